@@ -1,0 +1,143 @@
+//! A blocking client for the admin API. It honours `HTTPS_PROXY`, `ALL_PROXY` and `NO_PROXY`.
+
+use std::time::{Duration, Instant};
+
+use reqwest::Method;
+use reqwest::blocking::Response;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tidegate_core::account::origin;
+use tidegate_core::admin::{AccountView, PoolView};
+use tidegate_core::error::FieldError;
+use tidegate_core::headers::USER_AGENT;
+use tidegate_core::is_name;
+use tidegate_core::keys::{KeyRecord, NewKey};
+use tidegate_core::secret::Secret;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Url(#[from] FieldError),
+    #[error("{0}")]
+    Input(&'static str),
+    #[error("cannot reach the gateway")]
+    Transport(#[from] reqwest::Error),
+    #[error("{message} (HTTP {status})")]
+    Refused { status: u16, message: String },
+    #[error("the server answered HTTP {status}, but not as a Tidegate gateway would; check the URL")]
+    NotAGateway { status: u16 },
+}
+
+pub struct Client {
+    url: String,
+    token: Secret,
+    http: reqwest::blocking::Client,
+    debug: bool,
+}
+
+impl Client {
+    pub fn new(url: &str, token: Secret) -> Result<Self, Error> {
+        if !token.is_token() {
+            return Err(Error::Input("the admin token must be printable ASCII without spaces"));
+        }
+        let http = reqwest::blocking::Client::builder()
+            .user_agent(USER_AGENT)
+            .redirect(reqwest::redirect::Policy::none())
+            .connect_timeout(Duration::from_secs(10))
+            .timeout(Duration::from_secs(120))
+            .build()?;
+        Ok(Self { url: origin("the gateway URL", url)?, token, http, debug: false })
+    }
+
+    /// Prints each call's method, URL, status and time to stderr; never a header or a body.
+    #[must_use]
+    pub fn with_debug(self, debug: bool) -> Self {
+        Self { debug, ..self }
+    }
+
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    pub fn pool(&self) -> Result<PoolView, Error> {
+        self.admin(Method::GET, "pool", None)
+    }
+
+    pub fn add_account(&self, account: &Value) -> Result<AccountView, Error> {
+        self.admin(Method::POST, "accounts", Some(account))
+    }
+
+    pub fn change_account(&self, id: &str, patch: &Value) -> Result<AccountView, Error> {
+        self.admin(Method::PATCH, &item("accounts", id)?, Some(patch))
+    }
+
+    pub fn remove_account(&self, id: &str) -> Result<Value, Error> {
+        self.admin(Method::DELETE, &item("accounts", id)?, None)
+    }
+
+    pub fn keys(&self) -> Result<Vec<KeyRecord>, Error> {
+        #[derive(Deserialize)]
+        struct Listing {
+            keys: Vec<KeyRecord>,
+        }
+        self.admin::<Listing>(Method::GET, "keys", None).map(|listing| listing.keys)
+    }
+
+    pub fn create_key(&self, name: &str) -> Result<NewKey, Error> {
+        self.admin(Method::POST, "keys", Some(&json!({"name": name})))
+    }
+
+    pub fn revoke_key(&self, id: &str) -> Result<Value, Error> {
+        self.admin(Method::DELETE, &item("keys", id)?, None)
+    }
+
+    pub fn config(&self) -> Result<Value, Error> {
+        self.admin(Method::GET, "config", None)
+    }
+
+    pub fn change_config(&self, patch: &Value) -> Result<Value, Error> {
+        self.admin(Method::PATCH, "config", Some(patch))
+    }
+
+    /// Calls `/v1/messages` as an agent would, with a gateway key.
+    pub fn message(&self, key: &Secret, body: &Value) -> Result<Response, Error> {
+        self.send(Method::POST, "/v1/messages", key, Some(body))
+    }
+
+    fn admin<T: DeserializeOwned>(&self, method: Method, route: &str, body: Option<&Value>) -> Result<T, Error> {
+        let response = self.send(method, &format!("/admin/{route}"), &self.token, body)?;
+        let status = response.status().as_u16();
+        serde_json::from_slice(&response.bytes()?).map_err(|_| Error::NotAGateway { status })
+    }
+
+    fn send(&self, method: Method, path: &str, token: &Secret, body: Option<&Value>) -> Result<Response, Error> {
+        let url = format!("{}{path}", self.url);
+        let mut request = self.http.request(method.clone(), &url).bearer_auth(token.expose());
+        if let Some(body) = body {
+            request = request.json(body);
+        }
+        let started = Instant::now();
+        let response = request.send()?;
+        let status = response.status().as_u16();
+        if self.debug {
+            eprintln!("debug: {method} {url} -> {status} in {} ms", started.elapsed().as_millis());
+        }
+        if response.status().is_success() {
+            return Ok(response);
+        }
+        let body: Value = response.json().unwrap_or_default();
+        Err(match body.pointer("/error/message").and_then(Value::as_str) {
+            Some(message) => Error::Refused { status, message: message.into() },
+            None => Error::NotAGateway { status },
+        })
+    }
+}
+
+fn item(collection: &str, id: &str) -> Result<String, Error> {
+    if is_name(&id) {
+        Ok(format!("{collection}/{id}"))
+    } else {
+        Err(Error::Input("an id holds only letters, digits, `-`, `_` and `.`"))
+    }
+}

@@ -1,0 +1,74 @@
+//! Which gateway a command talks to: `login`, `logout` and `whoami`.
+
+use anyhow::Result;
+use serde_json::json;
+use tidegate::client::Client;
+use tidegate::profile::Profile;
+use tidegate_core::account::origin;
+use tidegate_core::secret::Secret;
+
+use crate::args::{Global, Login};
+use crate::exit::Failure;
+use crate::input::{self, variable};
+
+const URL: &str = "TIDEGATE_URL";
+const TOKEN: &str = "TIDEGATE_ADMIN_TOKEN";
+
+/// Gives the client, and where its token came from.
+pub fn connect(global: &Global) -> Result<(Client, &'static str)> {
+    let (url, token, source) = match (variable(URL), variable(TOKEN).map(|token| Secret::pasted(&token))) {
+        (Some(url), Some(token)) => (url, token, "environment"),
+        (url, token) => {
+            let profile = Profile::named(&global.profile)?;
+            let saved = profile.load()?.ok_or(Failure::NotSignedIn(
+                "not signed in; run `tidegate login URL`, or set TIDEGATE_URL and TIDEGATE_ADMIN_TOKEN",
+            ))?;
+            // A saved token goes only to the gateway that it was saved for.
+            if url.map(|url| origin(URL, &url)).transpose()?.is_some_and(|url| url != saved.url) {
+                return Err(Failure::NotSignedIn(
+                    "TIDEGATE_URL is not the profile's gateway; set TIDEGATE_ADMIN_TOKEN too",
+                )
+                .into());
+            }
+            match token {
+                Some(token) => (saved.url, token, "environment"),
+                None => (saved.url.clone(), profile.token(&saved)?, saved.storage()),
+            }
+        }
+    };
+    Ok((Client::new(&url, token)?.with_debug(global.debug), source))
+}
+
+pub fn login(login: Login, global: &Global) -> Result<()> {
+    let profile = Profile::named(&global.profile)?;
+    let url = login
+        .url
+        .or_else(|| variable(URL))
+        .ok_or_else(|| Failure::BadInput("give the gateway's URL: tidegate login URL".into()))?;
+    let url = origin("the gateway URL", &url)?;
+    let token = input::secret("admin token", login.token_env.as_deref().or(variable(TOKEN).map(|_| TOKEN)))?;
+    Client::new(&url, token.clone())?.with_debug(global.debug).pool()?;
+    let storage = profile.save(&url, &token, !login.no_keychain)?.storage();
+    let place = if storage == "file" { profile.path().display().to_string() } else { "the OS keychain".into() };
+    global.show(
+        &json!({"profile": global.profile, "url": url, "token_source": storage}),
+        &format!("Signed in to {url} as profile {}. The token is in {place}.", global.profile),
+    )
+}
+
+pub fn logout(global: &Global) -> Result<()> {
+    let removed = Profile::named(&global.profile)?.remove()?;
+    let did = if removed { "Removed" } else { "There is no" };
+    global.show(&json!({"profile": global.profile, "removed": removed}), &format!("{did} profile {}.", global.profile))
+}
+
+pub fn whoami(offline: bool, global: &Global) -> Result<()> {
+    let (client, source) = connect(global)?;
+    if !offline {
+        client.pool()?;
+    }
+    global.show(
+        &json!({"profile": global.profile, "url": client.url(), "token_source": source}),
+        &format!("Admin of {} (profile {}, token from the {source}).", client.url(), global.profile),
+    )
+}

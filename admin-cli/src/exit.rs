@@ -1,0 +1,43 @@
+//! Exit codes, and how a failure is shown.
+
+use std::process::ExitCode;
+
+use serde_json::json;
+use tidegate::client::Error;
+use tidegate_core::error::FieldError;
+
+use crate::output::printable;
+
+pub const HELP: &str = "Exit codes: 0 done, 1 other failure, 2 bad input, 3 not signed in or token refused, \
+    4 not found, 5 already exists, 6 gateway unreachable, 7 no account can serve";
+
+pub const CANNOT_SERVE: u8 = 7;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("{0}")]
+    BadInput(String),
+    #[error("{0}")]
+    NotSignedIn(&'static str),
+}
+
+pub fn report(error: &anyhow::Error, as_json: bool) -> ExitCode {
+    let code = match (error.downcast_ref::<Failure>(), error.downcast_ref::<Error>()) {
+        _ if error.is::<FieldError>() => 2,
+        (Some(Failure::BadInput(_)), _)
+        | (_, Some(Error::Url(_) | Error::Input(_) | Error::Refused { status: 400 | 413, .. })) => 2,
+        (Some(Failure::NotSignedIn(_)), _) | (_, Some(Error::Refused { status: 401 | 403, .. })) => 3,
+        (_, Some(Error::Refused { status: 404, .. })) => 4,
+        (_, Some(Error::Refused { status: 409, .. })) => 5,
+        (_, Some(Error::Transport(_) | Error::NotAGateway { .. })) => 6,
+        (_, Some(Error::Refused { status: 429 | 503 | 529, .. })) => CANNOT_SERVE,
+        _ => 1,
+    };
+    let message = format!("{error:#}");
+    if as_json {
+        eprintln!("{}", json!({"error": {"message": message, "exit_code": code}}));
+    } else {
+        eprintln!("error: {}", printable(&message));
+    }
+    code.into()
+}

@@ -1,0 +1,115 @@
+//! What the admin API shows of the pool.
+
+use alloc::collections::BTreeMap;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use serde::{Deserialize, Serialize};
+
+use crate::account::Settings;
+use crate::health::{Deadlines, State};
+use crate::pool::{Member, Pool};
+use crate::time::Millis;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    Available,
+    CoolingDown,
+    Disabled,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct AccountView {
+    #[serde(flatten)]
+    pub settings: Settings,
+    pub status: Status,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cooldown_remaining_secs: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_error: Option<String>,
+    /// Seconds left, by model. The account still serves other models.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub throttled_models: BTreeMap<String, u64>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub skipped_models: BTreeMap<String, u64>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Counts {
+    pub accounts_total: usize,
+    pub accounts_available: usize,
+    pub accounts_cooling: usize,
+    pub accounts_disabled: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PoolView {
+    pub status: PoolStatus,
+    #[serde(flatten)]
+    pub counts: Counts,
+    pub accounts: Vec<AccountView>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum PoolStatus {
+    Healthy,
+    Degraded,
+    /// No account can serve any model.
+    Unhealthy,
+}
+
+impl Member {
+    pub fn view(&self, now: Millis) -> AccountView {
+        let remaining = |deadlines: &Deadlines| -> BTreeMap<String, u64> {
+            deadlines.live(now).map(|(name, until)| (name.clone(), now.secs_until(until))).collect()
+        };
+        let throttled_models = remaining(&self.health.throttled);
+        let resting = self.health.resting_until(now).map(|until| now.secs_until(until));
+        let (status, cooldown_remaining_secs, last_error) = match &self.health.state {
+            _ if !self.account.enabled => (Status::Disabled, None, Some("disabled by the operator".into())),
+            State::Disabled { reason } => (Status::Disabled, None, Some(reason.clone())),
+            State::Cooling { reason, .. } if resting.is_some() => (Status::CoolingDown, resting, Some(reason.clone())),
+            State::Broken { reason, .. } if resting.is_some() => {
+                (Status::CoolingDown, resting, Some(format!("breaker open: {reason}")))
+            }
+            _ if !throttled_models.is_empty() => {
+                let names: Vec<&str> = throttled_models.keys().map(String::as_str).collect();
+                let reason = format!("rate limited on {} (HTTP 429)", names.join(", "));
+                (Status::CoolingDown, throttled_models.values().max().copied(), Some(reason))
+            }
+            _ => (Status::Available, None, None),
+        };
+        AccountView {
+            settings: self.account.settings.clone(),
+            status,
+            cooldown_remaining_secs,
+            last_error,
+            throttled_models,
+            skipped_models: remaining(&self.health.not_offered),
+        }
+    }
+}
+
+impl Pool {
+    pub fn view(&self, now: Millis) -> PoolView {
+        let accounts: Vec<AccountView> = self.members.values().map(|member| member.view(now)).collect();
+        let count = |status| accounts.iter().filter(|account| account.status == status).count();
+        let counts = Counts {
+            accounts_total: accounts.len(),
+            accounts_available: count(Status::Available),
+            accounts_cooling: count(Status::CoolingDown),
+            accounts_disabled: count(Status::Disabled),
+        };
+        let serves = |member: &Member| !member.is_disabled() && member.health.resting_until(now).is_none();
+        let status = if !self.members.values().any(serves) {
+            PoolStatus::Unhealthy
+        } else if counts.accounts_available == counts.accounts_total {
+            PoolStatus::Healthy
+        } else {
+            PoolStatus::Degraded
+        };
+        PoolView { status, counts, accounts }
+    }
+}

@@ -1,0 +1,64 @@
+//! What an upstream's reply means for the account that gave it.
+
+use alloc::string::String;
+use chrono::DateTime;
+use serde::{Deserialize, Serialize};
+
+use crate::headers::Headers;
+use crate::time::Millis;
+
+const DEFAULT_REST_SECS: u64 = 10;
+const LONGEST_REST_SECS: u64 = 86_400;
+
+/// Reasons are Tidegate's own words: an upstream's message can quote a prompt.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "verdict", rename_all = "snake_case")]
+pub enum Verdict {
+    Served,
+    /// The request's own fault, or a 403 for one resource.
+    Rejected,
+    /// The upstream does not serve the Worker's location, whichever account asks.
+    WrongLocation,
+    ClientLeft,
+    Throttled {
+        until: Millis,
+    },
+    OutOfCredit {
+        until: Option<Millis>,
+        reason: String,
+    },
+    CredentialRefused {
+        reason: String,
+    },
+    ModelNotOffered,
+    Fault {
+        reason: String,
+    },
+}
+
+impl Verdict {
+    pub fn fault(reason: impl Into<String>) -> Self {
+        Self::Fault { reason: reason.into() }
+    }
+
+    pub(crate) fn throttled(headers: &Headers, now: Millis) -> Self {
+        let stated = retry_after(headers, now).unwrap_or(now.plus_secs(DEFAULT_REST_SECS));
+        Self::Throttled { until: stated.clamp(now.plus_secs(1), now.plus_secs(LONGEST_REST_SECS)) }
+    }
+
+    /// Whether another attempt might do better.
+    pub fn fails_over(&self) -> bool {
+        !matches!(self, Self::Served | Self::Rejected | Self::WrongLocation | Self::ClientLeft)
+    }
+}
+
+pub(crate) fn retry_after(headers: &Headers, now: Millis) -> Option<Millis> {
+    let after = |text: &String, unit_ms: f64| {
+        let count = text.trim().parse::<f64>().ok().filter(|count| count.is_finite() && *count >= 0.0)?;
+        Some(Millis(now.0.saturating_add((count * unit_ms) as u64)))
+    };
+    headers.get("retry-after-ms").and_then(|text| after(text, 1.0)).or_else(|| {
+        let text = headers.get("retry-after")?;
+        after(text, 1000.0).or_else(|| Millis::from_unix_secs(DateTime::parse_from_rfc2822(text).ok()?.timestamp()))
+    })
+}

@@ -1,0 +1,106 @@
+//! The settings behind `/admin/config`.
+
+use alloc::collections::BTreeMap;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::error::FieldError;
+use crate::fields::{Fields, is_model, is_name};
+use crate::{headers, scope};
+
+const DAY_SECS: u64 = 86_400;
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mode {
+    #[default]
+    Pool,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Strategy {
+    #[default]
+    RoundRobin,
+    FirstAvailable,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Config {
+    pub mode: Mode,
+    pub strategy: Strategy,
+    pub cooldown_secs: u64,
+    pub refresh_interval_secs: u64,
+    pub refresh_threshold_secs: u64,
+    /// The longest silence of an upstream, not the length of a call.
+    pub timeout_secs: u64,
+    pub system_prefix: Option<String>,
+    pub system_prefix_exempt_models: Vec<String>,
+    pub betas: Vec<String>,
+    pub headers: BTreeMap<String, String>,
+}
+
+impl Config {
+    /// Absent fields take their defaults, so `{}` gives the default settings.
+    pub fn parse(value: Value) -> Result<Self, FieldError> {
+        let mut fields = Fields::of("", value)?;
+        let config = Self {
+            mode: fields.optional("mode", "`pool`", |_| true)?.unwrap_or_default(),
+            strategy: fields.optional("strategy", "`round_robin` or `first_available`", |_| true)?.unwrap_or_default(),
+            cooldown_secs: fields.number("cooldown_secs", 1..=31 * DAY_SECS, 7200)?,
+            refresh_interval_secs: fields.number("refresh_interval_secs", 1..=DAY_SECS, 300)?,
+            refresh_threshold_secs: fields.number("refresh_threshold_secs", 1..=DAY_SECS, 900)?,
+            timeout_secs: fields.number("timeout_secs", 1..=3600, 600)?,
+            system_prefix: fields
+                .optional::<String>("system_prefix", "text of at most 32 KiB", |text| text.len() <= 32 << 10)?
+                .filter(|text| !text.trim().is_empty()),
+            system_prefix_exempt_models: fields
+                .optional::<Vec<String>>("system_prefix_exempt_models", "a list of model names", |all| {
+                    all.iter().all(is_model)
+                })?
+                .unwrap_or_default(),
+            betas: fields
+                .optional::<Vec<String>>("betas", "a list of beta names", |all| all.iter().all(is_name))?
+                .unwrap_or_default(),
+            headers: static_headers(
+                fields.optional("headers", "a map of header names to text", |_| true)?.unwrap_or_default(),
+            )?,
+        };
+        fields.finish()?;
+        Ok(config)
+    }
+
+    pub fn patched(&self, patch: Value) -> Result<Self, FieldError> {
+        Self::parse(Fields::patched(json!(self), patch)?)
+    }
+
+    /// An exempt name that ends in `*` covers every model that starts with it.
+    pub fn prefix_for(&self, model: &str) -> Option<&str> {
+        let covers = |name: &String| name.strip_suffix('*').map_or(name == model, |start| model.starts_with(start));
+        self.system_prefix.as_deref().filter(|_| !self.system_prefix_exempt_models.iter().any(covers))
+    }
+}
+
+fn static_headers(given: BTreeMap<String, String>) -> Result<BTreeMap<String, String>, FieldError> {
+    let mut checked = BTreeMap::new();
+    for (name, value) in given {
+        let name = name.to_ascii_lowercase();
+        let problem = if !is_name(&name) {
+            return Err(FieldError::new("headers", "holds a name that is not a header name"));
+        } else if scope::is_subscription_token(&value) {
+            scope::REFUSAL
+        } else if headers::is_reserved(&name) {
+            "is Tidegate's own to set"
+        } else if value.len() > 4096 || !value.bytes().all(|b| b == b' ' || b.is_ascii_graphic()) {
+            "must be at most 4096 characters of printable ASCII"
+        } else {
+            checked.insert(name, value);
+            continue;
+        };
+        return Err(FieldError::new(format!("headers.{name}"), problem));
+    }
+    Ok(checked)
+}

@@ -1,0 +1,116 @@
+//! One request's attempts: how many, how soon, and which error the client gets in the end.
+
+use alloc::format;
+use alloc::string::String;
+use serde_json::Value;
+
+use crate::account::Account;
+use crate::classify::Verdict;
+use crate::error::ApiError;
+use crate::headers;
+use crate::pool::Tried;
+use crate::provider::Reply;
+
+/// Keeps a request, with its Pool calls, well inside Cloudflare's limit on subrequests.
+pub const MAX_ATTEMPTS: usize = 10;
+/// After this many faults a request goes only to accounts that it has not tried.
+const FAULTS_BEFORE_NO_REPEAT: u32 = 3;
+const FIRST_PAUSE_MS: u64 = 50;
+const LONGEST_PAUSE_MS: u64 = 1000;
+
+/// Which failure tells the client most; the greatest is relayed.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Rank {
+    ModelNotOffered,
+    Fault,
+    Throttle,
+}
+
+#[derive(Default)]
+pub struct Failover {
+    tried: Tried,
+    faults: u32,
+    kept: Option<(Rank, Reply)>,
+}
+
+impl Failover {
+    pub fn tried(&self) -> &Tried {
+        &self.tried
+    }
+
+    pub fn is_last_attempt(&self) -> bool {
+        self.tried.accounts.len() + 1 >= MAX_ATTEMPTS
+    }
+
+    /// Notes a failed attempt and gives the milliseconds to pause before the next. `random` is any value.
+    pub fn failed(&mut self, account_id: &str, verdict: &Verdict, reply: Reply, random: u16) -> u64 {
+        let rank = match verdict {
+            Verdict::Throttled { .. } => Some(Rank::Throttle),
+            Verdict::Fault { .. } => Some(Rank::Fault),
+            Verdict::ModelNotOffered => Some(Rank::ModelNotOffered),
+            // The operator's billing and credentials are not the client's business.
+            _ => None,
+        };
+        if let Some(rank) = rank.filter(|rank| self.kept.as_ref().is_none_or(|(kept, _)| rank >= kept)) {
+            self.kept = Some((rank, reply));
+        }
+        let is_fault = rank == Some(Rank::Fault);
+        self.faults += u32::from(is_fault);
+        self.tried.spent = self.is_last_attempt();
+        self.tried.accounts.push(account_id.into());
+        self.tried.may_repeat = (1..FAULTS_BEFORE_NO_REPEAT).contains(&self.faults);
+        if !is_fault || self.tried.spent {
+            return 0;
+        }
+        let half = FIRST_PAUSE_MS.saturating_mul(2u64.saturating_pow(self.faults)).min(LONGEST_PAUSE_MS) / 2;
+        half + u64::from(random) % half
+    }
+
+    /// The reply for a request to which the pool gives no further lease.
+    pub fn give_up(self, refusal: ApiError) -> Reply {
+        match self.kept {
+            Some((Rank::ModelNotOffered, reply)) if refusal.status == 404 => reply,
+            Some((Rank::Fault | Rank::Throttle, mut reply)) if refusal.status != 401 => {
+                if let Some(secs) = refusal.retry_after_secs.or_else(|| reply.headers.get("retry-after")?.parse().ok())
+                {
+                    headers::advise_retry(&mut reply.headers, secs);
+                }
+                reply
+            }
+            _ => refusal.into(),
+        }
+    }
+}
+
+/// An upstream's reply as the client may see it. Errors in Anthropic's envelope stay as they are,
+/// because clients match their wording.
+pub fn presentable(mut reply: Reply, verdict: &Verdict, account: &Account) -> Reply {
+    reply.headers = headers::for_client(&reply.headers, &account.settings.id);
+    if *verdict == Verdict::Served {
+        return reply;
+    }
+    let status = reply.status;
+    let has_envelope =
+        serde_json::from_slice::<Value>(&reply.body).is_ok_and(|body| body.pointer("/error/type").is_some());
+    let error = if *verdict == Verdict::WrongLocation {
+        ApiError::new(
+            403,
+            "the upstream refuses requests from the gateway's location; place the Worker in a region that it serves",
+        )
+    } else if !has_envelope {
+        ApiError::new(
+            if status < 400 { 502 } else { status },
+            format!("the upstream answered HTTP {status} without an API error"),
+        )
+    } else {
+        let text = String::from_utf8_lossy(&reply.body);
+        let secret = account.auth.secret().expose();
+        if text.contains(secret) {
+            reply.body = text.replace(secret, "[redacted]").into_bytes();
+        }
+        return reply;
+    };
+    let mut own = Reply::from(error);
+    reply.headers.append(&mut own.headers);
+    Reply { headers: reply.headers, ..own }
+}

@@ -1,0 +1,78 @@
+//! Which headers cross the gateway. Both directions use allow-lists.
+
+use alloc::collections::BTreeMap;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+
+use crate::config::Config;
+
+/// Names are lower case; repeated headers are joined with commas.
+pub type Headers = BTreeMap<String, String>;
+
+pub const USER_AGENT: &str = concat!("tidegate/", env!("CARGO_PKG_VERSION"));
+pub const ACCOUNT: &str = "x-tidegate-account";
+/// Belongs to the account: a client that chose it could spend, or bench, another workspace.
+pub(crate) const WORKSPACE: &str = "anthropic-workspace-id";
+const BETA: &str = "anthropic-beta";
+/// SDKs sleep through any `retry-after` unless told not to retry.
+const LONGEST_CLIENT_WAIT_SECS: u64 = 60;
+
+pub fn bearer(request: &Headers) -> Option<&str> {
+    let (scheme, token) = request.get("authorization")?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then_some(token.trim())
+}
+
+/// Headers that the `headers` setting may not name.
+pub(crate) fn is_reserved(name: &str) -> bool {
+    const RESERVED: &str = "accept-encoding api-key authorization connection content-encoding content-length \
+        content-type cookie expect host keep-alive proxy-authorization te trailer transfer-encoding upgrade \
+        user-agent x-api-key";
+    name == BETA || name == WORKSPACE || RESERVED.split(' ').any(|reserved| reserved == name)
+}
+
+/// The headers of one attempt, before the provider adds the credential.
+pub(crate) fn for_upstream(client: &Headers, config: &Config, has_body: bool) -> Headers {
+    let mut headers = config.headers.clone();
+    let passing = client.iter().filter(|(name, _)| name.starts_with("anthropic-") && !is_reserved(name));
+    headers.extend(passing.map(|(name, value)| (name.clone(), value.clone())));
+
+    let mut betas: Vec<&str> = Vec::new();
+    let asked = client.get(BETA).into_iter().flat_map(|list| list.split(',')).map(str::trim);
+    let mut seen = alloc::collections::BTreeSet::new();
+    betas.extend(
+        asked.chain(config.betas.iter().map(String::as_str)).filter(|beta| !beta.is_empty() && seen.insert(*beta)),
+    );
+    if !betas.is_empty() {
+        headers.insert(BETA.into(), betas.join(","));
+    }
+    headers.entry("anthropic-version".into()).or_insert_with(|| "2023-06-01".into());
+    headers.insert("user-agent".into(), USER_AGENT.into());
+    headers.insert("accept-encoding".into(), "identity".into());
+    if has_body {
+        headers.insert("content-type".into(), "application/json".into());
+    }
+    headers
+}
+
+/// Length and encoding are left out because the runtime has decoded the body.
+pub fn for_client(upstream: &Headers, account_id: &str) -> Headers {
+    let passes = |name: &str| match name {
+        "content-type" | "request-id" | "retry-after" | "retry-after-ms" | "x-should-retry" => true,
+        "anthropic-organization-id" | WORKSPACE => false,
+        _ => name.starts_with("anthropic-"),
+    };
+    let mut headers = upstream.clone();
+    headers.retain(|name, _| passes(name));
+    headers.insert(ACCOUNT.into(), account_id.into());
+    headers
+}
+
+/// Replaces one account's advice with the pool's.
+pub(crate) fn advise_retry(headers: &mut Headers, secs: u64) {
+    headers.remove("retry-after-ms");
+    headers.remove("x-should-retry");
+    headers.insert("retry-after".into(), secs.to_string());
+    if secs > LONGEST_CLIENT_WAIT_SECS {
+        headers.insert("x-should-retry".into(), "false".into());
+    }
+}

@@ -1,0 +1,144 @@
+//! What the pool has learnt about one account.
+
+use alloc::collections::BTreeMap;
+use alloc::string::String;
+use serde::{Deserialize, Serialize};
+
+use crate::classify::Verdict;
+use crate::time::Millis;
+
+const FAULTS_TO_OPEN: u32 = 5;
+const FIRST_OPEN_SECS: u64 = 15;
+const LONGEST_OPEN_SECS: u64 = 300;
+/// A probe whose outcome is never reported stops blocking the next one after this long.
+const PROBE_SECS: u64 = 60;
+const MODEL_SKIP_SECS: u64 = 300;
+/// Clients choose model names, so what is remembered by name is bounded.
+const MOST_DEADLINES: usize = 64;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "state", rename_all = "snake_case")]
+pub(crate) enum State {
+    Active {
+        faults: u32,
+    },
+    Cooling {
+        until: Millis,
+        reason: String,
+    },
+    /// The breaker is open. After `until`, one call at a time probes the account.
+    Broken {
+        until: Millis,
+        open_secs: u64,
+        reason: String,
+    },
+    Disabled {
+        reason: String,
+    },
+}
+
+impl Default for State {
+    fn default() -> Self {
+        Self::Active { faults: 0 }
+    }
+}
+
+/// Names that are out of use until a time.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Deadlines(BTreeMap<String, Millis>);
+
+impl Deadlines {
+    pub(crate) fn extend(&mut self, name: &str, until: Millis, now: Millis) {
+        self.0.retain(|_, until| *until > now);
+        // When full, the new name is the one forgotten, so that no rest gets shorter.
+        if self.0.len() < MOST_DEADLINES || self.0.contains_key(name) {
+            let deadline = self.0.entry(name.into()).or_default();
+            *deadline = until.max(*deadline);
+        }
+    }
+
+    pub(crate) fn get(&self, name: &str, now: Millis) -> Option<Millis> {
+        self.0.get(name).copied().filter(|until| *until > now)
+    }
+
+    pub(crate) fn live(&self, now: Millis) -> impl Iterator<Item = (&String, Millis)> {
+        self.0.iter().map(|(name, until)| (name, *until)).filter(move |(_, until)| *until > now)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Health {
+    pub(crate) state: State,
+    /// By lane.
+    pub(crate) throttled: Deadlines,
+    /// By model.
+    pub(crate) not_offered: Deadlines,
+}
+
+/// What an attempt's outcome may do to the breaker.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Ordinary,
+    /// The same request on the same account: its fault was counted already.
+    Repeat,
+    Probe,
+}
+
+impl Health {
+    /// When the account as a whole returns, if it is resting.
+    pub(crate) fn resting_until(&self, now: Millis) -> Option<Millis> {
+        match self.state {
+            State::Cooling { until, .. } | State::Broken { until, .. } if until > now => Some(until),
+            _ => None,
+        }
+    }
+
+    /// Claims the single probe, if the breaker is open.
+    pub(crate) fn begin_probe(&mut self, now: Millis) -> bool {
+        let State::Broken { until, .. } = &mut self.state else { return false };
+        *until = now.plus_secs(PROBE_SECS);
+        true
+    }
+
+    pub(crate) fn skip_model(&mut self, model: &str, now: Millis) {
+        self.not_offered.extend(model, now.plus_secs(MODEL_SKIP_SECS), now);
+    }
+
+    pub(crate) fn observe(&mut self, verdict: &Verdict, role: Role, cooldown_secs: u64, now: Millis) {
+        if matches!(self.state, State::Cooling { until, .. } if until <= now) {
+            self.state = State::default();
+        }
+        let open = |open_secs, reason: &String| State::Broken {
+            until: now.plus_secs(open_secs),
+            open_secs,
+            reason: reason.clone(),
+        };
+        self.state = match (&self.state, verdict, role) {
+            (State::Disabled { .. }, ..) => return,
+            (_, Verdict::CredentialRefused { reason }, _) => State::Disabled { reason: reason.clone() },
+            (state, Verdict::OutOfCredit { until, reason }, _) => {
+                let until = until.unwrap_or(now.plus_secs(cooldown_secs));
+                if matches!(state, State::Cooling { until: longer, .. } if *longer >= until) {
+                    return;
+                }
+                State::Cooling { until, reason: reason.clone() }
+            }
+            (State::Active { .. }, Verdict::Served, _) | (State::Broken { .. }, Verdict::Served, Role::Probe) => {
+                State::default()
+            }
+            (State::Active { faults }, Verdict::Fault { reason }, Role::Ordinary) => match faults + 1 {
+                FAULTS_TO_OPEN.. => open(FIRST_OPEN_SECS, reason),
+                faults => State::Active { faults },
+            },
+            (State::Broken { open_secs, .. }, Verdict::Fault { reason }, Role::Probe) => {
+                open(open_secs.saturating_mul(2).min(LONGEST_OPEN_SECS), reason)
+            }
+            // The probe proved nothing either way, so the next call may try.
+            (State::Broken { open_secs, reason, .. }, _, Role::Probe) => {
+                State::Broken { until: now, open_secs: *open_secs, reason: reason.clone() }
+            }
+            _ => return,
+        };
+    }
+}

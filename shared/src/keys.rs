@@ -1,0 +1,72 @@
+//! Gateway keys: what agents hold. Only their hashes are stored.
+
+use alloc::format;
+use alloc::string::String;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+
+use crate::error::{ApiError, FieldError};
+use crate::fields::Fields;
+use crate::headers::{self, Headers};
+use crate::scope;
+use crate::secret::Secret;
+use crate::time::Millis;
+
+const PREFIX: &str = "tg_";
+const ENCODED_LENGTH: usize = 43;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KeyRecord {
+    pub id: String,
+    pub name: String,
+    pub created_at: Millis,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NewKey {
+    pub key: Secret,
+    #[serde(flatten)]
+    pub record: KeyRecord,
+}
+
+impl NewKey {
+    pub fn mint(request: Value, key_bytes: [u8; 32], id_bytes: [u8; 8], now: Millis) -> Result<Self, FieldError> {
+        let mut fields = Fields::of("", request)?;
+        let name = fields.required::<String>("name", "1 to 100 characters, with no control characters", |name| {
+            !name.trim().is_empty() && name.chars().count() <= 100 && !name.chars().any(char::is_control)
+        })?;
+        fields.finish()?;
+        Ok(Self {
+            key: Secret::new(format!("{PREFIX}{}", URL_SAFE_NO_PAD.encode(key_bytes))),
+            record: KeyRecord { id: format!("key_{:016x}", u64::from_be_bytes(id_bytes)), name, created_at: now },
+        })
+    }
+}
+
+/// Keys hold 256 random bits, so a fast unsalted hash is enough.
+pub fn hash(key: &str) -> String {
+    URL_SAFE_NO_PAD.encode(Sha256::digest(key))
+}
+
+/// The hash of the gateway key in a request. Text of another shape is refused without asking the Pool.
+pub fn presented(request: &Headers) -> Result<String, ApiError> {
+    let offered = [request.get("x-api-key").map(String::as_str), headers::bearer(request)];
+    let mut offered = offered.iter().flatten();
+    let is_key = |text: &&&str| text.strip_prefix(PREFIX).is_some_and(|rest| rest.len() == ENCODED_LENGTH);
+    match offered.clone().find(is_key) {
+        Some(key) => Ok(hash(key)),
+        None if offered.any(|text| scope::is_subscription_token(text)) => Err(ApiError::new(
+            401,
+            "this is a Claude.ai subscription token, which is reserved for Anthropic's own applications; \
+             set ANTHROPIC_AUTH_TOKEN to a gateway key from `tidegate keys create`",
+        )),
+        None => Err(refused()),
+    }
+}
+
+pub fn refused() -> ApiError {
+    ApiError::new(401, "missing, unknown or revoked gateway key; send one as x-api-key or as a Bearer token")
+}

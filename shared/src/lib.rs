@@ -1,0 +1,27 @@
+//! Everything Tidegate decides. Time and randomness come in as arguments; I/O stays with the caller.
+#![no_std]
+#![forbid(unsafe_code)]
+
+extern crate alloc;
+
+pub mod account;
+pub mod admin;
+pub mod body;
+pub mod classify;
+pub mod config;
+pub mod error;
+pub mod failover;
+mod fields;
+pub mod headers;
+pub mod health;
+pub mod keys;
+pub mod pool;
+pub mod provider;
+pub mod scope;
+pub mod secret;
+pub mod sse;
+pub mod time;
+pub mod usage;
+pub mod vault;
+
+pub use fields::is_name;

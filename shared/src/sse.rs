@@ -1,0 +1,109 @@
+//! Follows a Messages event stream. Only whole events are released, so that an `error` event can
+//! always be appended.
+
+use alloc::vec::Vec;
+use core::mem;
+
+use crate::usage::Usage;
+
+pub const MAX_EVENT_BYTES: usize = 16 << 20;
+/// The bounds on holding the opening events back for a failover.
+pub const HOLD_MS: u64 = 2000;
+pub const HOLD_BYTES: usize = 64 << 10;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Phase {
+    /// Nothing yet but `message_start` and pings.
+    #[default]
+    Opening,
+    Content,
+    Complete,
+    Failed {
+        before_content: bool,
+        data: Vec<u8>,
+    },
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the upstream sent an event of more than 16 MiB")]
+pub struct EventTooLarge;
+
+#[derive(Default)]
+pub struct Scanner {
+    pub phase: Phase,
+    pub usage: Usage,
+    buffer: Vec<u8>,
+    /// The end of the last whole event in `buffer`.
+    whole: usize,
+    line_start: usize,
+    /// The last chunk ended in CR, so an LF that opens the next belongs to it.
+    after_cr: bool,
+}
+
+impl Scanner {
+    pub fn push(&mut self, chunk: &[u8]) -> Result<(), EventTooLarge> {
+        let base = self.buffer.len();
+        self.buffer.extend_from_slice(chunk);
+        for offset in memchr::memchr2_iter(b'\n', b'\r', chunk) {
+            let at = base + offset;
+            let is_cr = chunk.get(offset) == Some(&b'\r');
+            let blank = at == self.line_start;
+            let completes_crlf = blank && self.after_cr && !is_cr;
+            if completes_crlf && self.whole == at {
+                self.whole = at + 1;
+            } else if self.is_over() {
+                break;
+            } else if blank && !completes_crlf {
+                self.end_event(at + 1);
+            }
+            self.after_cr = is_cr;
+            self.line_start = at + 1;
+        }
+        if self.buffer.len() - self.whole > MAX_EVENT_BYTES { Err(EventTooLarge) } else { Ok(()) }
+    }
+
+    pub fn is_over(&self) -> bool {
+        matches!(self.phase, Phase::Complete | Phase::Failed { .. })
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.buffer.len()
+    }
+
+    /// The whole events not yet taken, byte for byte.
+    pub fn take(&mut self) -> Vec<u8> {
+        if self.whole == 0 {
+            return Vec::new();
+        }
+        let partial = self.buffer.split_off(self.whole);
+        self.line_start -= mem::take(&mut self.whole);
+        mem::replace(&mut self.buffer, partial)
+    }
+
+    fn end_event(&mut self, end: usize) {
+        let event = self.buffer.get(self.whole..end).unwrap_or_default();
+        self.whole = end;
+        let data = || field(event, b"data:").collect::<Vec<_>>().join(&b'\n');
+        match field(event, b"event:").next() {
+            None | Some(b"ping") => {}
+            Some(b"message_start") => self.usage.update(&data()),
+            Some(b"message_stop") => self.phase = Phase::Complete,
+            Some(b"error") => {
+                self.phase = Phase::Failed { before_content: self.phase == Phase::Opening, data: data() };
+            }
+            Some(name) => {
+                if name == b"message_delta" {
+                    self.usage.update(&data());
+                }
+                self.phase = Phase::Content;
+            }
+        }
+    }
+}
+
+fn field<'a>(event: &'a [u8], name: &'static [u8]) -> impl Iterator<Item = &'a [u8]> {
+    event
+        .split(|byte| matches!(byte, b'\n' | b'\r'))
+        .filter_map(move |line| line.strip_prefix(name))
+        .map(<[u8]>::trim_ascii)
+}

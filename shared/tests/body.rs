@@ -1,0 +1,55 @@
+#![cfg(test)]
+
+use serde_json::{Value, json};
+use tidegate_core::body::{Body, BodyError, Edits};
+
+fn prefixed(body: &str, prefix: &str) -> String {
+    let scanned = Body::scan(body.as_bytes()).unwrap();
+    let edits = Edits { model: &scanned.model, prefix: Some(prefix), keep_first_block: false };
+    String::from_utf8(scanned.edited(&edits).into_owned()).unwrap()
+}
+
+#[test]
+fn each_shape_of_system_gets_the_prefix_once() {
+    for (before, after) in [
+        ("", r#""system":"P","#),
+        (r#""system": null,"#, r#""system": "P","#),
+        (r#""system":"","#, r#""system":"P","#),
+        (r#""syst\u0065m":"Pa\u0074","#, r#""syst\u0065m":"P\n\nPa\u0074","#),
+        (r#""system":[ ],"#, r#""system":[{"type":"text","text":"P"} ],"#),
+        (r#""system":[{"text":"a"}],"#, r#""system":[{"type":"text","text":"P"},{"text":"a"}],"#),
+        (
+            r#""system":[{"text":"x-anthropic-billing-header: v"} ,{"text":"a"}],"#,
+            r#""system":[{"text":"x-anthropic-billing-header: v"},{"type":"text","text":"P"} ,{"text":"a"}],"#,
+        ),
+        (r#""system":7,"#, r#""system":7,"#),
+    ] {
+        let body = |system| format!(r#"{{"model":"m",{system}"messages":[{{"system":"nested"}}]}}"#);
+        assert_eq!(prefixed(&body(before), "P"), body(after));
+        assert_eq!(prefixed(&body(after), "P"), body(after));
+    }
+}
+
+#[test]
+fn a_splice_agrees_with_serde_json_for_any_text_and_order() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for _ in 0..2000 {
+        let mut text = |start: &str| {
+            let pieces = ["\"", "\\", "\n", "é", "😀", "{", "]", ",", "\"system\":", "\0"];
+            (0..rng.usize(..8)).fold(start.to_owned(), |text, _| text + pieces[rng.usize(..pieces.len())])
+        };
+        let (prefix, system, content) = (text("p"), text("s"), text("c"));
+        let mut members = [("model", json!("m")), ("system", json!(system)), ("messages", json!([content]))];
+        rng.shuffle(&mut members);
+        let gap = [" ", "", "\r\n\t"][rng.usize(..3)];
+        let body =
+            format!("{{{}}}", members.map(|(key, value)| format!("{gap}\"{key}\"{gap}:{gap}{value}{gap}")).join(","));
+        let expected = json!({"model": "m", "system": format!("{prefix}\n\n{system}"), "messages": [content]});
+        assert_eq!(serde_json::from_str::<Value>(&prefixed(&body, &prefix)).unwrap(), expected, "{body}");
+    }
+}
+
+#[test]
+fn a_repeated_routing_key_is_refused() {
+    assert!(matches!(Body::scan(br#"{"model":"m","system":"a","system":"b"}"#), Err(BodyError::Repeated(_))));
+}

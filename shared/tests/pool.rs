@@ -1,0 +1,116 @@
+#![cfg(test)]
+
+use serde_json::json;
+use tidegate_core::account::Account;
+use tidegate_core::classify::Verdict;
+use tidegate_core::config::Config;
+use tidegate_core::error::ApiError;
+use tidegate_core::failover::{Failover, MAX_ATTEMPTS};
+use tidegate_core::health::Health;
+use tidegate_core::pool::{Bucket, Lane, Member, Outcome, Pool, Ticket, Tried};
+use tidegate_core::provider::Reply;
+use tidegate_core::time::Millis;
+
+fn at(secs: u64) -> Millis {
+    Millis(secs * 1000)
+}
+
+fn lane(bucket: Bucket, model: &str) -> Lane {
+    Lane { bucket, model: Some(model.into()) }
+}
+
+/// Accounts named `a00`, `a01` and so on, all in one quota group.
+fn pool_of(size: usize) -> Pool {
+    let members = (0..size).map(|n| {
+        let account = json!({"id": format!("a{n:02}"), "provider": "anthropic", "quota_group": "g", "auth": {"type": "api_key", "key": "k"}});
+        Member { account: Account::parse(account).unwrap(), version: 1, health: Health::default() }
+    });
+    Pool::new(Config::parse(json!({})).unwrap(), members, 0)
+}
+
+fn lease(pool: &mut Pool, secs: u64) -> Result<Ticket, ApiError> {
+    pool.lease(&lane(Bucket::Messages, "m"), &Tried::default(), at(secs)).map(|lease| lease.ticket)
+}
+
+fn settle(pool: &mut Pool, ticket: &Ticket, verdict: Verdict, secs: u64) {
+    pool.settle(&Outcome { ticket: ticket.clone(), verdict }, at(secs));
+}
+
+fn wait(pool: &mut Pool, secs: u64) -> Option<u64> {
+    lease(pool, secs).unwrap_err().retry_after_secs
+}
+
+#[test]
+fn a_throttle_rests_one_model_across_the_group_and_never_gets_shorter() {
+    let mut pool = pool_of(2);
+    let ticket = lease(&mut pool, 0).unwrap();
+    settle(&mut pool, &ticket, Verdict::Throttled { until: at(30) }, 0);
+    settle(&mut pool, &ticket, Verdict::Throttled { until: at(5) }, 1);
+    assert_eq!(wait(&mut pool, 10), Some(20));
+    for other in [lane(Bucket::Messages, "other"), lane(Bucket::CountTokens, "m"), lane(Bucket::Fast, "m")] {
+        assert!(pool.lease(&other, &Tried::default(), at(10)).is_ok());
+    }
+    assert!(lease(&mut pool, 30).is_ok());
+}
+
+#[test]
+fn a_cooldown_outlasts_late_outcomes() {
+    let mut pool = pool_of(1);
+    let ticket = lease(&mut pool, 0).unwrap();
+    let spent = |until| Verdict::OutOfCredit { until, reason: "spent".into() };
+    for verdict in [spent(None), spent(Some(at(60))), Verdict::Served, Verdict::fault("late")] {
+        settle(&mut pool, &ticket, verdict, 0);
+        assert_eq!(wait(&mut pool, 0), Some(7200));
+    }
+    assert!(lease(&mut pool, 7200).is_ok());
+}
+
+#[test]
+fn the_breaker_opens_on_a_run_of_faults_and_closes_by_one_probe() {
+    let mut pool = pool_of(1);
+    let early = lease(&mut pool, 0).unwrap();
+    for n in 0..10 {
+        assert!(lease(&mut pool, 0).is_ok());
+        settle(&mut pool, &early, if n == 4 { Verdict::Served } else { Verdict::fault("down") }, 0);
+    }
+    settle(&mut pool, &early, Verdict::Served, 0);
+    assert_eq!(wait(&mut pool, 0), Some(15));
+
+    let probe = lease(&mut pool, 15).unwrap();
+    assert!(lease(&mut pool, 15).is_err());
+    settle(&mut pool, &probe, Verdict::fault("down"), 15);
+    assert_eq!(wait(&mut pool, 15), Some(30));
+
+    let _never_reported = lease(&mut pool, 45).unwrap();
+    let abandoned = lease(&mut pool, 105).unwrap();
+    settle(&mut pool, &abandoned, Verdict::ClientLeft, 105);
+    let probe = lease(&mut pool, 105).unwrap();
+    settle(&mut pool, &probe, Verdict::Served, 105);
+    assert!(lease(&mut pool, 105).is_ok() && lease(&mut pool, 105).is_ok());
+}
+
+#[test]
+fn a_refusal_of_a_replaced_credential_is_ignored() {
+    let mut pool = pool_of(1);
+    let ticket = lease(&mut pool, 0).unwrap();
+    pool.members.get_mut("a00").unwrap().version += 1;
+    settle(&mut pool, &ticket, Verdict::CredentialRefused { reason: "old key".into() }, 0);
+    assert!(lease(&mut pool, 0).is_ok());
+}
+
+#[test]
+fn attempts_are_bounded_and_go_to_new_accounts_first() {
+    for (size, attempts) in [(1, 3), (2, 3), (5, 5), (30, MAX_ATTEMPTS)] {
+        let (mut pool, mut failover, mut visited) = (pool_of(size), Failover::default(), Vec::new());
+        while let Ok(lease) = pool.lease(&lane(Bucket::Messages, "m"), failover.tried(), at(0)) {
+            let pause =
+                failover.failed(&lease.ticket.account_id, &Verdict::fault("down"), Reply::json(529, &()), u16::MAX);
+            visited.push(lease.ticket.account_id);
+            assert!(pause <= 1000 && visited.len() <= MAX_ATTEMPTS);
+        }
+        assert_eq!(visited.len(), attempts);
+        visited.sort();
+        visited.dedup();
+        assert_eq!(visited.len(), size.min(attempts));
+    }
+}

@@ -1,0 +1,38 @@
+//! Tidegate's Cloudflare Worker: the I/O around `tidegate-core`.
+
+mod admin;
+mod gateway;
+mod http;
+mod js;
+mod log;
+mod pool;
+mod relay;
+mod upstream;
+
+use tidegate_core::error::ApiError;
+use tidegate_core::provider::Operation;
+use worker::{Context, Env, Request, Response, event};
+
+use crate::http::Incoming;
+
+#[event(start)]
+fn start() {
+    console_error_panic_hook::set_once();
+}
+
+#[event(fetch)]
+async fn fetch(request: Request, env: Env, context: Context) -> worker::Result<Response> {
+    let request = Incoming::new(request)?;
+    admin::started(request.arrived);
+    if let Some(operation) = Operation::route(&request.method, request.url.path()) {
+        return gateway::serve(operation, request, env, &context).await;
+    }
+    let (route, reply) = match (request.method.as_str(), request.url.path()) {
+        ("GET" | "HEAD", "/health") => ("health", Ok(admin::health(&request, &env).await)),
+        (_, path) if path.starts_with("/admin/") => ("admin", admin::serve(&request, &env).await),
+        _ => ("unknown", Err(ApiError::new(404, "no such route"))),
+    };
+    let reply = reply.unwrap_or_else(Into::into);
+    log::Line::new(&request, route).write(reply.status);
+    http::respond(reply)
+}

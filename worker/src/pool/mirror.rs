@@ -1,0 +1,69 @@
+//! The copy of the sealed accounts in KV. The Pool's own storage is the authority.
+
+use tidegate_core::account::Account;
+use tidegate_core::error::ApiError;
+use tidegate_core::health::Health;
+use tidegate_core::vault::Vault;
+use worker::{Env, KvStore};
+
+use super::store::Store;
+use super::unavailable;
+
+const PREFIX: &str = "account:";
+
+/// An account's KV key, which is also the name that its seal is bound to.
+pub(super) fn record_name(id: &str) -> String {
+    format!("{PREFIX}{id}")
+}
+
+/// Fills empty storage from KV. Nothing is written unless every record opens.
+pub(super) async fn restore(env: &Env, vault: &Vault, store: &Store) -> Result<(), ApiError> {
+    let kv = namespace(env)?;
+    let mut records = Vec::new();
+    let mut listing = kv.list();
+    loop {
+        let page = listing.prefix(PREFIX.into()).execute().await.map_err(|error| failed(&error))?;
+        for key in page.keys {
+            if let Some(sealed) = kv.get(&key.name).text().await.map_err(|error| failed(&error))? {
+                let (account, version) = vault.open::<Account>(&key.name, &sealed)?;
+                records.push((account.settings.id, version, sealed));
+            }
+        }
+        let Some(cursor) = page.cursor.filter(|_| !page.list_complete) else { break };
+        listing = kv.list().cursor(cursor);
+    }
+    // Another request may have got here first while KV was being read.
+    if store.is_new()? {
+        for (id, version, sealed) in records {
+            store.put_account(&id, version, Some(sealed), &Health::default())?;
+            store.mark_mirrored(&id, version)?;
+        }
+        store.mark_in_use()?;
+    }
+    Ok(())
+}
+
+/// Copies what KV lacks. The caller runs one of these at a time, so that writes land in order.
+pub(super) async fn flush(env: &Env, store: &Store) -> Result<(), ApiError> {
+    let kv = namespace(env)?;
+    while let Some(row) = store.unmirrored()?.pop() {
+        let name = record_name(&row.id);
+        let write = async {
+            match &row.sealed {
+                Some(sealed) => kv.put_bytes(&name, sealed.as_bytes())?.execute().await,
+                None => kv.delete(&name).await,
+            }
+        };
+        write.await.map_err(|error| failed(&error))?;
+        store.mark_mirrored(&row.id, row.version)?;
+    }
+    Ok(())
+}
+
+fn namespace(env: &Env) -> Result<KvStore, ApiError> {
+    env.kv("VAULT").map_err(|error| failed(&error))
+}
+
+fn failed(error: &impl std::fmt::Display) -> ApiError {
+    unavailable("the KV vault", error)
+}
