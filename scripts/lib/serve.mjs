@@ -1,0 +1,57 @@
+// `npm run serve`: the built Worker on workerd itself.
+import { spawn } from "node:child_process";
+import { mkdirSync } from "node:fs";
+import { createRequire } from "node:module";
+import { join, resolve } from "node:path";
+import { createInterface } from "node:readline";
+import { parseArgs } from "node:util";
+import { buildWorker } from "./build.mjs";
+import { ROOT, parsePort, supervise } from "./shell.mjs";
+
+/**
+ * @param {{host: string, port: number, data: string, env: NodeJS.ProcessEnv, output: "inherit" | "pipe"}} options
+ * @returns {{child: import("node:child_process").ChildProcess, url: Promise<string>}}
+ */
+export function startWorkerd({ host, port, data, env, output }) {
+  const folders = ["pool", "kv"].map((name) => {
+    mkdirSync(join(data, name), { recursive: true, mode: 0o700 });
+    return `--directory-path=${name}-disk=${join(data, name)}`;
+  });
+  const address = host.includes(":") ? `[${host}]` : host;
+  const config = join(ROOT, "scripts", "workerd", "config.capnp");
+  const binary = createRequire(import.meta.url)("workerd").default;
+  const args = ["serve", config, `--socket-addr=http=${address}:${port}`, "--control-fd=3", ...folders];
+  const child = spawn(binary, args, { env, stdio: ["ignore", output, output, "pipe"] });
+
+  async function listening() {
+    for await (const line of createInterface(/** @type {import("node:stream").Readable} */ (child.stdio[3]))) {
+      const message = JSON.parse(line);
+      if (message.event === "listen") return `http://${address}:${message.port}`;
+    }
+    throw new Error(`workerd could not serve on ${address}:${port}`);
+  }
+  return { child, url: listening() };
+}
+
+/** @param {string[]} args */
+export async function serve(args) {
+  const { values } = parseArgs({
+    args,
+    options: {
+      host: { type: "string", default: "127.0.0.1" },
+      port: { type: "string", default: "8787" },
+      data: { type: "string", default: join(ROOT, ".tidegate", "serve") },
+    },
+  });
+  const port = parsePort(values.port);
+  if (Buffer.from(process.env.TIDEGATE_MASTER_KEY ?? "", "base64").length !== 32) {
+    throw new Error("set TIDEGATE_MASTER_KEY to 32 bytes in base64 (`openssl rand -base64 32`), and keep it safe");
+  }
+  if (!process.env.TIDEGATE_ADMIN_TOKEN) console.error("warning: TIDEGATE_ADMIN_TOKEN is not set, so the admin API is off");
+  await buildWorker();
+
+  // npm runs scripts in the project's root; a relative path means the folder that the user was in.
+  const data = resolve(process.env.INIT_CWD ?? ".", values.data);
+  const { child, url } = startWorkerd({ host: values.host, port, data, env: process.env, output: "inherit" });
+  await Promise.all([supervise(child, 0), url.then((at) => console.error(`Tidegate is serving ${at}, with its state in ${data}`))]);
+}

@@ -1,0 +1,50 @@
+// Paths, progress lines and child processes.
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { homedir } from "node:os";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+
+export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
+export const CLI = join(ROOT, "target", "release", "tidegate");
+/** Tools are kept per user and by version, so that another clone reuses them. */
+export const CACHE = process.env.TIDEGATE_CACHE || join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "tidegate");
+
+/** @param {string} name */
+export const npmBin = (name) => join(ROOT, "node_modules", ".bin", name);
+
+/** @param {string} text */
+export const step = (text) => console.error(`==> ${text}`);
+
+/**
+ * @param {string} command
+ * @param {string[]} args
+ * @param {{cwd?: string, env?: NodeJS.ProcessEnv}} [options] `env` adds to the environment.
+ */
+export async function run(command, args, { cwd = ROOT, env = {} } = {}) {
+  await supervise(spawn(command, args, { cwd, env: { ...process.env, ...env }, stdio: ["ignore", "inherit", "inherit"] }));
+}
+
+/**
+ * Waits for a child. A signal to stop is passed on, and ends this process when the child has gone.
+ * @param {import("node:child_process").ChildProcess} child
+ * @param {number} [stoppedCode] The exit code after such a signal.
+ */
+export async function supervise(child, stoppedCode = 130) {
+  let stopped = false;
+  const stop = () => {
+    stopped = true;
+    child.kill("SIGTERM");
+  };
+  process.on("SIGINT", stop).on("SIGTERM", stop);
+  const [code, signal] = await once(child, "exit");
+  process.off("SIGINT", stop).off("SIGTERM", stop);
+  if (stopped) process.exit(stoppedCode);
+  if (code !== 0) throw new Error(`${child.spawnfile} ended with ${signal ?? `code ${code}`}`);
+}
+
+/** @param {string} text */
+export function parsePort(text) {
+  if (!/^\d+$/.test(text) || Number(text) > 65535) throw new Error("--port must be a number from 0 to 65535");
+  return Number(text);
+}

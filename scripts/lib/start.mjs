@@ -1,0 +1,119 @@
+// `npm start`: a local gateway under `wrangler dev`, with the CLI signed in to it.
+import { execFileSync, spawn, spawnSync } from "node:child_process";
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { createServer } from "node:net";
+import { dirname, join, resolve } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { parseArgs, parseEnv } from "node:util";
+import { buildAll } from "./build.mjs";
+import { CLI, ROOT, npmBin, parsePort, step, supervise } from "./shell.mjs";
+
+/** @typedef {(args: string[], input?: string) => any} Cli Runs the CLI against this gateway, and gives its JSON. */
+
+/**
+ * @param {string[]} args
+ * @param {{profile: string, prepare: (cli: Cli) => Promise<string>}} [variant] `prepare` gives the next step.
+ */
+export async function start(args, variant) {
+  const { values } = parseArgs({
+    args,
+    options: {
+      port: { type: "string", default: "8787" },
+      data: { type: "string", default: join(ROOT, ".tidegate", variant?.profile ?? "local") },
+    },
+  });
+  const port = await freePort(parsePort(values.port));
+  const url = `http://127.0.0.1:${port}`;
+  const data = resolve(process.env.INIT_CWD ?? ".", values.data);
+  await buildAll();
+
+  mkdirSync(data, { recursive: true, mode: 0o700 });
+  const secretsFile = join(data, "secrets.env");
+  const secrets = localSecrets(secretsFile);
+  step("Starting wrangler dev");
+  const flags = ["--ip", "127.0.0.1", "--port", String(port), "--inspector-port", "0", "--env-file", secretsFile];
+  const wrangler = spawn(npmBin("wrangler"), ["dev", ...flags, "--persist-to", join(data, "state"), "--show-interactive-dev-session=false"], {
+    cwd: ROOT,
+    env: { ...process.env, ...secrets, WRANGLER_SEND_METRICS: "false", CLOUDFLARE_CF_FETCH_ENABLED: "false" },
+    stdio: ["ignore", "inherit", "inherit"],
+  });
+  process.on("exit", () => wrangler.kill());
+
+  async function welcome() {
+    await untilServing(url);
+    const env = { ...withoutGateway(), TIDEGATE_URL: url, TIDEGATE_ADMIN_TOKEN: secrets.TIDEGATE_ADMIN_TOKEN };
+    /** @type {Cli} */
+    const cli = (words, input) => JSON.parse(execFileSync(CLI, ["--json", ...words], { env, input, encoding: "utf8" }));
+    const profile = variant?.profile ?? (defaultProfileIsFree(url) ? "default" : "local");
+    cli(["login", "--profile", profile]);
+    const tidegate = profile === "default" ? "tidegate" : `tidegate --profile ${profile}`;
+    const next = variant ? await variant.prepare(cli) : "accounts add";
+    console.log(`
+Tidegate is running. An agent needs:
+
+  export ANTHROPIC_BASE_URL=${url}
+  export ANTHROPIC_API_KEY=${gatewayKey(cli, join(data, "gateway-key.json"))}
+
+Next, in another terminal:
+
+  export PATH="${dirname(CLI)}:$PATH"
+  ${tidegate} ${next}
+  ${tidegate} test-call
+`);
+  }
+  await Promise.all([supervise(wrangler, 0), welcome()]);
+}
+
+/** @param {string} file Made once: a new master key would lock the stored accounts away. */
+function localSecrets(file) {
+  if (!existsSync(file)) {
+    const text = `TIDEGATE_ADMIN_TOKEN=${randomBytes(32).toString("hex")}\nTIDEGATE_MASTER_KEY=${randomBytes(32).toString("base64")}\n`;
+    writeFileSync(file, text, { mode: 0o600, flag: "wx" });
+  }
+  return parseEnv(readFileSync(file, "utf8"));
+}
+
+/**
+ * The key from the last start, unless it has been revoked.
+ * @param {Cli} cli
+ * @param {string} file
+ * @returns {string}
+ */
+function gatewayKey(cli, file) {
+  const kept = existsSync(file) ? JSON.parse(readFileSync(file, "utf8")) : {};
+  if (cli(["keys", "list"]).keys.some((/** @type {{id: string}} */ key) => key.id === kept.id)) return kept.key;
+  const made = cli(["keys", "create", "local"]);
+  writeFileSync(file, JSON.stringify(made), { mode: 0o600 });
+  return made.key;
+}
+
+const withoutGateway = () => ({ ...process.env, TIDEGATE_URL: "", TIDEGATE_ADMIN_TOKEN: "", NO_PROXY: "127.0.0.1" });
+
+/** @param {string} url Starting a local gateway must not sign the operator out of another one. */
+function defaultProfileIsFree(url) {
+  const { status, stdout } = spawnSync(CLI, ["--json", "whoami", "--offline"], { env: withoutGateway(), encoding: "utf8" });
+  const NOT_SIGNED_IN = 3;
+  return status === NOT_SIGNED_IN || (status === 0 && JSON.parse(stdout).url === url);
+}
+
+/** @param {number} port Checked first, or the admin token could go to whatever is listening there. */
+async function freePort(port) {
+  const probe = createServer().listen(port, "127.0.0.1");
+  await once(probe, "listening").catch(() => {
+    throw new Error(`port ${port} is in use; choose another with \`-- --port N\``);
+  });
+  const chosen = /** @type {import("node:net").AddressInfo} */ (probe.address()).port;
+  await once(probe.close(), "close");
+  return chosen;
+}
+
+/** @param {string} url */
+async function untilServing(url) {
+  for (const deadline = Date.now() + 120_000; Date.now() < deadline; await sleep(200)) {
+    const reply = await fetch(`${url}/health`, { signal: AbortSignal.timeout(5000) }).catch(() => undefined);
+    if (reply?.ok) return;
+  }
+  throw new Error("wrangler dev did not answer within two minutes");
+}

@@ -1,0 +1,36 @@
+// The entry point of every npm script. It installs the npm packages first, because one of them is
+// the Node version that the rest needs.
+import { createHash } from "node:crypto";
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
+import { delimiter, join } from "node:path";
+import { ROOT, run, step } from "./lib/shell.mjs";
+
+/** @type {Record<string, (args: string[]) => Promise<unknown>>} */
+const COMMANDS = {
+  build: async () => (await import("./lib/build.mjs")).buildAll(),
+  demo: async (args) => (await import("./lib/demo.mjs")).demo(args),
+  lint: async () => (await import("./lib/check.mjs")).lint(),
+  serve: async (args) => (await import("./lib/serve.mjs")).serve(args),
+  start: async (args) => (await import("./lib/start.mjs")).start(args),
+  test: async () => (await import("./lib/check.mjs")).test(),
+};
+
+async function installPackages() {
+  const stamp = join(ROOT, "node_modules", ".tidegate-lock");
+  const wanted = createHash("sha256").update(readFileSync(join(ROOT, "package-lock.json"))).digest("hex");
+  if (existsSync(stamp) && readFileSync(stamp, "utf8") === wanted) return;
+  step("Installing npm packages");
+  await run("npm", ["ci", "--include=dev", "--no-audit", "--no-fund", "--loglevel=error"]);
+  writeFileSync(stamp, wanted);
+}
+
+try {
+  const [name, ...args] = process.argv.slice(2);
+  if (!Object.hasOwn(COMMANDS, name)) throw new Error(`choose one of: ${Object.keys(COMMANDS).join(", ")}`);
+  await installPackages();
+  process.env.PATH = join(ROOT, "node_modules", ".bin") + delimiter + process.env.PATH;
+  await COMMANDS[name](args);
+} catch (error) {
+  console.error(`error: ${error instanceof Error ? error.message : error}`);
+  process.exit(1);
+}

@@ -1,0 +1,38 @@
+# The gateway on standalone workerd. scripts/lib/serve.mjs supplies the address and the folders.
+using Workerd = import "/workerd/workerd.capnp";
+
+const config :Workerd.Config = (
+  services = [
+    (name = "tidegate", worker = .gateway),
+    (name = "kv", worker = .kv),
+    (name = "pool-disk", disk = (writable = true)),
+    (name = "kv-disk", disk = (writable = true)),
+    (name = "internet", network = (allow = ["public", "local"], tlsOptions = (trustBrowserCas = true))),
+  ],
+  sockets = [(name = "http", http = (), service = "tidegate")],
+);
+
+# Stored data is found by uniqueKey: never change one.
+const gateway :Workerd.Worker = (
+  compatibilityDate = "2026-11-17",
+  modules = [
+    (name = "index.js", esModule = embed "../../worker/build/index.js"),
+    (name = "index_bg.wasm", wasm = embed "../../worker/build/index_bg.wasm"),
+  ],
+  bindings = [
+    (name = "POOL", durableObjectNamespace = "Pool"),
+    (name = "VAULT", kvNamespace = "kv"),
+    (name = "TIDEGATE_ADMIN_TOKEN", fromEnvironment = "TIDEGATE_ADMIN_TOKEN"),
+    (name = "TIDEGATE_MASTER_KEY", fromEnvironment = "TIDEGATE_MASTER_KEY"),
+  ],
+  durableObjectNamespaces = [(className = "Pool", uniqueKey = "tidegate-pool", enableSql = true)],
+  durableObjectStorage = (localDisk = "pool-disk"),
+);
+
+const kv :Workerd.Worker = (
+  compatibilityDate = "2026-11-17",
+  modules = [(name = "kv.mjs", esModule = embed "kv.mjs")],
+  bindings = [(name = "STORE", durableObjectNamespace = "Store")],
+  durableObjectNamespaces = [(className = "Store", uniqueKey = "tidegate-kv", enableSql = true)],
+  durableObjectStorage = (localDisk = "kv-disk"),
+);

@@ -1,0 +1,96 @@
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import { existsSync, statSync, writeFileSync } from "node:fs";
+import { createServer } from "node:http";
+import { join } from "node:path";
+import { test } from "node:test";
+import { scratch } from "./support/environment.mjs";
+import { gatewayWith } from "./support/gateway.mjs";
+import { REPLY } from "./upstream/messages.mjs";
+
+async function succeeds(running) {
+  const { code, stdout, stderr } = await running;
+  assert.equal(code, 0, stderr);
+  return stdout;
+}
+
+test("login saves a private profile, which is used only for its own gateway, and logout removes it", async (t) => {
+  const gateway = await gatewayWith(t);
+  const env = { TIDEGATE_URL: "", TIDEGATE_ADMIN_TOKEN: "", TIDEGATE_CONFIG_DIR: scratch() };
+  const file = join(env.TIDEGATE_CONFIG_DIR, "profiles", "default.json");
+  assert.equal((await gateway.cli(["login", gateway.url], { env, input: "wrong" })).code, 3);
+  assert.ok(!existsSync(file));
+
+  await succeeds(gateway.cli(["login", `${gateway.url}/v1/`, "--no-keychain"], { env, input: `${gateway.secrets.TIDEGATE_ADMIN_TOKEN}\r\n` }));
+  assert.equal(statSync(file).mode & 0o777, 0o600);
+  assert.deepEqual(JSON.parse(await succeeds(gateway.cli(["whoami", "--json"], { env }))), { profile: "default", url: gateway.url, token_source: "file" });
+  assert.equal((await gateway.cli(["status"], { env: { ...env, TIDEGATE_URL: gateway.upstream.url } })).code, 3);
+  assert.equal(gateway.upstream.calls.length, 0);
+
+  await succeeds(gateway.cli(["logout"], { env }));
+  assert.equal((await gateway.cli(["whoami"], { env })).code, 3);
+});
+
+test("accounts and keys are managed end to end, with meaningful exit codes and no secret in --debug", async (t) => {
+  const gateway = await gatewayWith(t);
+  const key = gateway.upstream.issueKey("healthy");
+  const add = ["accounts", "add", "a", "--base-url", gateway.upstream.url];
+  const codeOf = async (...call) => (await gateway.cli(...call)).code;
+  assert.deepEqual([await codeOf(["status"]), await codeOf(["test-call"])], [7, 7]);
+  assert.deepEqual([await codeOf(add), await codeOf(add, { input: "sk-ant-oat01-made-up" })], [2, 2]);
+
+  const added = await gateway.cli([...add, "--key-env", "THE_KEY", "--debug"], { env: { THE_KEY: `"${key}"` } });
+  assert.match(added.stderr, /POST .*\/admin\/accounts -> 201/);
+  for (const secret of [key, gateway.secrets.TIDEGATE_ADMIN_TOKEN]) assert.ok(!(added.stdout + added.stderr).includes(secret));
+  assert.equal(await codeOf(add, { input: key }), 5);
+  assert.equal(JSON.parse(await succeeds(gateway.cli(["test-call", "--json"]))).text, REPLY);
+  assert.doesNotMatch(await succeeds(gateway.cli(["keys", "list"])), /test-call/);
+
+  const lines = await succeeds(gateway.cli(["keys", "create", "agent"]));
+  assert.ok(lines.includes(`export ANTHROPIC_BASE_URL=${gateway.url}\n`));
+  gateway.key = lines.match(/^export ANTHROPIC_API_KEY=(\S+)$/m)[1];
+  await gateway.servedBy();
+  await succeeds(gateway.cli(["keys", "revoke", lines.match(/key_\w+/)[0]]));
+  assert.equal((await gateway.call()).status, 401);
+
+  for (const [verb, status] of [["disable", "disabled"], ["enable", "available"], ["remove", undefined]]) {
+    await succeeds(gateway.cli(["accounts", verb, "a"]));
+    assert.equal(JSON.parse(await succeeds(gateway.cli(["accounts", "list", "--json"]))).accounts[0]?.status, status);
+  }
+  assert.equal(await codeOf(["accounts", "remove", "a"]), 4);
+  await gateway.kill();
+  assert.equal(await codeOf(["status"]), 6);
+});
+
+test("settings are set, applied from files as editors save them, and shown in a form that applies", async (t) => {
+  const gateway = await gatewayWith(t);
+  const file = join(scratch(), "settings.toml");
+  const apply = (content) => (writeFileSync(file, content), gateway.cli(["config", "apply", file, "--json"]));
+  assert.match((await gateway.cli(["config", "set", "system_prefix", "42"])).stderr, /warning: the system prefix changed/);
+  assert.match(await succeeds(gateway.cli(["config", "set", "cooldown_secs", "60"])), /cooldown_secs = 60\n[^]*system_prefix = "42"/);
+
+  const toml = 'system_prefix = """\nBe brief.\nCafé"""\n';
+  for (const content of [toml, `\ufeff${toml}`, toml.replaceAll("\n", "\r\n"), Buffer.from(`\ufeff${toml}`, "utf16le")]) {
+    await gateway.configure({ system_prefix: null });
+    assert.equal(JSON.parse(await succeeds(apply(content))).system_prefix, "Be brief.\nCafé");
+  }
+  const before = (await gateway.admin("GET", "/admin/config")).body;
+  for (const [content, message] of [[Buffer.from(toml, "latin1"), /line 3 is not UTF-8/], ["a = ", /line 1/], ["timeout_secs = 5\ncooldown = 1", /cooldown: is not/]]) {
+    const { code, stderr } = await apply(content);
+    assert.equal(code, 2);
+    assert.match(stderr, message);
+  }
+  assert.deepEqual(JSON.parse(await succeeds(apply(await succeeds(gateway.cli(["config", "show"]))))), before);
+});
+
+test("the proxy variables are honoured", async (t) => {
+  const gateway = await gatewayWith(t);
+  const seen = [];
+  const proxy = createServer((request, response) => response.writeHead(502).end(String(seen.push(request.url))));
+  await once(proxy.listen(0, "127.0.0.1"), "listening");
+  t.after(() => proxy.close());
+  const HTTP_PROXY = `http://127.0.0.1:${proxy.address().port}`;
+  assert.equal((await gateway.cli(["whoami"], { env: { HTTP_PROXY } })).code, 6);
+  await succeeds(gateway.cli(["whoami"], { env: { HTTP_PROXY, NO_PROXY: "127.0.0.1" } }));
+  assert.deepEqual(seen, [`${gateway.url}/admin/pool`]);
+});

@@ -1,0 +1,132 @@
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
+import { ask, gatewayWith, until } from "./support/gateway.mjs";
+import { event } from "./upstream/messages.mjs";
+
+const STREAM = ask({ stream: true });
+const START = event("message_start", { message: { id: "msg_scripted", usage: { input_tokens: 4, output_tokens: 1 } } });
+const DELTA = event("content_block_delta", { index: 0, delta: { type: "input_json_delta", partial_json: "{" } });
+const OVERLOADED = event("error", { error: { type: "overloaded_error", message: "Overloaded" } });
+const STOP = event("message_stop");
+const open = (response) => response.writeHead(200, { "content-type": "text/event-stream" });
+const verdicts = (line) => line.attempts.map(({ verdict }) => verdict);
+
+/** Collects a reply in the background, so that a test can wait for its parts. */
+function follow(reply) {
+  const seen = { text: "" };
+  seen.done = (async () => {
+    for await (const text of reply.body.pipeThrough(new TextDecoderStream())) seen.text += text;
+  })();
+  return seen;
+}
+
+test("an error or a cut before any content fails over, with one message_start", async (t) => {
+  const gateway = await gatewayWith(t, {
+    error: async (response) => {
+      open(response).write(START + event("ping"));
+      await sleep(100);
+      response.end(OVERLOADED);
+    },
+    cut: (response) => open(response).end(START),
+    good: "healthy",
+  });
+  const text = await (await gateway.call(STREAM)).text();
+  assert.equal(text.match(/event: message_start/g).length, 1);
+  assert.ok(text.endsWith(STOP) && !text.includes("msg_scripted"));
+  const [line] = await gateway.logged(1);
+  assert.deepEqual(verdicts(line), ["fault", "fault", "served"]);
+  assert.deepEqual([line.request_id, line.key_id, line.usage.output_tokens], ["req_simulated_3", gateway.keyId, 15]);
+});
+
+test("an error after content is relayed as it is, and counts as a failure", async (t) => {
+  const gateway = await gatewayWith(t, { a: (response) => open(response).end(START + DELTA + OVERLOADED), b: "healthy" });
+  assert.equal(await (await gateway.call(STREAM)).text(), START + DELTA + OVERLOADED);
+  assert.deepEqual(verdicts((await gateway.logged(1))[0]), ["fault"]);
+  assert.equal((await gateway.admin("GET", "/health")).body.errors_total, 1);
+});
+
+for (const [bound, opening, accounts] of [
+  ["time", START + event("ping"), { b: "healthy" }],
+  ["having no other account", START, {}],
+]) {
+  test(`the hold on a stream's opening is bounded by ${bound}, and each small event goes out at once`, async (t) => {
+    let upstream;
+    const gateway = await gatewayWith(t, { a: (response) => (upstream = open(response)).write(opening), ...accounts });
+    const seen = follow(await gateway.call(STREAM));
+    let sent = opening;
+    for (const next of [DELTA, DELTA, STOP]) {
+      await until(() => seen.text === sent, "the events so far");
+      upstream.write(next);
+      sent += next;
+    }
+    upstream.end();
+    await seen.done;
+    assert.equal(seen.text, sent);
+  });
+}
+
+for (const [why, opening, accounts] of [
+  ["64 KiB of pings", START + event("ping").repeat(4000), { b: "healthy" }],
+  ["any opening when there is no other account", START, {}],
+]) {
+  test(`nothing is held after ${why}: a later error is relayed in the stream`, async (t) => {
+    const late = async (response) => {
+      open(response).write(opening);
+      await sleep(500);
+      response.end(OVERLOADED);
+    };
+    const gateway = await gatewayWith(t, { a: late, ...accounts });
+    assert.equal(await (await gateway.call(STREAM)).text(), opening + OVERLOADED);
+    assert.equal(gateway.upstream.calls.length, 1);
+  });
+}
+
+for (const [how, finish, type] of [
+  ["closed", (response) => response.end(), "api_error"],
+  ["reset", (response) => response.destroy(), "api_error"],
+  ["silent", () => {}, "timeout_error"],
+]) {
+  test(`a stream that is ${how} in mid-event ends with a well-formed error event`, async (t) => {
+    let upstream;
+    const gateway = await gatewayWith(t, { a: (response) => (upstream = open(response)).write(START + DELTA + DELTA.slice(0, 40)) });
+    await gateway.configure({ timeout_secs: 2 });
+    const seen = follow(await gateway.call(STREAM));
+    await until(() => seen.text === START + DELTA, "the whole events");
+    finish(upstream);
+    await seen.done;
+    const [, data] = seen.text.slice((START + DELTA).length).match(/^event: error\ndata: (.*)\n\n$/);
+    assert.equal(JSON.parse(data).error.type, type);
+    assert.deepEqual(verdicts((await gateway.logged(1))[0]), ["fault"]);
+  });
+}
+
+test("a healthy stream outlives timeout_secs, and unknown events and blocks survive", async (t) => {
+  const parts = [START, event("content_block_start", { content_block: { type: "redacted_thinking", data: "é" } }), event("novel"), ...Array(6).fill(DELTA), STOP];
+  const slow = async (response) => {
+    open(response);
+    for (const part of parts) await sleep(response.write(part) && 250);
+    response.end();
+  };
+  const gateway = await gatewayWith(t, { a: slow });
+  await gateway.configure({ timeout_secs: 1 });
+  assert.equal(await (await gateway.call(STREAM)).text(), parts.join(""));
+});
+
+test("a client that leaves cancels the upstream call, and its known usage is logged once", async (t) => {
+  let closed;
+  const endless = (response) => {
+    open(response).write(START);
+    const timer = setInterval(() => response.write(DELTA), 20);
+    closed = once(response, "close").then(() => clearInterval(timer));
+  };
+  const gateway = await gatewayWith(t, { a: endless });
+  const leaving = new AbortController();
+  await (await gateway.call(STREAM, { signal: leaving.signal })).body.getReader().read();
+  leaving.abort();
+  await closed;
+  const lines = await gateway.logged(1);
+  assert.deepEqual([lines.length, verdicts(lines[0]), lines[0].usage.input_tokens], [1, ["client_left"], 4]);
+  assert.equal((await gateway.account("a")).status, "available");
+});

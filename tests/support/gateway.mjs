@@ -1,0 +1,125 @@
+// The built Worker in workerd, with a simulated upstream of its own.
+import assert from "node:assert/strict";
+import { execFile } from "node:child_process";
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import { startWorkerd } from "../../scripts/lib/serve.mjs";
+import { CLI } from "../../scripts/lib/shell.mjs";
+import { startUpstream } from "../upstream/anthropic.mjs";
+import { scratch } from "./environment.mjs";
+
+export const MODEL = "claude-sonnet-5-5";
+export const ask = (rest) => ({ model: MODEL, max_tokens: 64, messages: [{ role: "user", content: "a private prompt" }], ...rest });
+export const newSecrets = () => ({
+  TIDEGATE_ADMIN_TOKEN: randomBytes(24).toString("hex"),
+  TIDEGATE_MASTER_KEY: randomBytes(32).toString("base64"),
+});
+
+export async function until(condition, what, ms = 15_000) {
+  for (const deadline = Date.now() + ms; Date.now() < deadline; await sleep(20)) {
+    const value = await condition();
+    if (value) return value;
+  }
+  assert.fail(`gave up waiting for ${what}`);
+}
+
+export function execute(command, args, { env, input = "" } = {}) {
+  return new Promise((resolve) => {
+    const options = { env: { ...process.env, ...env }, timeout: 60_000 };
+    const child = execFile(command, args, options, (error, stdout, stderr) => resolve({ code: error ? error.code : 0, stdout, stderr }));
+    child.stdin.on("error", () => {}).end(input);
+  });
+}
+
+class Gateway {
+  data = scratch();
+  secrets = newSecrets();
+  log = "";
+  upstreamKeys = {};
+
+  async start(secrets = {}) {
+    const env = { ...this.secrets, ...secrets };
+    const { child, url } = startWorkerd({ host: "127.0.0.1", port: 0, data: this.data, env, output: "pipe" });
+    this.child = child;
+    for (const output of [child.stdout, child.stderr]) output.on("data", (text) => (this.log += text));
+    this.url = await url.catch((error) => assert.fail(`${error.message}\n${this.log}`));
+  }
+
+  async kill() {
+    if (this.child.kill("SIGKILL")) await once(this.child, "exit");
+  }
+
+  async admin(method, path, body) {
+    const headers = { authorization: `Bearer ${this.secrets.TIDEGATE_ADMIN_TOKEN}` };
+    const reply = await fetch(this.url + path, { method, headers, body: typeof body === "string" ? body : JSON.stringify(body) });
+    return { status: reply.status, body: await reply.json() };
+  }
+
+  async addAccount(id, behaviour, settings) {
+    const key = (this.upstreamKeys[id] = this.upstream.issueKey(behaviour));
+    const account = { id, provider: "anthropic", base_url: this.upstream.url, auth: { type: "api_key", key }, ...settings };
+    const { status, body } = await this.admin("POST", "/admin/accounts", account);
+    assert.equal(status, 201, JSON.stringify(body));
+  }
+
+  async configure(patch) {
+    assert.equal((await this.admin("PATCH", "/admin/config", patch)).status, 200);
+  }
+
+  async account(id) {
+    return (await this.admin("GET", "/admin/accounts")).body.accounts.find((account) => account.id === id);
+  }
+
+  call(body = ask(), { path = "/v1/messages", headers, signal } = {}) {
+    const sent = typeof body === "string" ? body : JSON.stringify(body);
+    return fetch(this.url + path, { method: "POST", headers: { "x-api-key": this.key, ...headers }, body: sent, signal });
+  }
+
+  /** The account that served one successful call. */
+  async servedBy(...request) {
+    const reply = await this.call(...request);
+    assert.equal(reply.status, 200, await reply.text());
+    return reply.headers.get("x-tidegate-account");
+  }
+
+  callsTo(id) {
+    return this.upstream.calls.filter((call) => call.key === this.upstreamKeys[id]);
+  }
+
+  /** Waits for the log lines of `count` Messages calls. A line is written after the Pool has the outcome. */
+  logged(count) {
+    return until(() => {
+      const lines = this.log.split("\n").slice(0, -1).filter((line) => line.includes('"route":"messages"'));
+      return lines.length >= count && lines.map((line) => JSON.parse(line.slice(line.indexOf("{"))));
+    }, `${count} log lines`);
+  }
+
+  cli(args, { env, input } = {}) {
+    return execute(CLI, args, { input, env: { TIDEGATE_URL: this.url, TIDEGATE_ADMIN_TOKEN: this.secrets.TIDEGATE_ADMIN_TOKEN, ...env } });
+  }
+}
+
+/** `accounts` maps ids to behaviours; they are tried in the order given. */
+export async function gatewayWith(t, accounts = {}) {
+  const gateway = new Gateway();
+  gateway.upstream = await startUpstream();
+  t.after(async () => {
+    gateway.upstream.close();
+    await gateway.kill();
+    assert.doesNotMatch(gateway.log, /panicked|RuntimeError/);
+  });
+  await gateway.start();
+  const made = await gateway.admin("POST", "/admin/keys", { name: "tests" });
+  assert.equal(made.status, 201, JSON.stringify(made.body) + gateway.log);
+  ({ key: gateway.key, id: gateway.keyId } = made.body);
+  for (const [priority, [id, behaviour]] of Object.entries(accounts).entries()) await gateway.addAccount(id, behaviour, { priority });
+  return gateway;
+}
+
+export async function assertError(reply, status, type, message = /./) {
+  const body = await reply.json();
+  assert.deepEqual([reply.status, body.type, body.error?.type], [status, "error", type], JSON.stringify(body));
+  assert.match(body.error.message, message);
+  return body.error;
+}

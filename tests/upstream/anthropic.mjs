@@ -1,0 +1,87 @@
+// A simulated Anthropic API on loopback. It refuses what the documented API refuses, and each key that
+// it issues has an account state or a script.
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { createServer } from "node:http";
+import { setTimeout as sleep } from "node:timers/promises";
+import { eventsOf, messageFor } from "./messages.mjs";
+import { MODELS, Refusal, checkBody, checkHeaders } from "./rules.mjs";
+
+/**
+ * @typedef {import("node:http").ServerResponse} Response
+ * @typedef {{key: string, url: string, headers: import("node:http").IncomingHttpHeaders, body: Buffer}} Call
+ * @typedef {(response: Response, call: Call) => unknown} Script Answers a valid call, or leaves it to the usual reply by returning "pass".
+ */
+
+/** @type {Record<string, Refusal>} */
+const STATES = {
+  "no-credit": new Refusal(400, "invalid_request_error", "Your credit balance is too low to access the Anthropic API."),
+  revoked: new Refusal(401, "authentication_error", "invalid x-api-key"),
+  throttled: new Refusal(429, "rate_limit_error", "This request would exceed your rate limit.", { "retry-after": "300" }),
+  overloaded: new Refusal(529, "overloaded_error", "Overloaded"),
+};
+
+/** @param {{pauseMs?: number}} [options] */
+export async function startUpstream({ pauseMs = 0 } = {}) {
+  /** @type {Map<string, string | Script>} */
+  const accounts = new Map();
+  /** @type {Call[]} */
+  const calls = [];
+
+  /** @param {Call} call @param {Response} response */
+  async function answer(call, response) {
+    const account = accounts.get(call.key) ?? "revoked";
+    if (typeof account === "string" && account !== "healthy") throw STATES[account];
+    checkHeaders(call.headers);
+    const route = `${response.req.method} ${call.url.split("?")[0]}`;
+    const counting = route === "POST /v1/messages/count_tokens";
+    const body = counting || route === "POST /v1/messages" ? checkBody(call.body, call.headers, counting) : undefined;
+    if (typeof account === "function" && (await account(response, call)) !== "pass") return;
+
+    const models = MODELS.map((id) => ({ type: "model", id, display_name: `${id} (simulated)`, created_at: "2026-01-01T00:00:00Z" }));
+    const model = models.find(({ id }) => route === `GET /v1/models/${id}`);
+    if (model) return sendJson(response, 200, model);
+    if (route === "GET /v1/models") return sendJson(response, 200, { data: models, has_more: false, first_id: MODELS[0], last_id: MODELS.at(-1) });
+    if (!body) throw new Refusal(404, "not_found_error", "Not found");
+    const message = messageFor(body);
+    if (counting) return sendJson(response, 200, { input_tokens: message.usage.input_tokens });
+    if (!body.stream) return sendJson(response, 200, message);
+    response.writeHead(200, { "content-type": "text/event-stream; charset=utf-8" });
+    for (const text of eventsOf(message)) {
+      response.write(text);
+      if (pauseMs) await sleep(pauseMs);
+    }
+    response.end();
+  }
+
+  const server = createServer({ keepAliveTimeout: 600_000 }, async (request, response) => {
+    try {
+      const { headers, url = "" } = request;
+      const key = String(headers["x-api-key"] ?? headers.authorization?.replace("Bearer ", ""));
+      const call = { key, url, headers, body: Buffer.concat(await request.toArray()) };
+      calls.push(call);
+      response.setHeader("request-id", `req_simulated_${calls.length}`).setHeader("anthropic-organization-id", "simulated");
+      await answer(call, response);
+    } catch (error) {
+      if (error instanceof Refusal) sendJson(response, error.status, error.envelope, error.headers);
+      else response.destroy();
+    }
+  });
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  return {
+    url: `http://127.0.0.1:${/** @type {import("node:net").AddressInfo} */ (server.address()).port}`,
+    calls,
+    /** @param {string | Script} behaviour "healthy", a name in STATES, or a script. */
+    issueKey(behaviour) {
+      const key = `sk-ant-api03-simulated-${randomBytes(16).toString("hex")}`;
+      accounts.set(key, behaviour);
+      return key;
+    },
+    close: () => server.close().closeAllConnections(),
+  };
+}
+
+/** @param {Response} response @param {number} status @param {unknown} body @param {Record<string, string>} [headers] */
+export function sendJson(response, status, body, headers = {}) {
+  response.writeHead(status, { "content-type": "application/json", ...headers }).end(JSON.stringify(body));
+}

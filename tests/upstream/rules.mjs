@@ -1,0 +1,51 @@
+// What the Messages API refuses, by its documentation.
+
+export const MODELS = ["claude-haiku-4-5", "claude-sonnet-5-5", "claude-opus-5-5"];
+const BETAS = ["context-management-2025-06-27", "prompt-caching-scope-2026-01-05", "effort-2025-11-24"];
+const SAMPLING = ["temperature", "top_p", "top_k"];
+const COUNTED = ["model", "messages", "system", "tools", "tool_choice", "thinking", "cache_control", "output_config", "speed"];
+const GENERATED = [...COUNTED, ...SAMPLING, "max_tokens", "stream", "metadata", "stop_sequences", "service_tier"];
+
+export class Refusal extends Error {
+  /** @param {number} status @param {string} type @param {string} message @param {Record<string, string>} [headers] */
+  constructor(status, type, message, headers = {}) {
+    super(message);
+    this.status = status;
+    this.headers = headers;
+    this.envelope = { type: "error", error: { type, message } };
+  }
+}
+
+/** @param {unknown} holds @param {string} message */
+function demand(holds, message) {
+  if (!holds) throw new Refusal(400, "invalid_request_error", message);
+}
+
+/** @param {import("node:http").IncomingHttpHeaders} headers */
+export function checkHeaders(headers) {
+  demand(["2023-06-01", "2026-10-21"].includes(String(headers["anthropic-version"])), "anthropic-version: header is missing or not valid");
+  const unknown = String(headers["anthropic-beta"] ?? "").split(",").map((beta) => beta.trim()).filter((beta) => beta && !BETAS.includes(beta));
+  demand(unknown.length === 0, `Unexpected value(s) \`${unknown.join("`, `")}\` for the \`anthropic-beta\` header.`);
+}
+
+/** @param {Buffer} bytes @param {import("node:http").IncomingHttpHeaders} headers @param {boolean} counting @returns {any} */
+export function checkBody(bytes, headers, counting) {
+  demand(headers["content-type"] === "application/json", "content-type: must be application/json");
+  let body;
+  try {
+    body = JSON.parse(bytes.toString());
+  } catch {
+    demand(false, "The request body is not valid JSON");
+  }
+  for (const name of Object.keys(body)) {
+    const withdrawn = headers["anthropic-version"] === "2026-10-21" && SAMPLING.includes(name);
+    demand((counting ? COUNTED : GENERATED).includes(name) && !withdrawn, `${name}: Extra inputs are not permitted`);
+  }
+  demand(counting || Number.isInteger(body.max_tokens), "max_tokens: Field required");
+  demand(Array.isArray(body.messages) && body.messages.length > 0, "messages: at least one message is required");
+  const isText = (/** @type {any} */ block) => block?.type === "text" && typeof block.text === "string" && block.text !== "";
+  const { system = "" } = body;
+  demand(typeof system === "string" || (Array.isArray(system) && system.every(isText)), "system: Input should be text or text blocks");
+  if (!MODELS.includes(body.model)) throw new Refusal(404, "not_found_error", `model: ${body.model}`);
+  return body;
+}
