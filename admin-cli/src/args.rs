@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
+use serde::Serialize;
+use tidegate_core::oauth::sign_in::DEFAULT_PORT;
 
 /// Run a Tidegate gateway: its accounts, keys and settings.
 #[derive(Parser)]
@@ -42,7 +44,7 @@ pub enum Command {
     },
     /// Manage upstream accounts
     #[command(subcommand)]
-    Accounts(Accounts),
+    Accounts(Box<Accounts>),
     /// Manage the gateway keys that agents hold
     #[command(subcommand)]
     Keys(Keys),
@@ -71,6 +73,10 @@ pub struct Login {
 pub enum Accounts {
     /// Add an account. Its API key comes from a hidden prompt, stdin or --key-env
     Add(AddAccount),
+    /// Sign in to Vertex or Foundry in a browser, with your own OAuth client
+    Login(Box<LoginAccount>),
+    /// Add an account from a Google key or gcloud file, Entra client credentials or a Foundry key
+    Import(ImportAccount),
     /// List the accounts
     List,
     /// Delete an account and its credential
@@ -86,12 +92,96 @@ pub struct AddAccount {
     /// A name for the account
     #[arg(default_value = "main")]
     pub id: String,
-    /// Who issued the credential
+    /// anthropic or foundry
     #[arg(long, default_value = "anthropic")]
     pub provider: String,
     /// Read the API key from this variable
     #[arg(long, value_name = "VARIABLE")]
     pub key_env: Option<String>,
+    #[command(flatten)]
+    pub fields: AccountFields,
+}
+
+#[derive(Args)]
+pub struct ImportAccount {
+    pub file: PathBuf,
+    /// Another token endpoint than the file's, or the vendor's usual one
+    #[arg(long)]
+    pub token_url: Option<String>,
+    #[command(flatten)]
+    pub target: Target,
+    #[command(flatten)]
+    pub fields: AccountFields,
+}
+
+#[derive(Args)]
+pub struct LoginAccount {
+    /// vertex or foundry
+    pub provider: String,
+    /// The client file that Google's console downloads
+    #[arg(long, value_name = "FILE")]
+    pub client_file: Option<PathBuf>,
+    /// Your OAuth client's id
+    #[arg(long)]
+    pub client_id: Option<String>,
+    /// Read the client's secret from this variable
+    #[arg(long, value_name = "VARIABLE")]
+    pub client_secret_env: Option<String>,
+    /// The Entra tenant [default: organizations]
+    #[arg(long)]
+    pub tenant: Option<String>,
+    /// Paste the redirect, on a machine with no browser
+    #[arg(long)]
+    pub manual: bool,
+    /// The loopback port for the redirect; if it is busy, the next five are tried
+    #[arg(long, default_value_t = DEFAULT_PORT)]
+    pub port: u16,
+    /// Another authorization endpoint
+    #[arg(long)]
+    pub authorize_url: Option<String>,
+    /// Another token endpoint
+    #[arg(long)]
+    pub token_url: Option<String>,
+    /// Other scopes, separated by spaces
+    #[arg(long)]
+    pub scope: Option<String>,
+    /// The redirect that the client is registered with, if not the loopback root
+    #[arg(long)]
+    pub redirect_uri: Option<String>,
+    #[command(flatten)]
+    pub target: Target,
+    #[command(flatten)]
+    pub fields: AccountFields,
+}
+
+#[derive(Args)]
+pub struct Target {
+    /// A name for the account [default: the provider's]
+    #[arg(long)]
+    pub id: Option<String>,
+    /// Replace the credential of an account with this id, without asking
+    #[arg(long)]
+    pub replace: bool,
+}
+
+#[derive(Args, Serialize)]
+#[command(next_help_heading = "Account fields")]
+pub struct AccountFields {
+    /// Vertex: the Google Cloud project
+    #[arg(long)]
+    pub project: Option<String>,
+    /// Vertex: global, us, eu or a region [default: global]
+    #[arg(long)]
+    pub location: Option<String>,
+    /// Foundry: the resource's name
+    #[arg(long)]
+    pub resource: Option<String>,
+    /// A feature that this account cannot serve; repeat for more
+    #[arg(long, value_name = "FEATURE")]
+    pub lacks: Option<Vec<String>>,
+    /// A beta flag to keep from this account; repeat for more
+    #[arg(long = "drop-beta", value_name = "NAME")]
+    pub drop_betas: Option<Vec<String>>,
     /// Another upstream: https, or http on loopback
     #[arg(long)]
     pub base_url: Option<String>,
@@ -109,6 +199,7 @@ pub struct AddAccount {
     pub workspace_id: Option<String>,
     /// Serve only this model; repeat for more
     #[arg(long = "model", value_name = "NAME[=UPSTREAM_NAME]")]
+    #[serde(skip)]
     pub models: Vec<String>,
 }
 

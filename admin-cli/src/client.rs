@@ -41,12 +41,7 @@ impl Client {
         if !token.is_token() {
             return Err(Error::Input("the admin token must be printable ASCII without spaces"));
         }
-        let http = reqwest::blocking::Client::builder()
-            .user_agent(USER_AGENT)
-            .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(Duration::from_secs(10))
-            .timeout(Duration::from_secs(120))
-            .build()?;
+        let http = http(Duration::from_secs(120))?;
         Ok(Self { url: origin("the gateway URL", url)?, token, http, debug: false })
     }
 
@@ -140,4 +135,14 @@ fn item(collection: &str, id: &str) -> Result<String, Error> {
     } else {
         Err(Error::Input("an id holds only letters, digits, `-`, `_` and `.`"))
     }
+}
+
+/// Redirects are not followed: every request carries a secret.
+pub(crate) fn http(timeout: Duration) -> reqwest::Result<reqwest::blocking::Client> {
+    reqwest::blocking::Client::builder()
+        .user_agent(USER_AGENT)
+        .redirect(reqwest::redirect::Policy::none())
+        .connect_timeout(Duration::from_secs(10))
+        .timeout(timeout)
+        .build()
 }

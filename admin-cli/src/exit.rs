@@ -19,6 +19,8 @@ pub enum Failure {
     BadInput(String),
     #[error("{0}")]
     NotSignedIn(&'static str),
+    #[error("{0}")]
+    Exists(String),
 }
 
 pub fn report(error: &anyhow::Error, as_json: bool) -> ExitCode {
@@ -28,7 +30,7 @@ pub fn report(error: &anyhow::Error, as_json: bool) -> ExitCode {
         | (_, Some(Error::Url(_) | Error::Input(_) | Error::Refused { status: 400 | 413, .. })) => 2,
         (Some(Failure::NotSignedIn(_)), _) | (_, Some(Error::Refused { status: 401 | 403, .. })) => 3,
         (_, Some(Error::Refused { status: 404, .. })) => 4,
-        (_, Some(Error::Refused { status: 409, .. })) => 5,
+        (Some(Failure::Exists(_)), _) | (_, Some(Error::Refused { status: 409, .. })) => 5,
         (_, Some(Error::Transport(_) | Error::NotAGateway { .. })) => 6,
         (_, Some(Error::Refused { status: 429 | 503 | 529, .. })) => CANNOT_SERVE,
         _ => 1,

@@ -37,6 +37,13 @@ pub fn secret(what: &str, from_variable: Option<&str>) -> Result<Secret> {
     Ok(secret)
 }
 
+pub fn line(prompt: &str) -> Result<String> {
+    eprint!("{prompt}");
+    let mut line = String::new();
+    io::stdin().read_line(&mut line)?;
+    Ok(line.trim().into())
+}
+
 pub fn text_file(path: &Path) -> Result<String, Failure> {
     let text = fs::read(path).map_err(|error| error.to_string()).and_then(|bytes| decode(&bytes));
     text.map_err(|problem| Failure::BadInput(format!("{}: {problem}", path.display())))

@@ -1,4 +1,4 @@
-//! Talk to a Tidegate gateway's admin API, and keep profiles for it.
+//! Talk to a Tidegate gateway's admin API, keep profiles for it, and sign in to clouds ([`login`]).
 //!
 //! ```no_run
 //! use tidegate::client::Client;
@@ -10,4 +10,5 @@
 //! ```
 
 pub mod client;
+pub mod login;
 pub mod profile;

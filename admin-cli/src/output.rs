@@ -45,7 +45,13 @@ pub fn accounts(accounts: &[AccountView]) -> String {
             account.settings.weight.to_string(),
             status.into(),
             account.cooldown_remaining_secs.map(duration).unwrap_or_default(),
-            account.last_error.clone().unwrap_or_default(),
+            account
+                .last_error
+                .iter()
+                .cloned()
+                .chain(account.skipped_models.keys().map(|model| format!("not offered {model}")))
+                .collect::<Vec<_>>()
+                .join("; "),
         ]
     });
     table(["ID", "PROVIDER", "PRIORITY", "WEIGHT", "STATUS", "BACK IN", "WHY"], rows)

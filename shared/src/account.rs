@@ -7,11 +7,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use url::{Host, Url};
 
+use crate::auth::Auth;
 use crate::error::FieldError;
+use crate::features::Features;
 use crate::fields::{Fields, NAME_RULE, is_model, is_name};
 use crate::provider::ProviderKind;
 use crate::scope;
-use crate::secret::Secret;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Account {
@@ -33,16 +34,21 @@ pub struct Settings {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub workspace_id: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub project: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub location: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub resource: Option<String>,
+    /// What this account cannot serve, beyond what its provider is known to lack.
+    #[serde(default, skip_serializing_if = "Features::is_empty")]
+    pub lacks: Features,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub drop_betas: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub quota_group: Option<String>,
     /// The allow-list: the name that clients use, to the name that the upstream knows.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub models: Option<BTreeMap<String, String>>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(tag = "type", rename_all = "snake_case")]
-pub enum Auth {
-    ApiKey { key: Secret },
 }
 
 #[derive(Deserialize)]
@@ -56,16 +62,35 @@ impl Account {
     pub fn parse(value: Value) -> Result<Self, FieldError> {
         scope::check_account(&value)?;
         let mut fields = Fields::of("", value)?;
+        let provider = fields.required("provider", "`anthropic`, `vertex` or `foundry`", |_| true)?;
+        let (mut workspace_id, mut project, mut location, mut resource) = (None, None, None, None);
+        match provider {
+            ProviderKind::Anthropic => workspace_id = fields.optional("workspace_id", NAME_RULE, is_name)?,
+            ProviderKind::Vertex => {
+                project = Some(fields.required::<String>("project", "a Google Cloud project id", |id| {
+                    id.split(':').all(|part| is_name(&part))
+                })?);
+                location = Some(fields.optional("location", LABEL_RULE, is_label)?.unwrap_or_else(|| "global".into()));
+            }
+            ProviderKind::Foundry => resource = Some(fields.required("resource", LABEL_RULE, is_label)?),
+        }
         let settings = Settings {
             id: fields.required("id", NAME_RULE, is_name)?,
-            provider: fields.required("provider", "`anthropic`", |_| true)?,
+            provider,
             priority: fields.number("priority", 0..=1000, 0)?,
             weight: fields.number("weight", 1..=1000, 1)?,
             base_url: fields
                 .optional::<String>("base_url", "a URL", |_| true)?
                 .map(|url| origin("base_url", &url))
                 .transpose()?,
-            workspace_id: fields.optional("workspace_id", NAME_RULE, is_name)?,
+            workspace_id,
+            project,
+            location,
+            resource,
+            lacks: fields.optional("lacks", "a list of feature names", |_| true)?.unwrap_or_default(),
+            drop_betas: fields
+                .optional::<Vec<String>>("drop_betas", "a list of beta names", |all| all.iter().all(is_name))?
+                .unwrap_or_default(),
             quota_group: fields.optional("quota_group", NAME_RULE, is_name)?,
             models: fields
                 .optional(
@@ -75,7 +100,7 @@ impl Account {
                 )?
                 .map(Models::into_map),
         };
-        let auth = Auth::parse(fields.required("auth", "an object", |_| true)?)?;
+        let auth = Auth::parse(fields.required("auth", "an object", |_| true)?, provider)?;
         let enabled = fields.optional("enabled", "true or false", |_| true)?.unwrap_or(true);
         fields.finish()?;
         Ok(Self { auth, enabled, settings })
@@ -87,36 +112,35 @@ impl Account {
             return Err(FieldError::new("id", "cannot change; add a new account instead"));
         }
         // Otherwise the admin token alone could have a stored key sent to any server.
-        if changed.settings.base_url != self.settings.base_url && patch.get("auth").is_none() {
-            return Err(FieldError::new("base_url", "can change only together with `auth`"));
+        let (old, new) = (&self.settings, &changed.settings);
+        let moves = [
+            ("provider", old.provider != new.provider),
+            ("base_url", old.base_url != new.base_url),
+            ("resource", old.resource != new.resource),
+        ];
+        match moves.into_iter().find(|(_, moved)| *moved && patch.get("auth").is_none()) {
+            Some((field, _)) => Err(FieldError::new(field, "can change only together with `auth`")),
+            None => Ok(changed),
         }
-        Ok(changed)
-    }
-
-    pub(crate) fn allows(&self, model: &str) -> bool {
-        self.settings.models.as_ref().is_none_or(|models| models.contains_key(model))
-    }
-
-    pub(crate) fn upstream_model<'a>(&'a self, model: &'a str) -> &'a str {
-        self.settings.models.as_ref().and_then(|models| models.get(model)).map_or(model, String::as_str)
     }
 }
 
-impl Auth {
-    fn parse(value: Value) -> Result<Self, FieldError> {
-        let mut fields = Fields::of("auth.", value)?;
-        fields.required::<String>("type", "`api_key`", |kind| kind == "api_key")?;
-        let key: Secret = fields.required("key", "an API key: printable ASCII without spaces", |key: &Secret| {
-            Secret::pasted(key.expose()).is_token()
-        })?;
-        fields.finish()?;
-        Ok(Self::ApiKey { key: Secret::pasted(key.expose()) })
+impl Settings {
+    pub(crate) fn allows(&self, model: &str) -> bool {
+        self.models.as_ref().is_none_or(|models| models.contains_key(model))
     }
 
-    pub fn secret(&self) -> &Secret {
-        let Self::ApiKey { key } = self;
-        key
+    /// The upstream's name for a model, if the operator gave another.
+    pub(crate) fn renamed(&self, model: &str) -> Option<&str> {
+        self.models.as_ref()?.get(model).map(String::as_str).filter(|name| *name != model)
     }
+}
+
+const LABEL_RULE: &str = "a name of letters, digits and `-`, not a URL";
+
+/// One label of a host name.
+fn is_label(text: &impl AsRef<str>) -> bool {
+    is_name(text) && !text.as_ref().contains(['.', '_'])
 }
 
 impl Models {
@@ -137,6 +161,19 @@ impl Models {
 
 /// The scheme, host and port of a URL that a secret may be sent to. A trailing `/` or `/v1` is dropped.
 pub fn origin(field: &str, text: &str) -> Result<String, FieldError> {
+    let url = secure_url(field, text)?;
+    if url.query().is_some() || !matches!(url.path().trim_end_matches('/'), "" | "/v1") {
+        return Err(FieldError::new(field, "must hold a scheme, host and port only"));
+    }
+    Ok(url.origin().ascii_serialization())
+}
+
+/// A whole URL that a secret may be sent to.
+pub(crate) fn endpoint(field: &str, text: &str) -> Result<String, FieldError> {
+    secure_url(field, text).map(Into::into)
+}
+
+fn secure_url(field: &str, text: &str) -> Result<Url, FieldError> {
     let refuse = |problem| Err(FieldError::new(field, problem));
     let Ok(url) = Url::parse(text.trim()) else {
         return refuse("must be a URL such as https://host.example");
@@ -150,9 +187,8 @@ pub fn origin(field: &str, text: &str) -> Result<String, FieldError> {
     if url.scheme() != "https" && !(url.scheme() == "http" && loopback) {
         return refuse("must be https, or http on loopback");
     }
-    let extras = url.query().or(url.fragment()).or(url.password()).is_some() || !url.username().is_empty();
-    if extras || !matches!(url.path().trim_end_matches('/'), "" | "/v1") {
-        return refuse("must hold a scheme, host and port only");
+    if url.fragment().or(url.password()).is_some() || !url.username().is_empty() {
+        return refuse("must not hold a user, a password or a fragment");
     }
-    Ok(url.origin().ascii_serialization())
+    Ok(url)
 }

@@ -66,10 +66,16 @@ impl Member {
             deadlines.live(now).map(|(name, until)| (name.clone(), now.secs_until(until))).collect()
         };
         let throttled_models = remaining(&self.health.throttled);
-        let resting = self.health.resting_until(now).map(|until| now.secs_until(until));
+        let resting = self.resting_until(now).map(|until| now.secs_until(until));
+        let refresh_error = self.health.refresh.as_ref().map(|backoff| backoff.reason.clone());
         let (status, cooldown_remaining_secs, last_error) = match &self.health.state {
             _ if !self.account.enabled => (Status::Disabled, None, Some("disabled by the operator".into())),
-            State::Disabled { reason } => (Status::Disabled, None, Some(reason.clone())),
+            State::Disabled { reason } => (
+                Status::Disabled,
+                None,
+                Some(self.remedy().map_or_else(|| reason.clone(), |remedy| format!("{reason}; {remedy}"))),
+            ),
+            _ if self.awaiting_token(now).is_some() => (Status::CoolingDown, resting, refresh_error),
             State::Cooling { reason, .. } if resting.is_some() => (Status::CoolingDown, resting, Some(reason.clone())),
             State::Broken { reason, .. } if resting.is_some() => {
                 (Status::CoolingDown, resting, Some(format!("breaker open: {reason}")))
@@ -79,7 +85,7 @@ impl Member {
                 let reason = format!("rate limited on {} (HTTP 429)", names.join(", "));
                 (Status::CoolingDown, throttled_models.values().max().copied(), Some(reason))
             }
-            _ => (Status::Available, None, None),
+            _ => (Status::Available, None, refresh_error),
         };
         AccountView {
             settings: self.account.settings.clone(),
@@ -102,7 +108,7 @@ impl Pool {
             accounts_cooling: count(Status::CoolingDown),
             accounts_disabled: count(Status::Disabled),
         };
-        let serves = |member: &Member| !member.is_disabled() && member.health.resting_until(now).is_none();
+        let serves = |member: &Member| !member.is_disabled() && member.resting_until(now).is_none();
         let status = if !self.members.values().any(serves) {
             PoolStatus::Unhealthy
         } else if counts.accounts_available == counts.accounts_total {

@@ -12,6 +12,7 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 use crate::error::ApiError;
+use crate::features::{self, Feature, Features};
 use crate::fields::is_model;
 
 pub const MAX_BYTES: usize = 32 << 20;
@@ -43,7 +44,10 @@ pub struct Body<'a> {
     bytes: &'a [u8],
     pub model: String,
     pub fast: bool,
-    model_value: &'a str,
+    pub stream: bool,
+    pub features: Features,
+    model_member: Member<'a>,
+    version: Option<Member<'a>>,
     system: Option<&'a str>,
     /// The key ahead of which a missing `system` goes.
     system_goes_before: &'a str,
@@ -54,6 +58,14 @@ pub struct Edits<'a> {
     pub model: &'a str,
     pub prefix: Option<&'a str>,
     pub keep_first_block: bool,
+    pub version: Option<Version<'a>>,
+}
+
+/// `anthropic_version`, for a cloud that takes it in the body.
+pub struct Version<'a> {
+    pub value: &'a str,
+    /// The model is in the URL, and has to leave the body.
+    pub replaces_model: bool,
 }
 
 struct Splice {
@@ -73,6 +85,9 @@ struct Members<'a> {
     system: Option<Member<'a>>,
     messages: Option<Member<'a>>,
     speed: Option<Member<'a>>,
+    stream: Option<Member<'a>>,
+    version: Option<Member<'a>>,
+    features: Features,
     repeated: Option<String>,
 }
 
@@ -86,11 +101,14 @@ impl<'a> Visitor<'a> for Members<'a> {
     fn visit_map<M: MapAccess<'a>>(mut self, mut map: M) -> Result<Self, M::Error> {
         while let Some((key, value)) = map.next_entry::<&RawValue, &RawValue>()? {
             let name = decode(key.get()).unwrap_or_default();
+            features::note(&mut self.features, &name, value.get());
             let slot = match name.as_str() {
                 "model" => &mut self.model,
                 "system" => &mut self.system,
                 "messages" => &mut self.messages,
                 "speed" => &mut self.speed,
+                "stream" => &mut self.stream,
+                "anthropic_version" => &mut self.version,
                 _ => continue,
             };
             if slot.replace(Member { key: key.get(), value: value.get() }).is_some() {
@@ -104,7 +122,7 @@ impl<'a> Visitor<'a> for Members<'a> {
 impl<'a> Body<'a> {
     pub fn scan(bytes: &'a [u8]) -> Result<Self, BodyError> {
         let mut reader = serde_json::Deserializer::from_slice(bytes);
-        let members = reader
+        let mut members = reader
             .deserialize_map(Members::default())
             .and_then(|members| reader.end().map(|()| members))
             .map_err(|error| match error.is_data() {
@@ -114,26 +132,28 @@ impl<'a> Body<'a> {
         if let Some(name) = members.repeated {
             return Err(BodyError::Repeated(name));
         }
+        members.features.extend((bytes.len() > 30_000_000).then_some(Feature::BodyOver30Mb));
         let model = members.model.ok_or(BodyError::NoModel)?;
         Ok(Self {
             bytes,
             model: decode(model.value).filter(is_model).ok_or(BodyError::NoModel)?,
             fast: members.speed.and_then(|speed| decode(speed.value)).as_deref() == Some("fast"),
-            model_value: model.value,
+            stream: members.stream.is_some_and(|stream| stream.value == "true"),
+            features: members.features,
+            model_member: model,
+            version: members.version,
             system: members.system.map(|system| system.value),
             system_goes_before: members.messages.unwrap_or(model).key,
         })
     }
 
     pub fn edited(&self, edits: &Edits<'_>) -> Cow<'a, [u8]> {
-        let rename =
-            (edits.model != self.model).then(|| Splice { span: self.span(self.model_value), text: quote(edits.model) });
         let prefix = edits.prefix.and_then(|prefix| self.prefix_splice(prefix, edits.keep_first_block));
-        let mut splices: Vec<Splice> = rename.into_iter().chain(prefix).collect();
+        let mut splices: Vec<Splice> = self.model_splices(edits).into_iter().chain(prefix).collect();
         if splices.is_empty() {
             return Cow::Borrowed(self.bytes);
         }
-        splices.sort_by_key(|splice| splice.span.start);
+        splices.sort_by_key(|splice| (splice.span.start, splice.span.end));
         let added: usize = splices.iter().map(|splice| splice.text.len()).sum();
         let mut edited = Vec::with_capacity(self.bytes.len() + added);
         let mut copied = 0;
@@ -144,6 +164,38 @@ impl<'a> Body<'a> {
         }
         edited.extend_from_slice(self.bytes.get(copied..).unwrap_or_default());
         Cow::Owned(edited)
+    }
+
+    /// Whether any object in the body might have this key. Quotes inside strings are escaped, so prose does not match.
+    pub(crate) fn has_key(&self, key: &str) -> bool {
+        memchr::memmem::find(self.bytes, quote(key).as_bytes()).is_some()
+    }
+
+    fn model_splices(&self, edits: &Edits<'_>) -> Vec<Splice> {
+        let (key, value) = (self.span(self.model_member.key), self.span(self.model_member.value));
+        let mut splices = Vec::new();
+        if let Some(version) = &edits.version {
+            splices.extend(self.version.map(|clients_own| self.removal(clients_own)));
+            let member = format!("\"anthropic_version\":{}", quote(version.value));
+            if version.replaces_model {
+                splices.push(Splice { span: key.start..value.end, text: member });
+                return splices;
+            }
+            splices.push(insert(key.start, member + ","));
+        }
+        splices.extend((edits.model != self.model).then(|| Splice { span: value, text: quote(edits.model) }));
+        splices
+    }
+
+    /// Takes a member out with one of its commas. There is always another member, `model`.
+    fn removal(&self, member: Member<'_>) -> Splice {
+        let (start, end) = (self.span(member.key).start, self.span(member.value).end);
+        let (before, after) = (self.bytes.get(..start).unwrap_or_default(), self.bytes.get(end..).unwrap_or_default());
+        let span = match memchr::memchr(b',', after) {
+            Some(comma) => start..end + comma + 1,
+            None => memchr::memrchr(b',', before).unwrap_or(start)..end,
+        };
+        Splice { span, text: String::new() }
     }
 
     fn prefix_splice(&self, prefix: &str, keep_first_block: bool) -> Option<Splice> {

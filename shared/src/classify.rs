@@ -30,7 +30,11 @@ pub enum Verdict {
     CredentialRefused {
         reason: String,
     },
+    /// A 401, which a fresh token may cure.
+    Unauthenticated,
     ModelNotOffered,
+    /// This cloud does not know one of the request's betas; another account may.
+    BetaRefused,
     Fault {
         reason: String,
     },
@@ -41,8 +45,8 @@ impl Verdict {
         Self::Fault { reason: reason.into() }
     }
 
-    pub(crate) fn throttled(headers: &Headers, now: Millis) -> Self {
-        let stated = retry_after(headers, now).unwrap_or(now.plus_secs(DEFAULT_REST_SECS));
+    pub(crate) fn throttled_until(stated: Option<Millis>, now: Millis) -> Self {
+        let stated = stated.unwrap_or(now.plus_secs(DEFAULT_REST_SECS));
         Self::Throttled { until: stated.clamp(now.plus_secs(1), now.plus_secs(LONGEST_REST_SECS)) }
     }
 

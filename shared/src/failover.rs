@@ -2,14 +2,13 @@
 
 use alloc::format;
 use alloc::string::String;
-use serde_json::Value;
 
-use crate::account::Account;
+use crate::auth::Credential;
 use crate::classify::Verdict;
 use crate::error::ApiError;
 use crate::headers;
-use crate::pool::Tried;
-use crate::provider::Reply;
+use crate::pool::{Lease, Tried};
+use crate::provider::{Reply, text_at};
 
 /// Keeps a request, with its Pool calls, well inside Cloudflare's limit on subrequests.
 pub const MAX_ATTEMPTS: usize = 10;
@@ -22,6 +21,7 @@ const LONGEST_PAUSE_MS: u64 = 1000;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Rank {
     ModelNotOffered,
+    BetaRefused,
     Fault,
     Throttle,
 }
@@ -43,11 +43,15 @@ impl Failover {
     }
 
     /// Notes a failed attempt and gives the milliseconds to pause before the next. `random` is any value.
-    pub fn failed(&mut self, account_id: &str, verdict: &Verdict, reply: Reply, random: u16) -> u64 {
+    pub fn failed(&mut self, lease: &Lease, verdict: &Verdict, reply: Reply, random: u16) -> u64 {
+        let account_id = &lease.settings.id;
+        let renewable = *verdict == Verdict::Unauthenticated && matches!(lease.credential, Credential::Bearer { .. });
+        self.tried.again = (renewable && self.tried.again.as_ref() != Some(account_id)).then(|| account_id.clone());
         let rank = match verdict {
             Verdict::Throttled { .. } => Some(Rank::Throttle),
             Verdict::Fault { .. } => Some(Rank::Fault),
             Verdict::ModelNotOffered => Some(Rank::ModelNotOffered),
+            Verdict::BetaRefused => Some(Rank::BetaRefused),
             // The operator's billing and credentials are not the client's business.
             _ => None,
         };
@@ -70,6 +74,7 @@ impl Failover {
     pub fn give_up(self, refusal: ApiError) -> Reply {
         match self.kept {
             Some((Rank::ModelNotOffered, reply)) if refusal.status == 404 => reply,
+            Some((Rank::BetaRefused, reply)) if refusal.status != 401 && refusal.retry_after_secs.is_none() => reply,
             Some((Rank::Fault | Rank::Throttle, mut reply)) if refusal.status != 401 => {
                 if let Some(secs) = refusal.retry_after_secs.or_else(|| reply.headers.get("retry-after")?.parse().ok())
                 {
@@ -84,29 +89,35 @@ impl Failover {
 
 /// An upstream's reply as the client may see it. Errors in Anthropic's envelope stay as they are,
 /// because clients match their wording.
-pub fn presentable(mut reply: Reply, verdict: &Verdict, account: &Account) -> Reply {
-    reply.headers = headers::for_client(&reply.headers, &account.settings.id);
+pub fn presentable(mut reply: Reply, verdict: &Verdict, lease: &Lease) -> Reply {
+    reply.headers = headers::for_client(&reply.headers, &lease.settings.id);
     if *verdict == Verdict::Served {
         return reply;
     }
     let status = reply.status;
-    let has_envelope =
-        serde_json::from_slice::<Value>(&reply.body).is_ok_and(|body| body.pointer("/error/type").is_some());
+    let body = reply.error_body();
     let error = if *verdict == Verdict::WrongLocation {
         ApiError::new(
             403,
             "the upstream refuses requests from the gateway's location; place the Worker in a region that it serves",
         )
-    } else if !has_envelope {
-        ApiError::new(
-            if status < 400 { 502 } else { status },
-            format!("the upstream answered HTTP {status} without an API error"),
-        )
+    } else if body.pointer("/error/type").is_none() {
+        // A cloud's own message can name the project or the resource, so only its code is kept.
+        let code =
+            ["/error/status", "/error/code"].into_iter().map(|pointer| text_at(&body, pointer)).find(crate::is_name);
+        let message = format!("the upstream answered HTTP {status} ({})", code.unwrap_or("no API error"));
+        ApiError::new(if status < 400 { 502 } else { status }, message)
     } else {
         let text = String::from_utf8_lossy(&reply.body);
-        let secret = account.auth.secret().expose();
-        if text.contains(secret) {
-            reply.body = text.replace(secret, "[redacted]").into_bytes();
+        let project = lease.settings.project.as_ref().map(|project| format!("projects/{project}"));
+        let host = lease.settings.resource.as_ref().map(|resource| format!("{resource}.services"));
+        let private = [Some(lease.credential.secret().expose()), project.as_deref(), host.as_deref()];
+        if private.iter().flatten().any(|word| text.contains(word)) {
+            reply.body = private
+                .iter()
+                .flatten()
+                .fold(text.into_owned(), |text, word| text.replace(word, "[redacted]"))
+                .into_bytes();
         }
         return reply;
     };

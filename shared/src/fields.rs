@@ -7,6 +7,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use crate::error::FieldError;
+use crate::secret::Secret;
 
 pub(crate) struct Fields {
     path: &'static str,
@@ -64,6 +65,27 @@ impl Fields {
     ) -> Result<u64, FieldError> {
         let expected = format!("a whole number from {} to {}", range.start(), range.end());
         Ok(self.optional(name, &expected, |n| range.contains(n))?.unwrap_or(default))
+    }
+
+    pub(crate) fn optional_secret(&mut self, name: &'static str) -> Result<Option<Secret>, FieldError> {
+        let given = self.optional(name, "printable ASCII without spaces", |text: &Secret| {
+            Secret::pasted(text.expose()).is_token()
+        })?;
+        Ok(given.map(|text| Secret::pasted(text.expose())))
+    }
+
+    pub(crate) fn secret(&mut self, name: &'static str) -> Result<Secret, FieldError> {
+        self.optional_secret(name)?.ok_or_else(|| self.error(name, "is required".into()))
+    }
+
+    /// Like a secret in form, but fit to show.
+    pub(crate) fn word(&mut self, name: &'static str) -> Result<String, FieldError> {
+        self.secret(name).map(|word| word.expose().into())
+    }
+
+    /// The fields not yet read, for another reader.
+    pub(crate) fn rest(self) -> Value {
+        Value::Object(self.unread)
     }
 
     pub(crate) fn finish(self) -> Result<(), FieldError> {

@@ -31,7 +31,12 @@ pub(crate) fn is_reserved(name: &str) -> bool {
 }
 
 /// The headers of one attempt, before the provider adds the credential.
-pub(crate) fn for_upstream(client: &Headers, config: &Config, has_body: bool) -> Headers {
+pub(crate) fn for_upstream(
+    client: &Headers,
+    config: &Config,
+    has_body: bool,
+    takes_beta: impl Fn(&str) -> bool,
+) -> Headers {
     let mut headers = config.headers.clone();
     let passing = client.iter().filter(|(name, _)| name.starts_with("anthropic-") && !is_reserved(name));
     headers.extend(passing.map(|(name, value)| (name.clone(), value.clone())));
@@ -40,7 +45,9 @@ pub(crate) fn for_upstream(client: &Headers, config: &Config, has_body: bool) ->
     let asked = client.get(BETA).into_iter().flat_map(|list| list.split(',')).map(str::trim);
     let mut seen = alloc::collections::BTreeSet::new();
     betas.extend(
-        asked.chain(config.betas.iter().map(String::as_str)).filter(|beta| !beta.is_empty() && seen.insert(*beta)),
+        asked
+            .chain(config.betas.iter().map(String::as_str))
+            .filter(|beta| !beta.is_empty() && takes_beta(beta) && seen.insert(*beta)),
     );
     if !betas.is_empty() {
         headers.insert(BETA.into(), betas.join(","));

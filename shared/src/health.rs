@@ -73,6 +73,16 @@ pub struct Health {
     pub(crate) throttled: Deadlines,
     /// By model.
     pub(crate) not_offered: Deadlines,
+    #[serde(default)]
+    pub(crate) refresh: Option<Backoff>,
+}
+
+/// The pause after a token refresh that failed for no definite reason.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Backoff {
+    pub(crate) until: Millis,
+    pub(crate) secs: u64,
+    pub(crate) reason: String,
 }
 
 /// What an attempt's outcome may do to the breaker.
@@ -86,6 +96,13 @@ pub enum Role {
 }
 
 impl Health {
+    /// After a 401 that no refresh can cure.
+    pub(crate) fn fail_authentication(&mut self) {
+        self.state = State::Disabled {
+            reason: "authentication failed: the credential is revoked, expired or wrong (HTTP 401)".into(),
+        };
+    }
+
     /// When the account as a whole returns, if it is resting.
     pub(crate) fn resting_until(&self, now: Millis) -> Option<Millis> {
         match self.state {

@@ -7,15 +7,17 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::account::Account;
+use crate::account::{Account, Settings};
+use crate::auth::Credential;
 use crate::classify::Verdict;
 use crate::config::{Config, Strategy};
 use crate::error::{ApiError, FieldError};
+use crate::features::Features;
 use crate::health::{Health, Role, State};
 use crate::time::Millis;
 
 /// Anthropic meters these apart, so a throttle on one leaves the others in use.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Bucket {
     Messages,
@@ -29,6 +31,7 @@ pub enum Bucket {
 pub struct Lane {
     pub bucket: Bucket,
     pub model: Option<String>,
+    pub features: Features,
 }
 
 impl Lane {
@@ -65,10 +68,19 @@ impl Member {
         !self.account.enabled || matches!(self.health.state, State::Disabled { .. })
     }
 
+    pub(crate) fn resting_until(&self, now: Millis) -> Option<Millis> {
+        self.health.resting_until(now).max(self.awaiting_token(now).map(|backoff| backoff.until))
+    }
+
+    fn has_model(&self, model: &str, now: Millis) -> bool {
+        self.account.settings.allows(model) && self.health.not_offered.get(model, now).is_none()
+    }
+
     fn offers(&self, lane: &Lane, now: Millis) -> bool {
-        lane.model
-            .as_ref()
-            .is_none_or(|model| self.account.allows(model) && self.health.not_offered.get(model, now).is_none())
+        let settings = &self.account.settings;
+        lane.model.as_ref().is_none_or(|model| self.has_model(model, now))
+            && settings.lacks.is_disjoint(&lane.features)
+            && settings.provider.provider().serves(settings, lane)
     }
 }
 
@@ -79,12 +91,21 @@ pub struct Ticket {
     version: u64,
     lane: Lane,
     role: Role,
+    /// Tells which access token a 401 was about.
+    token_obtained: Option<Millis>,
+}
+
+pub enum Leased {
+    Ready(alloc::boxed::Box<Lease>),
+    /// Refresh this account's token, then ask again.
+    AfterRefresh(String),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Lease {
     pub ticket: Ticket,
-    pub account: Account,
+    pub settings: Settings,
+    pub credential: Credential,
     /// Whether an untried account could take over, which makes holding a stream's opening worthwhile.
     pub has_alternative: bool,
 }
@@ -101,6 +122,8 @@ pub struct Tried {
     pub(crate) accounts: Vec<String>,
     pub(crate) may_repeat: bool,
     pub(crate) spent: bool,
+    /// The account that answered 401 to a token, and gets one more try with the next.
+    pub(crate) again: Option<String>,
 }
 
 pub struct Pool {
@@ -108,7 +131,7 @@ pub struct Pool {
     pub members: BTreeMap<String, Member>,
     /// The round-robin position.
     pub turn: u64,
-    changed: BTreeSet<String>,
+    pub(crate) changed: BTreeSet<String>,
 }
 
 impl Pool {
@@ -117,21 +140,25 @@ impl Pool {
         Self { config, members, turn, changed: BTreeSet::new() }
     }
 
-    pub fn lease(&mut self, lane: &Lane, tried: &Tried, now: Millis) -> Result<Lease, ApiError> {
+    pub fn lease(&mut self, lane: &Lane, tried: &Tried, now: Millis) -> Result<Leased, ApiError> {
         let lane_name = lane.name();
         let waits: Vec<(&Member, Option<Millis>)> = (self.members.values())
             .filter(|member| !member.is_disabled() && member.offers(lane, now))
-            .map(|member| (member, member.health.resting_until(now).max(member.health.throttled.get(&lane_name, now))))
+            .map(|member| (member, member.resting_until(now).max(member.health.throttled.get(&lane_name, now))))
             .collect();
         let (seen, fresh): (Vec<&Member>, Vec<&Member>) = (waits.iter())
             .filter(|(_, wait)| wait.is_none() && !tried.spent)
             .map(|(member, _)| *member)
             .partition(|member| tried.accounts.contains(&member.account.settings.id));
         let repeat = fresh.is_empty() && tried.may_repeat;
-        let Some(chosen) = self.choose(if repeat { &seen } else { &fresh }) else {
+        let again = seen.iter().copied().find(|member| tried.again.as_ref() == Some(&member.account.settings.id));
+        let Some(chosen) = again.or_else(|| self.choose(if repeat { &seen } else { &fresh })) else {
             // `None` sorts first: while any account is free, there is no time to name.
             let soonest = waits.iter().map(|(_, wait)| *wait).min().flatten();
             return Err(self.refusal(lane, soonest, now));
+        };
+        let Some(credential) = chosen.account.auth.credential().filter(|_| !chosen.refreshes_before_use(now)) else {
+            return Ok(Leased::AfterRefresh(chosen.account.settings.id.clone()));
         };
         let mut lease = Lease {
             ticket: Ticket {
@@ -139,9 +166,11 @@ impl Pool {
                 version: chosen.version,
                 lane: lane.clone(),
                 role: if repeat { Role::Repeat } else { Role::Ordinary },
+                token_obtained: chosen.account.auth.token().and_then(|token| token.obtained),
             },
-            account: chosen.account.clone(),
-            has_alternative: fresh.len() > 1,
+            settings: chosen.account.settings.clone(),
+            credential,
+            has_alternative: fresh.len() > usize::from(again.is_none()),
         };
         if tried.accounts.is_empty() {
             self.turn = self.turn.wrapping_add(1);
@@ -151,7 +180,7 @@ impl Pool {
             self.changed.insert(id.clone());
             lease.ticket.role = Role::Probe;
         }
-        Ok(lease)
+        Ok(Leased::Ready(lease.into()))
     }
 
     pub fn settle(&mut self, Outcome { ticket, verdict }: &Outcome, now: Millis) {
@@ -161,6 +190,9 @@ impl Pool {
         };
         let before = member.health.clone();
         member.health.observe(verdict, ticket.role, self.config.cooldown_secs, now);
+        if *verdict == Verdict::Unauthenticated && !member.retire_token(ticket.token_obtained, now) {
+            member.health.fail_authentication();
+        }
         if let (Verdict::ModelNotOffered, Some(model)) = (verdict, &ticket.lane.model) {
             member.health.skip_model(model, now);
         }
@@ -203,8 +235,21 @@ impl Pool {
     fn refusal(&self, lane: &Lane, soonest: Option<Millis>, now: Millis) -> ApiError {
         let offered = self.members.is_empty() || self.members.values().any(|member| member.offers(lane, now));
         match &lane.model {
+            Some(model)
+                if !offered
+                    && !lane.features.is_empty()
+                    && self.members.values().any(|member| member.has_model(model, now)) =>
+            {
+                ApiError::new(
+                    400,
+                    format!(
+                        "no account with this model has the features that the request uses: {}",
+                        serde_json::json!(lane.features)
+                    ),
+                )
+            }
             Some(model) if !offered => {
-                ApiError::new(404, format!("model: {model} is not offered by any account in the pool"))
+                ApiError::new(404, format!("model: {model} is not offered for this call by any account in the pool"))
             }
             _ => ApiError::pool_exhausted(self.view(now).counts, soonest.map(|until| now.secs_until(until))),
         }

@@ -22,10 +22,21 @@ pub(crate) fn check_account(account: &Value) -> Result<(), FieldError> {
     if text_at("/base_url").is_some_and(|url| is_under(url, &["claude.ai"])) {
         return Err(FieldError::new("base_url", REFUSAL));
     }
-    for (name, value) in account.get("auth").and_then(Value::as_object).into_iter().flatten() {
+    check_values("auth.", account.get("auth"))
+}
+
+pub(crate) fn check_sign_in(request: &Value) -> Result<(), FieldError> {
+    if request.get("provider").is_some_and(|provider| provider == "anthropic") {
+        return Err(FieldError::new("provider", REFUSAL));
+    }
+    check_values("", Some(request))
+}
+
+fn check_values(path: &str, object: Option<&Value>) -> Result<(), FieldError> {
+    for (name, value) in object.and_then(Value::as_object).into_iter().flatten() {
         let text = value.as_str().unwrap_or_default();
         if is_subscription_token(text) || is_under(text, &["anthropic.com", "claude.ai", "claude.com"]) {
-            return Err(FieldError::new(format!("auth.{name}"), REFUSAL));
+            return Err(FieldError::new(format!("{path}{name}"), REFUSAL));
         }
     }
     Ok(())

@@ -5,7 +5,7 @@ use tidegate_core::body::{Body, BodyError, Edits};
 
 fn prefixed(body: &str, prefix: &str) -> String {
     let scanned = Body::scan(body.as_bytes()).unwrap();
-    let edits = Edits { model: &scanned.model, prefix: Some(prefix), keep_first_block: false };
+    let edits = Edits { model: &scanned.model, prefix: Some(prefix), keep_first_block: false, version: None };
     String::from_utf8(scanned.edited(&edits).into_owned()).unwrap()
 }
 
@@ -52,4 +52,18 @@ fn a_splice_agrees_with_serde_json_for_any_text_and_order() {
 #[test]
 fn a_repeated_routing_key_is_refused() {
     assert!(matches!(Body::scan(br#"{"model":"m","system":"a","system":"b"}"#), Err(BodyError::Repeated(_))));
+}
+
+#[test]
+fn a_version_takes_the_models_place_and_displaces_the_clients_own() {
+    for (before, replaces_model, after) in [
+        (r#"{"a":1, "model" : "m" ,"b":2}"#, true, r#"{"a":1, "anthropic_version":"v" ,"b":2}"#),
+        (r#"{"model":"m"}"#, false, r#"{"anthropic_version":"v","model":"n"}"#),
+        (r#"{"anthropic_version":"x,","model":"m"}"#, true, r#"{"anthropic_version":"v"}"#),
+        (r#"{"model":"m" , "anthropic_version":"x" }"#, true, r#"{"anthropic_version":"v"  }"#),
+    ] {
+        let version = Some(tidegate_core::body::Version { value: "v", replaces_model });
+        let edits = Edits { model: "n", prefix: None, keep_first_block: false, version };
+        assert_eq!(Body::scan(before.as_bytes()).unwrap().edited(&edits), after.as_bytes());
+    }
 }

@@ -30,7 +30,7 @@ fn every_row_of_the_table_has_its_verdict() {
         (400, "You have reached your specified workspace API usage limits.", "", "out_of_credit"),
         (402, "", "", "out_of_credit"),
         (429, "", "contract_spend_limit_reached", "out_of_credit"),
-        (401, "", "", "credential_refused"),
+        (401, "", "", "unauthenticated"),
         (400, "This organization has been disabled.", "", "credential_refused"),
         (400, "", "organization_on_hold", "credential_refused"),
         (400, "", "cmek_key_disabled", "credential_refused"),

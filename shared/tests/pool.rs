@@ -7,7 +7,7 @@ use tidegate_core::config::Config;
 use tidegate_core::error::ApiError;
 use tidegate_core::failover::{Failover, MAX_ATTEMPTS};
 use tidegate_core::health::Health;
-use tidegate_core::pool::{Bucket, Lane, Member, Outcome, Pool, Ticket, Tried};
+use tidegate_core::pool::{Bucket, Lane, Leased, Member, Outcome, Pool, Ticket, Tried};
 use tidegate_core::provider::Reply;
 use tidegate_core::time::Millis;
 
@@ -16,7 +16,7 @@ fn at(secs: u64) -> Millis {
 }
 
 fn lane(bucket: Bucket, model: &str) -> Lane {
-    Lane { bucket, model: Some(model.into()) }
+    Lane { bucket, model: Some(model.into()), features: Default::default() }
 }
 
 /// Accounts named `a00`, `a01` and so on, all in one quota group.
@@ -29,7 +29,10 @@ fn pool_of(size: usize) -> Pool {
 }
 
 fn lease(pool: &mut Pool, secs: u64) -> Result<Ticket, ApiError> {
-    pool.lease(&lane(Bucket::Messages, "m"), &Tried::default(), at(secs)).map(|lease| lease.ticket)
+    pool.lease(&lane(Bucket::Messages, "m"), &Tried::default(), at(secs)).map(|leased| match leased {
+        Leased::Ready(lease) => lease.ticket,
+        Leased::AfterRefresh(_) => panic!("a key needs no refresh"),
+    })
 }
 
 fn settle(pool: &mut Pool, ticket: &Ticket, verdict: Verdict, secs: u64) {
@@ -102,9 +105,8 @@ fn a_refusal_of_a_replaced_credential_is_ignored() {
 fn attempts_are_bounded_and_go_to_new_accounts_first() {
     for (size, attempts) in [(1, 3), (2, 3), (5, 5), (30, MAX_ATTEMPTS)] {
         let (mut pool, mut failover, mut visited) = (pool_of(size), Failover::default(), Vec::new());
-        while let Ok(lease) = pool.lease(&lane(Bucket::Messages, "m"), failover.tried(), at(0)) {
-            let pause =
-                failover.failed(&lease.ticket.account_id, &Verdict::fault("down"), Reply::json(529, &()), u16::MAX);
+        while let Ok(Leased::Ready(lease)) = pool.lease(&lane(Bucket::Messages, "m"), failover.tried(), at(0)) {
+            let pause = failover.failed(&lease, &Verdict::fault("down"), Reply::json(529, &()), u16::MAX);
             visited.push(lease.ticket.account_id);
             assert!(pause <= 1000 && visited.len() <= MAX_ATTEMPTS);
         }

@@ -24,12 +24,13 @@ export async function until(condition, what, ms = 15_000) {
   assert.fail(`gave up waiting for ${what}`);
 }
 
+/** With `input` null, stdin stays open for the caller, on the promise's `child`. */
 export function execute(command, args, { env, input = "" } = {}) {
-  return new Promise((resolve) => {
-    const options = { env: { ...process.env, ...env }, timeout: 60_000 };
-    const child = execFile(command, args, options, (error, stdout, stderr) => resolve({ code: error ? error.code : 0, stdout, stderr }));
-    child.stdin.on("error", () => {}).end(input);
-  });
+  const { promise, resolve } = Promise.withResolvers();
+  const options = { env: { ...process.env, ...env }, timeout: 60_000 };
+  const child = execFile(command, args, options, (error, stdout, stderr) => resolve({ code: error ? error.code : 0, stdout, stderr }));
+  if (input !== null) child.stdin.on("error", () => {}).end(input);
+  return Object.assign(promise, { child });
 }
 
 class Gateway {
@@ -61,6 +62,10 @@ class Gateway {
     const account = { id, provider: "anthropic", base_url: this.upstream.url, auth: { type: "api_key", key }, ...settings };
     const { status, body } = await this.admin("POST", "/admin/accounts", account);
     assert.equal(status, 201, JSON.stringify(body));
+  }
+
+  addVertex(id, auth, settings) {
+    return this.addAccount(id, "revoked", { provider: "vertex", project: "secret-project", auth, ...settings });
   }
 
   async configure(patch) {

@@ -4,6 +4,7 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { setTimeout as sleep } from "node:timers/promises";
+import { asFirstParty } from "./clouds.mjs";
 import { eventsOf, messageFor } from "./messages.mjs";
 import { MODELS, Refusal, checkBody, checkHeaders } from "./rules.mjs";
 
@@ -27,11 +28,14 @@ export async function startUpstream({ pauseMs = 0 } = {}) {
   const accounts = new Map();
   /** @type {Call[]} */
   const calls = [];
+  /** @type {(token: string) => Promise<string | undefined>} */
+  let issuer = async () => undefined;
 
-  /** @param {Call} call @param {Response} response */
-  async function answer(call, response) {
-    const account = accounts.get(call.key) ?? "revoked";
+  /** @param {Call} received @param {Response} response */
+  async function answer(received, response) {
+    const account = accounts.get(received.key) || (await issuer(received.key)) || "revoked";
     if (typeof account === "string" && account !== "healthy") throw STATES[account];
+    const call = asFirstParty(received);
     checkHeaders(call.headers);
     const route = `${response.req.method} ${call.url.split("?")[0]}`;
     const counting = route === "POST /v1/messages/count_tokens";
@@ -77,6 +81,8 @@ export async function startUpstream({ pauseMs = 0 } = {}) {
       accounts.set(key, behaviour);
       return key;
     },
+    /** @param {typeof issuer} behaviourOf Judges the tokens that were issued elsewhere. */
+    trust: (behaviourOf) => void (issuer = behaviourOf),
     close: () => server.close().closeAllConnections(),
   };
 }

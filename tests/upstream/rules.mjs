@@ -17,7 +17,7 @@ export class Refusal extends Error {
 }
 
 /** @param {unknown} holds @param {string} message */
-function demand(holds, message) {
+export function demand(holds, message) {
   if (!holds) throw new Refusal(400, "invalid_request_error", message);
 }
 

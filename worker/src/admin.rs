@@ -31,6 +31,10 @@ pub(crate) fn started(now: Millis) -> Millis {
 pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiError> {
     authorize(request, env)?;
     let segments: Vec<&str> = request.url.path().split('/').skip(2).collect();
+    if request.method == "POST" && segments == ["accounts", "complete-oauth"] {
+        let command = Command::CompleteOauth(json_body(request).await?);
+        return Ok(Reply::json(201, &pool::call::<Value>(env, &command).await?));
+    }
     let command = match (request.method.as_str(), segments.as_slice()) {
         ("GET", ["accounts"]) => Admin::ListAccounts,
         ("POST", ["accounts"]) => Admin::AddAccount(json_body(request).await?),
@@ -38,6 +42,7 @@ pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiErr
             Admin::ChangeAccount { id: id.to_string(), patch: json_body(request).await? }
         }
         ("DELETE", ["accounts", id]) if is_name(id) => Admin::RemoveAccount { id: id.to_string() },
+        ("POST", ["accounts", "init-oauth"]) => Admin::InitOauth(json_body(request).await?),
         ("GET", ["pool"]) => Admin::ShowPool,
         ("GET", ["keys"]) => Admin::ListKeys,
         ("POST", ["keys"]) => Admin::CreateKey(json_body(request).await?),
@@ -46,7 +51,7 @@ pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiErr
         ("PATCH", ["config"]) => Admin::ChangeConfig(json_body(request).await?),
         _ => return Err(ApiError::new(404, "no such admin route")),
     };
-    let status = if request.method == "POST" { 201 } else { 200 };
+    let status = if matches!(command, Admin::AddAccount(_) | Admin::CreateKey(_)) { 201 } else { 200 };
     Ok(Reply::json(status, &pool::call::<Value>(env, &Command::Admin(command)).await?))
 }
 

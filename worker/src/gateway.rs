@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use tidegate_core::body::{Body, MAX_BYTES};
+use tidegate_core::catalogue;
 use tidegate_core::classify::Verdict;
 use tidegate_core::error::ApiError;
 use tidegate_core::failover::{self, Failover};
@@ -90,32 +91,46 @@ impl Exchange {
         loop {
             let Grant { lease, config } = match self.lease(&key_hash, &call, &failover).await {
                 Ok(grant) => grant,
-                Err(refusal) => return Ok(Ending::Whole(failover.give_up(refusal))),
+                Err(refusal) => {
+                    let listed = if refusal.pool.is_some() { self.cloud_models(&call).await? } else { None };
+                    return Ok(Ending::Whole(listed.unwrap_or_else(|| failover.give_up(refusal))));
+                }
             };
-            let provider = lease.account.settings.provider.provider();
+            let provider = lease.settings.provider.provider();
             let terms = Terms {
                 provider,
                 silence: Duration::from_secs(config.timeout_secs),
                 hold: lease.has_alternative && !failover.is_last_attempt(),
                 client: request.signal(),
             };
-            let (reply, verdict) = match upstream::attempt(provider.shape(&call, &lease.account, &config), terms).await
-            {
+            let (reply, verdict) = match upstream::attempt(provider.shape(&call, &lease, &config), terms).await {
                 Answer::Stream(stream) => return Ok(Ending::Stream(stream, lease.ticket)),
-                Answer::Whole(reply, verdict) => (failover::presentable(reply, &verdict, &lease.account), verdict),
+                Answer::Whole(reply, verdict) => (failover::presentable(reply, &verdict, &lease), verdict),
             };
-            self.note(lease.ticket, verdict.clone(), &reply.headers);
+            self.note(lease.ticket.clone(), verdict.clone(), &reply.headers);
             if verdict == Verdict::Served && call.operation == Operation::Messages {
                 self.line.usage.insert(Usage::default()).update(&reply.body);
             }
             if !verdict.fails_over() {
                 return Ok(Ending::Whole(reply));
             }
-            let pause = failover.failed(&lease.account.settings.id, &verdict, reply, u16::from_be_bytes(js::random()?));
+            let pause = failover.failed(&lease, &verdict, reply, u16::from_be_bytes(js::random()?));
             if pause > 0 {
                 Delay::from(Duration::from_millis(pause)).await;
             }
         }
+    }
+
+    /// The clouds have no Models API, so when no Anthropic account can answer, Tidegate does.
+    async fn cloud_models(&self, call: &Call<'_>) -> Result<Option<Reply>, ApiError> {
+        if call.operation.has_body() {
+            return Ok(None);
+        }
+        let models: Vec<String> = pool::call(&self.env, &Command::CloudModels).await?;
+        if models.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(Reply::json(200, &catalogue::answer(&models, &call.operation, call.query)?)))
     }
 
     async fn authorize(&mut self, key_hash: &str) -> Result<(), ApiError> {
@@ -159,10 +174,8 @@ impl Exchange {
     async fn close(self, status: u16) {
         // A stranger's request must not cost a write.
         if self.authorized {
-            let failed = self
-                .unreported
-                .as_ref()
-                .is_none_or(|last| !matches!(last.verdict, Verdict::Served | Verdict::ClientLeft));
+            let cut = |last: &Outcome| !matches!(last.verdict, Verdict::Served | Verdict::ClientLeft);
+            let failed = self.unreported.as_ref().map_or(status >= 400, cut);
             if let Err(error) = pool::call::<()>(&self.env, &Command::Settle { outcome: self.unreported, failed }).await
             {
                 log::failure("settle", &error);

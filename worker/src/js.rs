@@ -11,7 +11,7 @@ use tidegate_core::time::Millis;
 use wasm_bindgen::prelude::*;
 use worker::wasm_bindgen_futures::JsFuture;
 use worker::web_sys::{AbortSignal, ReadableStream};
-use worker::{Delay, Env};
+use worker::{Delay, Env, Response, ResponseBody};
 
 #[wasm_bindgen]
 extern "C" {
@@ -98,6 +98,13 @@ impl Reader {
     pub(crate) fn new(stream: Option<&ReadableStream>) -> Result<Self, ReadError> {
         let source = stream.map(|stream| stream.unchecked_ref::<Readable>().get_reader()).transpose();
         Ok(Self { source: source.map_err(|_| ReadError::Broken)?, pending: None })
+    }
+
+    pub(crate) fn of(response: &Response) -> Result<Self, ReadError> {
+        Self::new(match response.body() {
+            ResponseBody::Stream(stream) => Some(stream),
+            _ => None,
+        })
     }
 
     pub(crate) async fn next(&mut self, silence: Duration) -> Result<Option<Vec<u8>>, ReadError> {

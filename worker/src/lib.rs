@@ -7,6 +7,7 @@ mod js;
 mod log;
 mod pool;
 mod relay;
+mod token_server;
 mod upstream;
 
 use tidegate_core::error::ApiError;

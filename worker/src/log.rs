@@ -54,3 +54,10 @@ impl Line {
 pub(crate) fn failure(what: &str, error: &impl std::fmt::Display) {
     worker::console_error!("{}", serde_json::json!({"event": "failure", "what": what, "error": error.to_string()}));
 }
+
+pub(crate) fn refresh(account: &str, error: Option<&tidegate_core::oauth::TokenError>) {
+    worker::console_log!(
+        "{}",
+        serde_json::json!({"event": "refresh", "account": account, "error": error.map(ToString::to_string)})
+    );
+}

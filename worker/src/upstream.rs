@@ -7,10 +7,10 @@ use tidegate_core::body::MAX_BYTES;
 use tidegate_core::classify::Verdict;
 use tidegate_core::error::ApiError;
 use tidegate_core::headers::Headers;
-use tidegate_core::provider::{Provider, Reply, UpstreamCall};
+use tidegate_core::provider::{Provider, Reply, UpstreamCall, event_status};
 use tidegate_core::sse::{HOLD_BYTES, HOLD_MS, Phase, Scanner};
 use worker::web_sys::{AbortController, AbortSignal};
-use worker::{Fetch, Method, Request, RequestInit, RequestRedirect, ResponseBody};
+use worker::{Fetch, Method, Request, RequestInit, RequestRedirect};
 
 use crate::http;
 use crate::js::{self, ReadError, Reader};
@@ -39,7 +39,7 @@ pub(crate) struct Stream {
     _call: AbortOnDrop,
 }
 
-struct AbortOnDrop(AbortController);
+pub(crate) struct AbortOnDrop(pub(crate) AbortController);
 
 impl Drop for AbortOnDrop {
     fn drop(&mut self) {
@@ -76,10 +76,7 @@ async fn exchange(call: UpstreamCall<'_>, terms: Terms, headers: &mut Headers) -
 
     let status = response.status_code();
     headers.extend(response.headers().entries());
-    let mut reader = Reader::new(match response.body() {
-        ResponseBody::Stream(stream) => Some(stream),
-        _ => None,
-    })?;
+    let mut reader = Reader::of(&response)?;
     if status == 200 && headers.get("content-type").is_some_and(|kind| kind.starts_with("text/event-stream")) {
         return Stream { headers: headers.clone(), scanner: Scanner::default(), terms, reader, _call: guard }
             .open()
@@ -91,7 +88,7 @@ async fn exchange(call: UpstreamCall<'_>, terms: Terms, headers: &mut Headers) -
     Ok(Answer::Whole(reply, verdict))
 }
 
-fn request(call: UpstreamCall<'_>) -> worker::Result<Request> {
+pub(crate) fn request(call: UpstreamCall<'_>) -> worker::Result<Request> {
     let mut init = RequestInit::new();
     // A followed redirect would take x-api-key along.
     init.with_redirect(RequestRedirect::Manual).with_headers(http::runtime_headers(&call.headers)?);
@@ -115,11 +112,7 @@ impl Stream {
 
     /// The data of an `error` event as a whole reply, with its verdict.
     pub(crate) fn judge(&self, data: &[u8]) -> (Reply, Verdict) {
-        let mut reply = Reply {
-            status: self.terms.provider.event_status(data),
-            headers: self.headers.clone(),
-            body: data.to_vec(),
-        };
+        let mut reply = Reply { status: event_status(data), headers: self.headers.clone(), body: data.to_vec() };
         reply.headers.insert("content-type".into(), "application/json".into());
         let verdict = self.terms.provider.classify(&reply, js::now());
         (reply, verdict)

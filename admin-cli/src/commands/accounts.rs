@@ -1,23 +1,21 @@
 //! `accounts` and `status`.
 
-use std::collections::BTreeMap;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use serde_json::{Value, json};
+use serde_json::json;
 use tidegate::client::Client;
-use tidegate_core::account::Account;
 use tidegate_core::admin::PoolStatus;
 
-use crate::args::{Accounts, AddAccount, Global};
-use crate::{exit, input, output};
+use super::enrol;
+use crate::args::{Accounts, Global};
+use crate::{exit, output};
 
 pub fn run(command: Accounts, client: &Client, global: &Global) -> Result<()> {
     match command {
-        Accounts::Add(add) => {
-            let account = client.add_account(&describe(&add)?)?;
-            global.show(&account, &format!("Added account {}. Try it with `tidegate test-call`.", add.id))
-        }
+        Accounts::Add(args) => enrol::add(&args, client, global),
+        Accounts::Import(args) => enrol::import(&args, client, global),
+        Accounts::Login(args) => enrol::login(&args, client, global),
         Accounts::List => {
             let accounts = client.pool()?.accounts;
             global.show(&json!({"accounts": accounts}), &output::accounts(&accounts))
@@ -47,23 +45,4 @@ pub fn status(client: &Client, global: &Global) -> Result<ExitCode> {
     );
     global.show(&pool, &format!("{summary}\n\n{}", output::accounts(&pool.accounts)))?;
     Ok(code.into())
-}
-
-fn describe(add: &AddAccount) -> Result<Value> {
-    let models: BTreeMap<&str, &str> =
-        add.models.iter().map(|model| model.split_once('=').unwrap_or((model, model))).collect();
-    let account = json!({
-        "id": add.id,
-        "provider": add.provider,
-        "auth": {"type": "api_key", "key": input::secret("API key", add.key_env.as_deref())?},
-        "base_url": add.base_url,
-        "priority": add.priority,
-        "weight": add.weight,
-        "quota_group": add.quota_group,
-        "workspace_id": add.workspace_id,
-        "models": (!models.is_empty()).then_some(models),
-    });
-    // Checked here too, so that a refused credential never leaves this machine.
-    Account::parse(account.clone())?;
-    Ok(account)
 }

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod config;
+mod enrol;
 mod keys;
 mod sign_in;
 mod test_call;
@@ -18,7 +19,7 @@ pub fn run(command: Command, global: &Global) -> Result<ExitCode> {
         Command::Login(login) => sign_in::login(login, global)?,
         Command::Logout => sign_in::logout(global)?,
         Command::Whoami { offline } => sign_in::whoami(offline, global)?,
-        Command::Accounts(command) => accounts::run(command, &client()?, global)?,
+        Command::Accounts(command) => accounts::run(*command, &client()?, global)?,
         Command::Keys(command) => keys::run(command, &client()?, global)?,
         Command::Config(command) => config::run(command, &client()?, global)?,
         Command::Status => return accounts::status(&client()?, global),

@@ -1,16 +1,18 @@
 //! The pool in memory, kept in step with storage. Nothing here awaits, so each command is atomic.
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
+use tidegate_core::auth::Auth;
 use tidegate_core::config::Config;
 use tidegate_core::error::ApiError;
 use tidegate_core::keys;
-use tidegate_core::pool::{Member, Pool};
+use tidegate_core::oauth::{TokenError, Tokens};
+use tidegate_core::pool::{Member, Outcome, Pool};
 use tidegate_core::vault::Vault;
 
+use super::Report;
 use super::mirror::record_name;
 use super::store::Store;
-use super::{Command, Grant, Report};
 use crate::js;
 
 pub(super) const CONFIG: &str = "config";
@@ -48,47 +50,48 @@ impl Ledger {
         Ok(Self { pool: Pool::new(Config::parse(settings)?, members, counters.turn), store, vault, counters })
     }
 
-    pub(super) fn apply(&mut self, command: Command) -> Result<Value, ApiError> {
-        let answer = self.answer(command);
-        for member in self.pool.take_changed() {
-            self.store.put_health(&member.account.settings.id, &member.health)?;
-        }
-        answer
+    pub(super) fn store_health(&mut self) -> Result<(), ApiError> {
+        self.pool
+            .take_changed()
+            .try_for_each(|member| self.store.put_health(&member.account.settings.id, &member.health))
     }
 
-    fn answer(&mut self, command: Command) -> Result<Value, ApiError> {
-        let now = js::now();
-        match command {
-            Command::Authorize { key_hash } => self.key_id(&key_hash).map(|_| Value::Null),
-            Command::Lease { key_hash, lane, tried, previous } => {
-                if let Some(outcome) = &previous {
-                    self.pool.settle(outcome, now);
-                }
-                let key_id = self.key_id(&key_hash)?;
-                let grant =
-                    self.pool.lease(&lane, &tried, now).map(|lease| Grant { lease, config: self.pool.config.clone() });
-                Ok(json!((key_id, grant)))
-            }
-            Command::Settle { outcome, failed } => {
-                if let Some(outcome) = &outcome {
-                    self.pool.settle(outcome, now);
-                }
-                self.counters.requests_served += 1;
-                self.counters.errors_total += u64::from(failed);
-                self.counters.turn = self.pool.turn;
-                self.store.set_meta(COUNTERS, &self.counters).map(|()| Value::Null)
-            }
-            Command::Report => Ok(json!(Report {
-                mode: self.pool.config.mode,
-                pool: self.pool.view(now),
-                requests_served: self.counters.requests_served,
-                errors_total: self.counters.errors_total,
-            })),
-            Command::Admin(command) => self.manage(command, now),
-        }
-    }
-
-    fn key_id(&self, key_hash: &str) -> Result<String, ApiError> {
+    pub(super) fn key_id(&self, key_hash: &str) -> Result<String, ApiError> {
         self.store.key_id(key_hash)?.ok_or_else(keys::refused)
+    }
+
+    pub(super) fn settle(&mut self, outcome: Option<&Outcome>) {
+        if let Some(outcome) = outcome {
+            self.pool.settle(outcome, js::now());
+        }
+    }
+
+    pub(super) fn count_request(&mut self, failed: bool) -> Result<(), ApiError> {
+        self.counters.requests_served += 1;
+        self.counters.errors_total += u64::from(failed);
+        self.counters.turn = self.pool.turn;
+        self.store.set_meta(COUNTERS, &self.counters)
+    }
+
+    pub(super) fn report(&self) -> Report {
+        Report {
+            mode: self.pool.config.mode,
+            pool: self.pool.view(js::now()),
+            requests_served: self.counters.requests_served,
+            errors_total: self.counters.errors_total,
+        }
+    }
+
+    /// The output gate holds every reply until this write is durable, so a rotated token is stored before use.
+    pub(super) fn refreshed(
+        &mut self,
+        id: &str,
+        asked: &Auth,
+        result: Result<Tokens, TokenError>,
+    ) -> Result<(), ApiError> {
+        match self.pool.refreshed(id, asked, result, js::now()).cloned() {
+            Some(member) => self.commit(&member.account, &member.health).map(drop),
+            None => Ok(()),
+        }
     }
 }

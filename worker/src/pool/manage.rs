@@ -20,10 +20,7 @@ impl Ledger {
             Admin::ListAccounts => Ok(json!({"accounts": self.pool.view(now).accounts})),
             Admin::AddAccount(body) => {
                 let account = Account::parse(body)?;
-                let id = &account.settings.id;
-                if self.pool.members.contains_key(id) {
-                    return Err(ApiError::new(409, format!("id: an account named {id} already exists")));
-                }
+                self.require_unused(&account.settings.id)?;
                 self.save(account, Health::default(), now)
             }
             Admin::ChangeAccount { id, patch } => {
@@ -31,10 +28,12 @@ impl Ledger {
                 self.save(account, health, now)
             }
             Admin::RemoveAccount { id } => {
-                self.store.put_account(&id, self.member(&id)?.version + 1, None, &Health::default())?;
+                self.member(&id)?;
+                self.store.put_account(&id, self.store.next_version(&id)?, None, &Health::default())?;
                 self.pool.members.remove(&id);
                 Ok(json!({"id": id, "removed": true}))
             }
+            Admin::InitOauth(body) => self.begin_sign_in(body, now),
             Admin::ListKeys => Ok(json!({"keys": self.store.keys()?})),
             Admin::CreateKey(body) => {
                 let new = NewKey::mint(body, js::random()?, js::random()?, now)?;
@@ -59,11 +58,24 @@ impl Ledger {
         self.pool.members.get(id).ok_or_else(|| ApiError::new(404, format!("no account is named {id}")))
     }
 
-    fn save(&mut self, account: Account, health: Health, now: Millis) -> Result<Value, ApiError> {
+    pub(super) fn require_unused(&self, id: &str) -> Result<(), ApiError> {
+        match self.pool.members.contains_key(id) {
+            true => Err(ApiError::new(409, format!("id: an account named {id} already exists"))),
+            false => Ok(()),
+        }
+    }
+
+    /// Seals and stores an account under its next version, which it gives.
+    pub(super) fn commit(&self, account: &Account, health: &Health) -> Result<u64, ApiError> {
+        let id = &account.settings.id;
+        let version = self.store.next_version(id)?;
+        let sealed = self.vault.seal(&record_name(id), version, account, js::random()?)?;
+        self.store.put_account(id, version, Some(sealed), health).map(|()| version)
+    }
+
+    pub(super) fn save(&mut self, account: Account, health: Health, now: Millis) -> Result<Value, ApiError> {
         let id = account.settings.id.clone();
-        let version = self.store.next_version(&id)?;
-        let sealed = self.vault.seal(&record_name(&id), version, &account, js::random()?)?;
-        self.store.put_account(&id, version, Some(sealed), &health)?;
+        let version = self.commit(&account, &health)?;
         let member = Member { account, version, health };
         let view = json!(member.view(now));
         self.pool.members.insert(id, member);

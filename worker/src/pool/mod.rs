@@ -6,7 +6,9 @@ mod ledger;
 mod manage;
 mod mirror;
 mod object;
+mod sign_in;
 mod store;
+mod tasks;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -39,6 +41,8 @@ pub(crate) enum Command {
         failed: bool,
     },
     Report,
+    CloudModels,
+    CompleteOauth(Value),
     Admin(Admin),
 }
 
@@ -48,6 +52,7 @@ pub(crate) enum Admin {
     AddAccount(Value),
     ChangeAccount { id: String, patch: Value },
     RemoveAccount { id: String },
+    InitOauth(Value),
     ShowPool,
     ListKeys,
     CreateKey(Value),

@@ -1,31 +1,25 @@
-//! The Durable Object itself: waking, dispatch and the alarm.
+//! The Durable Object itself: dispatch and the alarm.
 
-use std::cell::{Cell, RefCell};
-use std::time::Duration;
+use std::rc::Rc;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use tidegate_core::error::ApiError;
-use tidegate_core::vault::{Vault, VaultError};
+use tidegate_core::failover::MAX_ATTEMPTS;
+use tidegate_core::pool::{Lane, Leased, Tried};
 use worker::{DurableObject, Env, Request, Response, Result, State, durable_object};
 
-use super::ledger::Ledger;
-use super::store::Store;
-use super::{Command, mirror, unavailable};
+use super::tasks::Shared;
+use super::{Command, Grant, unavailable};
 use crate::js;
-
-const MIRROR_RETRY: Duration = Duration::from_secs(5);
 
 #[durable_object(alarm)]
 pub struct Pool {
-    state: State,
-    env: Env,
-    ledger: RefCell<Option<Ledger>>,
-    mirroring: Cell<bool>,
+    shared: Rc<Shared>,
 }
 
 impl DurableObject for Pool {
     fn new(state: State, env: Env) -> Self {
-        Self { state, env, ledger: RefCell::new(None), mirroring: Cell::new(false) }
+        Self { shared: Rc::new(Shared::new(state, env)) }
     }
 
     async fn fetch(&self, mut request: Request) -> Result<Response> {
@@ -37,52 +31,59 @@ impl DurableObject for Pool {
     }
 
     async fn alarm(&self) -> Result<Response> {
-        self.mirror().await.map_err(|error| error.message)?;
+        self.tend().await.map_err(|error| error.message)?;
         Response::empty()
     }
 }
 
 impl Pool {
     async fn execute(&self, command: Command) -> Result<Value, ApiError> {
-        if self.ledger.borrow().is_none() {
-            self.wake().await?;
-        }
-        let is_admin = matches!(command, Command::Admin(_));
-        let answer = match self.ledger.borrow_mut().as_mut() {
-            Some(ledger) => ledger.apply(command),
-            None => Err(unavailable("the Pool", &"not loaded")),
+        let shared = &self.shared;
+        shared.wake().await?;
+        let changed = match command {
+            Command::Authorize { key_hash } => {
+                return shared.with(|ledger| ledger.key_id(&key_hash).map(|_| Value::Null));
+            }
+            Command::Lease { key_hash, lane, tried, previous } => {
+                let key_id = shared.with(|ledger| {
+                    ledger.settle(previous.as_ref());
+                    ledger.key_id(&key_hash)
+                })?;
+                return Ok(json!((key_id, self.lease(&lane, &tried).await)));
+            }
+            Command::Settle { outcome, failed } => {
+                return shared.with(|ledger| {
+                    ledger.settle(outcome.as_ref());
+                    ledger.count_request(failed).map(|()| Value::Null)
+                });
+            }
+            Command::Report => return shared.with(|ledger| Ok(json!(ledger.report()))),
+            Command::CloudModels => return shared.with(|ledger| Ok(json!(ledger.pool.cloud_models()))),
+            Command::CompleteOauth(request) => shared.complete_sign_in(&request).await?,
+            Command::Admin(command) => shared.with(|ledger| ledger.manage(command, js::now()))?,
         };
-        if is_admin {
-            self.mirror().await?;
-        }
-        answer
+        shared.mirror().await.map(|()| changed)
     }
 
-    async fn wake(&self) -> Result<(), ApiError> {
-        let vault = Vault::new(&js::secret(&self.env, "TIDEGATE_MASTER_KEY").ok_or(VaultError::BadKey)?)?;
-        let store = Store::open(self.state.storage().sql())?;
-        if store.is_new()? {
-            mirror::restore(&self.env, &vault, &store).await?;
+    async fn lease(&self, lane: &Lane, tried: &Tried) -> Result<Grant, ApiError> {
+        for _ in 0..=MAX_ATTEMPTS {
+            match self.shared.with(|ledger| ledger.pool.lease(lane, tried, js::now()))? {
+                Leased::Ready(lease) => {
+                    return self.shared.with(|ledger| Ok(Grant { lease: *lease, config: ledger.pool.config.clone() }));
+                }
+                Leased::AfterRefresh(id) => self.shared.refresh(id).await,
+            }
         }
-        let mut ledger = self.ledger.borrow_mut();
-        if ledger.is_none() {
-            *ledger = Some(Ledger::load(store, vault)?);
-        }
-        Ok(())
+        Err(unavailable("token refresh", &"too many accounts needed one"))
     }
 
-    /// A failed KV write does not fail the change, which is already committed; the alarm tries again.
-    async fn mirror(&self) -> Result<(), ApiError> {
-        let store = Store::open(self.state.storage().sql())?;
-        if store.unmirrored()?.is_empty() {
-            return Ok(());
-        }
-        // Armed first, so that a crash during the write is covered too.
-        self.state.storage().set_alarm(MIRROR_RETRY).await.map_err(|error| unavailable("the Pool's alarm", &error))?;
-        if !self.mirroring.replace(true) {
-            let _already_logged = mirror::flush(&self.env, &store).await;
-            self.mirroring.set(false);
-        }
-        Ok(())
+    async fn tend(&self) -> Result<(), ApiError> {
+        self.shared.wake().await?;
+        let due = self.shared.with(|ledger| {
+            ledger.store.expire_sign_ins(js::now())?;
+            Ok(ledger.pool.due_for_refresh(js::now()))
+        })?;
+        futures_util::future::join_all(due.into_iter().map(|id| self.shared.refresh(id))).await;
+        self.shared.mirror().await
     }
 }

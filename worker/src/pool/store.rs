@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use tidegate_core::error::ApiError;
 use tidegate_core::health::Health;
 use tidegate_core::keys::KeyRecord;
+use tidegate_core::time::Millis;
 use tidegate_core::vault::VaultError;
 use worker::{SqlStorage, SqlStorageValue};
 
@@ -17,6 +18,7 @@ const TABLES: &str = "
     CREATE TABLE IF NOT EXISTS meta (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS accounts (id TEXT PRIMARY KEY, version INTEGER NOT NULL, sealed TEXT,
         health TEXT NOT NULL, mirrored INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS sign_ins (id TEXT PRIMARY KEY, sealed TEXT NOT NULL, expires INTEGER NOT NULL) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS keys (hash TEXT PRIMARY KEY, id TEXT NOT NULL UNIQUE, name TEXT NOT NULL,
         created_at INTEGER NOT NULL) WITHOUT ROWID";
 
@@ -39,6 +41,7 @@ struct Single<T> {
     value: T,
 }
 
+#[derive(Clone)]
 pub(super) struct Store(SqlStorage);
 
 impl Store {
@@ -98,6 +101,25 @@ impl Store {
 
     pub(super) fn mark_mirrored(&self, id: &str, version: u64) -> Result<(), ApiError> {
         self.run("UPDATE accounts SET mirrored = 1 WHERE id = ? AND version = ?", [id.into(), number(version)])
+    }
+
+    pub(super) fn put_sign_in(&self, id: &str, sealed: String, expires: Millis) -> Result<(), ApiError> {
+        self.run("INSERT OR REPLACE INTO sign_ins VALUES (?, ?, ?)", [id.into(), sealed.into(), number(expires.0)])
+    }
+
+    pub(super) fn sign_in(&self, id: &str) -> Result<Option<String>, ApiError> {
+        Ok(self
+            .query::<Single<String>>("SELECT sealed AS value FROM sign_ins WHERE id = ?", [id.into()])?
+            .pop()
+            .map(|row| row.value))
+    }
+
+    pub(super) fn remove_sign_in(&self, id: &str) -> Result<(), ApiError> {
+        self.run("DELETE FROM sign_ins WHERE id = ?", [id.into()])
+    }
+
+    pub(super) fn expire_sign_ins(&self, now: Millis) -> Result<(), ApiError> {
+        self.run("DELETE FROM sign_ins WHERE expires <= ?", [number(now.0)])
     }
 
     pub(super) fn keys(&self) -> Result<Vec<KeyRecord>, ApiError> {

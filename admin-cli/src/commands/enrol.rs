@@ -1,0 +1,134 @@
+//! The three ways in which an account gets into the pool: `accounts add`, `import` and `login`.
+
+use std::collections::BTreeMap;
+use std::io::{self, IsTerminal};
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+use tidegate::client::Client;
+use tidegate::login::{self, Listener};
+use tidegate_core::account::{Account, Settings};
+use tidegate_core::oauth::import;
+use tidegate_core::oauth::sign_in::SignIn;
+
+use crate::args::{AccountFields, AddAccount, Global, ImportAccount, LoginAccount, Target};
+use crate::exit::Failure;
+use crate::input;
+
+pub fn add(add: &AddAccount, client: &Client, global: &Global) -> Result<()> {
+    if add.provider == "vertex" {
+        return Err(Failure::BadInput(
+            "Vertex has no API keys; use `accounts login vertex` or `accounts import FILE`".into(),
+        )
+        .into());
+    }
+    let auth = json!({"type": "api_key", "key": input::secret("API key", add.key_env.as_deref())?});
+    let account = layered([json!({"id": add.id, "provider": add.provider, "auth": auth}), flags(&add.fields)]);
+    // Checked here too, so that a refused credential never leaves this machine.
+    upload(&Account::parse(account)?, false, client, global)
+}
+
+pub fn import(args: &ImportAccount, client: &Client, global: &Global) -> Result<()> {
+    let mut file = import::account(&input::text_file(&args.file)?).with_context(|| args.file.display().to_string())?;
+    if let (Some(url), Some(auth)) = (&args.token_url, file.get_mut("auth").and_then(Value::as_object_mut)) {
+        auth.insert("token_url".into(), json!(url));
+    }
+    let text = |name| file.get(name).and_then(Value::as_str);
+    let provider = text("provider").unwrap_or_default();
+    let id = args.target.id.as_deref().or(text("id")).unwrap_or(provider);
+    let replaced = to_replace(id, provider, &args.target, client)?;
+    // A key file's project is where the key was made; the account being replaced knows better.
+    let kept = json!({"id": id, "project": replaced.as_ref().map(|old| &old.project)});
+    let account = layered([json!(replaced), file.clone(), kept, flags(&args.fields)]);
+    upload(&Account::parse(account)?, replaced.is_some(), client, global)
+}
+
+pub fn login(args: &LoginAccount, client: &Client, global: &Global) -> Result<()> {
+    let id = args.target.id.as_deref().unwrap_or(&args.provider);
+    let replaced = to_replace(id, &args.provider, &args.target, client)?;
+    let file = match &args.client_file {
+        Some(path) => import::google_client(&input::text_file(path)?).with_context(|| path.display().to_string())?,
+        None => Value::Null,
+    };
+    let mut request = layered([
+        file,
+        json!(replaced),
+        flags(&args.fields),
+        json!({
+            "id": id, "provider": args.provider, "client_id": args.client_id, "tenant": args.tenant,
+            "authorize_url": args.authorize_url, "token_url": args.token_url, "scope": args.scope, "redirect_uri": args.redirect_uri,
+            "client_secret": args.client_secret_env.as_deref().map(|name| input::secret("client secret", Some(name))).transpose()?,
+        }),
+    ]);
+    if io::stdin().is_terminal() && args.provider != "anthropic" {
+        request = ask_for_client(request, &args.provider)?;
+    }
+    let sign_in = SignIn::parse(request)?;
+
+    let listener = (!args.manual).then(|| Listener::bind(args.port)).transpose()?;
+    let pending = login::begin(sign_in, listener.as_ref().map_or(args.port, Listener::port))?;
+    let url = pending.authorization_url();
+    eprintln!("Approve Tidegate's access in a browser:\n\n  {url}\n");
+    let code = match listener {
+        Some(listener) => {
+            // On a thread, because a text-mode browser does not return until it is closed.
+            std::thread::spawn(move || {
+                webbrowser::open(&url).inspect_err(|_| eprintln!("No browser would open; use the URL above."))
+            });
+            listener.wait(&pending, login::TIMEOUT)?
+        }
+        None => {
+            let pasted = input::line(
+                "The browser then goes to an address that will not load. Paste that address, or its code: ",
+            )?;
+            pending.code_in_paste(&pasted).map_err(login::Error::from)?
+        }
+    };
+    upload(&login::exchange(pending, &code)?, replaced.is_some(), client, global)
+}
+
+/// Asks for what the flags left out. Google wants the secret even with PKCE; Entra's public clients have none.
+fn ask_for_client(request: Value, provider: &str) -> Result<Value> {
+    let lacks = |name| request.get(name).is_none();
+    let id = lacks("client_id").then(|| input::line("Your OAuth client's id: ")).transpose()?;
+    let secret =
+        (provider == "vertex" && lacks("client_secret")).then(|| input::secret("client secret", None)).transpose()?;
+    Ok(layered([request, json!({"client_id": id, "client_secret": secret})]))
+}
+
+/// The settings of the account that has this id, once the operator has agreed to replace its credential.
+fn to_replace(id: &str, provider: &str, target: &Target, client: &Client) -> Result<Option<Settings>> {
+    let mut settings = client.pool()?.accounts.into_iter().map(|account| account.settings);
+    let Some(existing) = settings.find(|settings| settings.id == id) else { return Ok(None) };
+    if existing.provider.name() != provider {
+        return Err(Failure::Exists(format!("account {id} belongs to another provider; choose another --id")).into());
+    }
+    let agreed = target.replace
+        || (io::stdin().is_terminal()
+            && input::line(&format!("Replace the credential of account {id}? [y/N] "))?.starts_with(['y', 'Y']));
+    if !agreed {
+        return Err(
+            Failure::Exists(format!("account {id} already exists; pass --replace, or choose another --id")).into()
+        );
+    }
+    Ok(Some(existing))
+}
+
+fn upload(account: &Account, replace: bool, client: &Client, global: &Global) -> Result<()> {
+    let (id, body) = (&account.settings.id, json!(account));
+    let (view, did) =
+        if replace { (client.change_account(id, &body)?, "Replaced") } else { (client.add_account(&body)?, "Added") };
+    global.show(&view, &format!("{did} account {id}. Try it with `tidegate test-call`."))
+}
+
+fn flags(fields: &AccountFields) -> Value {
+    let models: BTreeMap<&str, &str> =
+        fields.models.iter().map(|model| model.split_once('=').unwrap_or((model, model))).collect();
+    layered([json!(fields), json!({"models": (!models.is_empty()).then_some(models)})])
+}
+
+/// Later objects win, field by field. Null says nothing.
+fn layered<const N: usize>(layers: [Value; N]) -> Value {
+    let fields = layers.iter().filter_map(Value::as_object).flatten().filter(|(_, value)| !value.is_null());
+    Value::Object(fields.map(|(name, value)| (name.clone(), value.clone())).collect())
+}

@@ -1,0 +1,185 @@
+//! An account's credential, in each form that an operator can hold.
+
+use alloc::string::String;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::account::endpoint;
+use crate::error::FieldError;
+use crate::fields::{Fields, NAME_RULE, is_name};
+use crate::oauth::{self, GOOGLE_TOKEN_URL};
+use crate::provider::ProviderKind;
+use crate::secret::Secret;
+use crate::time::Millis;
+
+const REFRESH_ON_USE_MS: u64 = 60_000;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Auth {
+    ApiKey { key: Secret },
+    Oauth(Renewable<RefreshGrant>),
+    ServiceAccount(Renewable<SigningKey>),
+    ClientCredentials(Renewable<ClientSecret>),
+}
+
+/// A grant that a token server exchanges for access tokens, and the latest of those.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Renewable<G> {
+    pub token_url: String,
+    pub scope: Option<String>,
+    #[serde(flatten)]
+    pub grant: G,
+    #[serde(flatten)]
+    pub token: Token,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RefreshGrant {
+    pub client_id: String,
+    pub client_secret: Option<Secret>,
+    pub refresh: Secret,
+    pub quota_project_id: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SigningKey {
+    pub client_email: String,
+    pub private_key: Secret,
+    pub private_key_id: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ClientSecret {
+    pub client_id: String,
+    pub client_secret: Secret,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Token {
+    pub access: Option<Secret>,
+    pub expires: Option<Millis>,
+    /// When the Pool got it; absent for an uploaded token.
+    pub obtained: Option<Millis>,
+}
+
+impl Token {
+    pub(crate) fn ms_left(&self, now: Millis) -> u64 {
+        self.access.as_ref().and(self.expires).map_or(0, |expires| expires.0.saturating_sub(now.0))
+    }
+
+    /// A token that lives for under two minutes is used for half its life, or every call would refresh.
+    pub(crate) fn is_due(&self, now: Millis) -> bool {
+        let half_life = self.obtained.map_or(u64::MAX, |obtained| self.ms_left(obtained) / 2);
+        self.ms_left(now) <= REFRESH_ON_USE_MS.min(half_life)
+    }
+}
+
+/// All that an attempt needs. Refresh tokens and private keys stay in the Pool.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Credential {
+    ApiKey(Secret),
+    Bearer { token: Secret, quota_project: Option<String> },
+}
+
+impl Credential {
+    pub fn secret(&self) -> &Secret {
+        let (Self::ApiKey(secret) | Self::Bearer { token: secret, .. }) = self;
+        secret
+    }
+}
+
+impl Auth {
+    pub(crate) fn parse(value: Value, provider: ProviderKind) -> Result<Self, FieldError> {
+        let (kinds, expected): (&[&str], _) = match provider {
+            ProviderKind::Anthropic => (&["api_key"], "`api_key`"),
+            ProviderKind::Vertex => (&["oauth", "service_account"], "`oauth` or `service_account`"),
+            ProviderKind::Foundry => {
+                (&["api_key", "oauth", "client_credentials"], "`api_key`, `oauth` or `client_credentials`")
+            }
+        };
+        let mut fields = Fields::of("auth.", value)?;
+        let auth = match fields.required::<String>("type", expected, |kind| kinds.contains(&kind.as_str()))?.as_str() {
+            "oauth" => {
+                let grant = RefreshGrant {
+                    client_id: fields.word("client_id")?,
+                    client_secret: fields.optional_secret("client_secret")?,
+                    refresh: fields.secret("refresh")?,
+                    quota_project_id: fields.optional("quota_project_id", NAME_RULE, is_name)?,
+                };
+                Self::Oauth(renewable(&mut fields, grant, provider)?)
+            }
+            "service_account" => {
+                let grant = SigningKey {
+                    client_email: fields.word("client_email")?,
+                    private_key: fields
+                        .required("private_key", "a PEM `PRIVATE KEY` block", |pem| oauth::pkcs8(pem).is_some())?,
+                    private_key_id: fields.optional("private_key_id", NAME_RULE, is_name)?,
+                };
+                Self::ServiceAccount(renewable(&mut fields, grant, provider)?)
+            }
+            "client_credentials" => {
+                let grant = ClientSecret {
+                    client_id: fields.word("client_id")?,
+                    client_secret: fields.secret("client_secret")?,
+                };
+                Self::ClientCredentials(renewable(&mut fields, grant, provider)?)
+            }
+            _ => Self::ApiKey { key: fields.secret("key")? },
+        };
+        fields.finish()?;
+        Ok(auth)
+    }
+
+    pub(crate) fn token(&self) -> Option<&Token> {
+        match self {
+            Self::ApiKey { .. } => None,
+            Self::Oauth(Renewable { token, .. })
+            | Self::ServiceAccount(Renewable { token, .. })
+            | Self::ClientCredentials(Renewable { token, .. }) => Some(token),
+        }
+    }
+
+    pub(crate) fn token_mut(&mut self) -> Option<&mut Token> {
+        match self {
+            Self::ApiKey { .. } => None,
+            Self::Oauth(Renewable { token, .. })
+            | Self::ServiceAccount(Renewable { token, .. })
+            | Self::ClientCredentials(Renewable { token, .. }) => Some(token),
+        }
+    }
+
+    /// `None` while there is no access token.
+    pub(crate) fn credential(&self) -> Option<Credential> {
+        let quota_project = match self {
+            Self::ApiKey { key } => return Some(Credential::ApiKey(key.clone())),
+            Self::Oauth(oauth) => oauth.grant.quota_project_id.clone(),
+            _ => None,
+        };
+        Some(Credential::Bearer { token: self.token()?.access.clone()?, quota_project })
+    }
+
+    /// The long-lived secret, which tells one grant from another.
+    pub fn grant_secret(&self) -> &Secret {
+        match self {
+            Self::ApiKey { key } => key,
+            Self::Oauth(oauth) => &oauth.grant.refresh,
+            Self::ServiceAccount(account) => &account.grant.private_key,
+            Self::ClientCredentials(client) => &client.grant.client_secret,
+        }
+    }
+}
+
+fn renewable<G>(fields: &mut Fields, grant: G, provider: ProviderKind) -> Result<Renewable<G>, FieldError> {
+    let token_url = match (fields.optional::<String>("token_url", "a URL", |_| true)?, provider) {
+        (Some(url), _) => endpoint("auth.token_url", &url)?,
+        (None, ProviderKind::Vertex) => GOOGLE_TOKEN_URL.into(),
+        (None, _) => return Err(FieldError::new("auth.token_url", "is required, as a URL")),
+    };
+    let token = Token {
+        access: fields.optional_secret("access")?,
+        expires: fields.optional("expires", "Unix milliseconds", |_| true)?,
+        obtained: fields.optional("obtained", "Unix milliseconds", |_| true)?,
+    };
+    Ok(Renewable { token_url, scope: fields.optional("scope", "text", |_| true)?, grant, token })
+}

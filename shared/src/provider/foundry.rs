@@ -1,0 +1,53 @@
+//! Claude in Microsoft Foundry.
+
+use alloc::format;
+
+use super::{Call, Provider, Reply, UpstreamCall, cloud, text_at};
+use crate::account::Settings;
+use crate::auth::Credential;
+use crate::classify::Verdict;
+use crate::config::Config;
+use crate::features::Feature;
+use crate::pool::{Lane, Lease};
+use crate::time::Millis;
+
+pub(super) struct Foundry;
+
+impl Provider for Foundry {
+    fn serves(&self, _: &Settings, lane: &Lane) -> bool {
+        lane.model.is_some()
+            && ![Feature::Advisor, Feature::Fallbacks].iter().any(|feature| lane.features.contains(feature))
+    }
+
+    fn shape<'a>(&self, call: &Call<'a>, lease: &Lease, config: &Config) -> UpstreamCall<'a> {
+        let settings = &lease.settings;
+        let resource = settings.resource.as_deref().unwrap_or_default();
+        let base = settings.base_url.clone().unwrap_or_else(|| format!("https://{resource}.services.ai.azure.com"));
+        let mut headers = call.upstream_headers(lease, config, |_| true);
+        if let Credential::ApiKey(key) = &lease.credential {
+            headers.insert("api-key".into(), key.expose().into());
+        }
+        // A deployment is named after the undated model, unless the operator says otherwise.
+        let model = call.model();
+        let deployment = settings.renamed(model).or(cloud::split_date(model).map(|(name, _)| name)).unwrap_or(model);
+        UpstreamCall {
+            url: call.url_under(&format!("{base}/anthropic")),
+            headers,
+            body: call.edited(&call.edits(deployment, config)),
+        }
+    }
+
+    fn classify(&self, reply: &Reply, now: Millis) -> Verdict {
+        cloud::classify(reply, now, |body| match reply.status {
+            403 if body.get("error").is_some() => Some(Verdict::CredentialRefused {
+                reason: "permission denied: check the Foundry User role (HTTP 403)".into(),
+            }),
+            404 => Some(Verdict::ModelNotOffered),
+            429 if !reply.headers.contains_key("retry-after") => {
+                let (_, wait) = text_at(body, "/error/message").split_once("wait ")?;
+                Some(Verdict::throttled_until(Some(now.plus_secs(wait.split_once(" second")?.0.parse().ok()?)), now))
+            }
+            _ => None,
+        })
+    }
+}

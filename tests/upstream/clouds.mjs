@@ -1,0 +1,41 @@
+// The front ends of Vertex and Foundry. Each checks a call by its own documented rules, and gives it in
+// Anthropic's form.
+import { Refusal, demand } from "./rules.mjs";
+
+/** @typedef {import("./anthropic.mjs").Call} Call */
+
+const VERTEX_PATH = /^\/v1\/projects\/[^/]+\/locations\/[^/]+\/publishers\/anthropic\/models\/([^/:]+):(rawPredict|streamRawPredict)$/;
+const VERTEX_VERSIONS = new Map([["vertex-2023-10-16", "2023-06-01"], ["2026-10-21", "2026-10-21"]]);
+const VERTEX_BETAS = ["context-management-2025-06-27"];
+
+/** @param {number} status @param {unknown} envelope */
+const frontEnd = (status, envelope) => Object.assign(new Refusal(status, "", ""), { envelope });
+
+/** @param {Call} call @returns {Call} */
+export function asFirstParty(call) {
+  if (call.url.startsWith("/v1/projects/")) return fromVertex(call);
+  if (!call.url.startsWith("/anthropic/")) return call;
+  if (!call.url.startsWith("/anthropic/v1/messages")) throw frontEnd(404, { error: { code: "404", message: "Resource not found" } });
+  return { ...call, url: call.url.slice("/anthropic".length) };
+}
+
+/** @param {Call} call */
+function fromVertex(call) {
+  const [, target, method] = call.url.match(VERTEX_PATH) ?? [];
+  if (!target || target === "claude-haiku-4-5") throw frontEnd(404, [{ error: { code: 404, status: "NOT_FOUND", message: `${call.url} was not found` } }]);
+  if (!call.headers.authorization) throw frontEnd(401, { error: { code: 401, status: "UNAUTHENTICATED", message: "No token" } });
+  const unknown = String(call.headers["anthropic-beta"] ?? "").split(",").filter((beta) => beta && !VERTEX_BETAS.includes(beta));
+  demand(unknown.length === 0, `Unexpected value(s) \`${unknown}\` for the \`anthropic-beta\` header.`);
+
+  const { anthropic_version, model, ...rest } = JSON.parse(call.body.toString());
+  const counting = target === "count-tokens";
+  demand(VERTEX_VERSIONS.has(anthropic_version), "anthropic_version: Field required");
+  demand(counting === (model !== undefined), "model: belongs in the body for counting, and only then");
+  demand(Boolean(rest.stream) === (method === "streamRawPredict"), "stream: does not match the method");
+  return {
+    ...call,
+    url: counting ? "/v1/messages/count_tokens" : "/v1/messages",
+    headers: { ...call.headers, "anthropic-version": VERTEX_VERSIONS.get(anthropic_version) },
+    body: Buffer.from(JSON.stringify({ model: (model ?? target).replace(/@\d{8}$/, ""), ...rest })),
+  };
+}

@@ -1,0 +1,119 @@
+//! The Pool's work that waits on the network. Other events run during each await, so state is read
+//! again after it.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+use js_sys::Promise;
+use tidegate_core::error::ApiError;
+use tidegate_core::vault::{Vault, VaultError};
+use wasm_bindgen::JsValue;
+use worker::wasm_bindgen_futures::{JsFuture, future_to_promise};
+use worker::{Env, State};
+
+use super::ledger::Ledger;
+use super::store::Store;
+use super::{mirror, unavailable};
+use crate::{js, log, token_server};
+
+const MIRROR_RETRY_SECS: u64 = 5;
+
+pub(super) struct Shared {
+    state: State,
+    env: Env,
+    ledger: RefCell<Option<Ledger>>,
+    mirroring: Cell<bool>,
+    /// The one refresh in flight for each account.
+    refreshing: RefCell<BTreeMap<String, Promise>>,
+}
+
+impl Shared {
+    pub(super) fn new(state: State, env: Env) -> Self {
+        Self { state, env, ledger: RefCell::default(), mirroring: Cell::default(), refreshing: RefCell::default() }
+    }
+
+    /// Runs one atomic step, and stores the health that it changed.
+    pub(super) fn with<T>(&self, step: impl FnOnce(&mut Ledger) -> Result<T, ApiError>) -> Result<T, ApiError> {
+        let mut ledger = self.ledger.borrow_mut();
+        let ledger = ledger.as_mut().ok_or_else(|| unavailable("the Pool", &"not loaded"))?;
+        let result = step(ledger);
+        ledger.store_health()?;
+        result
+    }
+
+    pub(super) async fn wake(&self) -> Result<(), ApiError> {
+        if self.ledger.borrow().is_some() {
+            return Ok(());
+        }
+        let vault = Vault::new(&js::secret(&self.env, "TIDEGATE_MASTER_KEY").ok_or(VaultError::BadKey)?)?;
+        let store = Store::open(self.state.storage().sql())?;
+        if store.is_new()? {
+            mirror::restore(&self.env, &vault, &store).await?;
+        }
+        if self.ledger.borrow().is_none() {
+            self.ledger.replace(Some(Ledger::load(store, vault)?));
+        }
+        self.arm().await
+    }
+
+    /// Joins the account's refresh, starting it if need be. It runs on even if every caller leaves.
+    pub(super) async fn refresh(self: &Rc<Self>, id: String) {
+        let flight = self.refreshing.borrow_mut().entry(id.clone()).or_insert_with(|| self.start_refresh(id)).clone();
+        let _never_rejected = JsFuture::from(flight).await;
+    }
+
+    fn start_refresh(self: &Rc<Self>, id: String) -> Promise {
+        let shared = Rc::clone(self);
+        future_to_promise(async move {
+            if let Err(error) = shared.renew(&id).await {
+                log::failure("storing a refreshed token", &error);
+            }
+            shared.refreshing.borrow_mut().remove(&id);
+            let copying = Rc::clone(&shared);
+            shared.state.wait_until(async move {
+                let _already_logged = copying.mirror().await;
+            });
+            Ok(JsValue::UNDEFINED)
+        })
+    }
+
+    async fn renew(&self, id: &str) -> Result<(), ApiError> {
+        let auth = self.with(|ledger| Ok(ledger.pool.members.get(id).map(|member| member.account.auth.clone())))?;
+        let Some((renewal, auth)) = auth.and_then(|auth| Some((auth.renewal(js::now())?, auth))) else { return Ok(()) };
+        let result = token_server::renew(renewal).await;
+        log::refresh(id, result.as_ref().err());
+        self.with(|ledger| ledger.refreshed(id, &auth, result))
+    }
+
+    /// A failed KV write does not fail the change, which is already committed; the alarm tries again.
+    pub(super) async fn mirror(&self) -> Result<(), ApiError> {
+        // Armed first, so that a crash during the write is covered too.
+        self.arm().await?;
+        let store = self.with(|ledger| Ok(ledger.store.clone()))?;
+        if !self.mirroring.replace(true) {
+            let _already_logged = mirror::flush(&self.env, &store).await;
+            self.mirroring.set(false);
+        }
+        Ok(())
+    }
+
+    /// Brings the alarm forward if KV or a token needs it sooner. A pool of API keys sets none.
+    async fn arm(&self) -> Result<(), ApiError> {
+        let secs = self.with(|ledger| {
+            let for_kv = (!ledger.store.unmirrored()?.is_empty()).then_some(MIRROR_RETRY_SECS);
+            let for_tokens = ledger.pool.needs_alarm().then_some(ledger.pool.config.refresh_interval_secs);
+            Ok(for_kv.into_iter().chain(for_tokens).min())
+        })?;
+        let Some(secs) = secs else { return Ok(()) };
+        let storage = self.state.storage();
+        let arming = async {
+            match storage.get_alarm().await? {
+                Some(set) if set.unsigned_abs() <= js::now().plus_secs(secs).0 => Ok(()),
+                _ => storage.set_alarm(Duration::from_secs(secs)).await,
+            }
+        };
+        arming.await.map_err(|error| unavailable("the Pool's alarm", &error))
+    }
+}
