@@ -98,13 +98,15 @@ test("model names take each cloud's form, and cannot steer Vertex's URL", async 
   await gateway.addAccount("foundry", "healthy", FOUNDRY);
   await gateway.servedBy(ask({ model: "claude-haiku-4-5-20251001" }));
   assert.equal(JSON.parse(gateway.upstream.calls.at(-1).body).model, "claude-haiku-4-5");
+  await assertError(await gateway.call(ask({ model: "claude-mythos-5" })), 404, "not_found_error", /not offered/);
 });
 
 test("betas that Vertex rejects are dropped when nothing needs them, and otherwise go to an account that takes them", async (t) => {
   const gateway = await gatewayWith(t);
   await gateway.addVertex("vertex", bearer(gateway));
   const headers = { "anthropic-beta": "effort-2025-11-24,context-management-2025-06-27,prompt-caching-scope-2026-01-05" };
-  await gateway.servedBy(ask(), { headers });
+  const tool = { name: "t", cache_control: { type: "ephemeral" }, input_schema: { properties: { scope: {} } } };
+  await gateway.servedBy(ask({ tools: [tool] }), { headers });
   assert.equal(gateway.upstream.calls[0].headers["anthropic-beta"], "context-management-2025-06-27");
 
   const scoped = ask({ system: [{ type: "text", text: "x", cache_control: { type: "ephemeral", scope: "global" } }] });

@@ -6,6 +6,7 @@ use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use core::fmt;
 use core::ops::Range;
+use memchr::memmem;
 use serde::Deserialize;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::json;
@@ -166,9 +167,20 @@ impl<'a> Body<'a> {
         Cow::Owned(edited)
     }
 
-    /// Whether any object in the body might have this key. Quotes inside strings are escaped, so prose does not match.
-    pub(crate) fn has_key(&self, key: &str) -> bool {
-        memchr::memmem::find(self.bytes, quote(key).as_bytes()).is_some()
+    /// Whether a `cache_control` has a `scope`. Quotes inside strings are escaped, so prose does not match.
+    pub(crate) fn has_cache_scope(&self) -> bool {
+        let mut rest = self.bytes;
+        while let Some(from_key) = memmem::find(rest, b"\"cache_control\"").and_then(|at| rest.get(at..)) {
+            let Some((object, after)) = memchr::memchr(b'}', from_key).and_then(|end| from_key.split_at_checked(end))
+            else {
+                break;
+            };
+            if memmem::find(object, b"\"scope\"").is_some() {
+                return true;
+            }
+            rest = after;
+        }
+        false
     }
 
     fn model_splices(&self, edits: &Edits<'_>) -> Vec<Splice> {

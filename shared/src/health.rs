@@ -71,7 +71,7 @@ pub struct Health {
     pub(crate) state: State,
     /// By lane.
     pub(crate) throttled: Deadlines,
-    /// By model.
+    /// By lane.
     pub(crate) not_offered: Deadlines,
     #[serde(default)]
     pub(crate) refresh: Option<Backoff>,
@@ -118,8 +118,8 @@ impl Health {
         true
     }
 
-    pub(crate) fn skip_model(&mut self, model: &str, now: Millis) {
-        self.not_offered.extend(model, now.plus_secs(MODEL_SKIP_SECS), now);
+    pub(crate) fn skip_lane(&mut self, lane: &str, now: Millis) {
+        self.not_offered.extend(lane, now.plus_secs(MODEL_SKIP_SECS), now);
     }
 
     pub(crate) fn observe(&mut self, verdict: &Verdict, role: Role, cooldown_secs: u64, now: Millis) {

@@ -72,15 +72,16 @@ impl Member {
         self.health.resting_until(now).max(self.awaiting_token(now).map(|backoff| backoff.until))
     }
 
-    fn has_model(&self, model: &str, now: Millis) -> bool {
-        self.account.settings.allows(model) && self.health.not_offered.get(model, now).is_none()
+    fn has_model(&self, lane: &Lane, now: Millis) -> bool {
+        lane.model.as_ref().is_none_or(|model| self.account.settings.allows(model))
+            && self.health.not_offered.get(&lane.name(), now).is_none()
     }
 
     fn offers(&self, lane: &Lane, now: Millis) -> bool {
         let settings = &self.account.settings;
-        lane.model.as_ref().is_none_or(|model| self.has_model(model, now))
+        self.has_model(lane, now)
             && settings.lacks.is_disjoint(&lane.features)
-            && settings.provider.provider().serves(settings, lane)
+            && settings.provider.provider().serves(&self.account, lane)
     }
 }
 
@@ -193,8 +194,10 @@ impl Pool {
         if *verdict == Verdict::Unauthenticated && !member.retire_token(ticket.token_obtained, now) {
             member.health.fail_authentication();
         }
-        if let (Verdict::ModelNotOffered, Some(model)) = (verdict, &ticket.lane.model) {
-            member.health.skip_model(model, now);
+        // With optional features in play the refusal may be about them, or about a second model that they
+        // name, and one client must not take a model away from the rest.
+        if *verdict == Verdict::ModelNotOffered && ticket.lane.model.is_some() && ticket.lane.features.is_empty() {
+            member.health.skip_lane(&ticket.lane.name(), now);
         }
         if member.health != before {
             self.changed.insert(ticket.account_id.clone());
@@ -238,7 +241,7 @@ impl Pool {
             Some(model)
                 if !offered
                     && !lane.features.is_empty()
-                    && self.members.values().any(|member| member.has_model(model, now)) =>
+                    && self.members.values().any(|member| member.has_model(lane, now)) =>
             {
                 ApiError::new(
                     400,

@@ -6,6 +6,7 @@ use tidegate_core::classify::Verdict;
 use tidegate_core::config::Config;
 use tidegate_core::error::ApiError;
 use tidegate_core::failover::{Failover, MAX_ATTEMPTS};
+use tidegate_core::features::Feature;
 use tidegate_core::health::Health;
 use tidegate_core::pool::{Bucket, Lane, Leased, Member, Outcome, Pool, Ticket, Tried};
 use tidegate_core::provider::Reply;
@@ -114,5 +115,19 @@ fn attempts_are_bounded_and_go_to_new_accounts_first() {
         visited.sort();
         visited.dedup();
         assert_eq!(visited.len(), size.min(attempts));
+    }
+}
+
+#[test]
+fn a_missing_model_is_remembered_only_for_the_plain_call_that_showed_it() {
+    let with_fallbacks = Lane { features: [Feature::Fallbacks].into(), ..lane(Bucket::Messages, "m") };
+    for (asked, still_serves) in
+        [(lane(Bucket::Messages, "m"), false), (lane(Bucket::CountTokens, "m"), true), (with_fallbacks, true)]
+    {
+        let mut pool = pool_of(1);
+        let Ok(Leased::Ready(first)) = pool.lease(&asked, &Tried::default(), at(0)) else { panic!("no lease") };
+        settle(&mut pool, &first.ticket, Verdict::ModelNotOffered, 0);
+        assert_eq!(lease(&mut pool, 1).is_ok(), still_serves);
+        assert!(lease(&mut pool, 300).is_ok());
     }
 }

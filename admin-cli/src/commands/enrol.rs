@@ -93,7 +93,11 @@ fn ask_for_client(request: Value, provider: &str) -> Result<Value> {
     let id = lacks("client_id").then(|| input::line("Your OAuth client's id: ")).transpose()?;
     let secret =
         (provider == "vertex" && lacks("client_secret")).then(|| input::secret("client secret", None)).transpose()?;
-    Ok(layered([request, json!({"client_id": id, "client_secret": secret})]))
+    let tenant = (provider == "foundry" && id.is_some() && lacks("tenant"))
+        .then(|| input::line("Its tenant [organizations]: "))
+        .transpose()?;
+    let tenant = tenant.filter(|tenant| !tenant.is_empty());
+    Ok(layered([request, json!({"client_id": id, "client_secret": secret, "tenant": tenant})]))
 }
 
 /// The settings of the account that has this id, once the operator has agreed to replace its credential.

@@ -4,7 +4,7 @@ use alloc::format;
 use chrono::NaiveDateTime;
 
 use super::{Call, Provider, Reply, UpstreamCall, text_at};
-use crate::account::Settings;
+use crate::account::Account;
 use crate::classify::{Verdict, retry_after};
 use crate::config::Config;
 use crate::headers;
@@ -16,7 +16,7 @@ const LONGEST_COOLDOWN_SECS: u64 = 32 * 86_400;
 pub(super) struct Anthropic;
 
 impl Provider for Anthropic {
-    fn serves(&self, _: &Settings, _: &Lane) -> bool {
+    fn serves(&self, _: &Account, _: &Lane) -> bool {
         true
     }
 

@@ -3,8 +3,8 @@
 use alloc::format;
 
 use super::{Call, Provider, Reply, UpstreamCall, cloud, text_at};
-use crate::account::Settings;
-use crate::auth::Credential;
+use crate::account::Account;
+use crate::auth::{Auth, Credential};
 use crate::classify::Verdict;
 use crate::config::Config;
 use crate::features::Feature;
@@ -14,8 +14,10 @@ use crate::time::Millis;
 pub(super) struct Foundry;
 
 impl Provider for Foundry {
-    fn serves(&self, _: &Settings, lane: &Lane) -> bool {
-        lane.model.is_some()
+    fn serves(&self, account: &Account, lane: &Lane) -> bool {
+        // Mythos takes Entra only, and its refusal of a key would disable the account.
+        let has_key = matches!(account.auth, Auth::ApiKey { .. });
+        lane.model.as_ref().is_some_and(|model| !(has_key && model.to_ascii_lowercase().contains("mythos")))
             && ![Feature::Advisor, Feature::Fallbacks].iter().any(|feature| lane.features.contains(feature))
     }
 

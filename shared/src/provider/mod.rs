@@ -12,7 +12,7 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::account::Settings;
+use crate::account::Account;
 use crate::auth::Credential;
 use crate::body::{Body, Edits};
 use crate::classify::Verdict;
@@ -25,7 +25,7 @@ use crate::time::Millis;
 
 pub trait Provider {
     /// Whether the vendor has the operation and the features that a request needs.
-    fn serves(&self, settings: &Settings, lane: &Lane) -> bool;
+    fn serves(&self, account: &Account, lane: &Lane) -> bool;
 
     /// Builds one attempt from scratch.
     fn shape<'a>(&self, call: &Call<'a>, lease: &Lease, config: &Config) -> UpstreamCall<'a>;

@@ -5,8 +5,8 @@ use alloc::string::String;
 use serde_json::Value;
 
 use super::{Call, Operation, Provider, Reply, UpstreamCall, cloud, text_at};
-use crate::account::Settings;
-use crate::body::{Edits, Version};
+use crate::account::{Account, Settings};
+use crate::body::{Body, Edits, Version};
 use crate::classify::Verdict;
 use crate::config::Config;
 use crate::features::Feature;
@@ -33,7 +33,7 @@ const EFFORT_BETA: &str = "effort-2025-11-24";
 pub(super) struct Vertex;
 
 impl Provider for Vertex {
-    fn serves(&self, settings: &Settings, lane: &Lane) -> bool {
+    fn serves(&self, Account { settings, .. }: &Account, lane: &Lane) -> bool {
         let Some(model) = &lane.model else { return false };
         // The model goes into the URL, where it must not be able to name another resource.
         model_id(settings, model).bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.@".contains(&b))
@@ -59,7 +59,7 @@ impl Provider for Vertex {
         let project = settings.project.as_deref().unwrap_or_default();
 
         // Vertex refuses both flags. Effort works without its flag; a cache scope and its flag stay together.
-        let scoped = || call.body.as_ref().is_some_and(|body| body.has_key("scope"));
+        let scoped = || call.body.as_ref().is_some_and(Body::has_cache_scope);
         let mut headers =
             call.upstream_headers(lease, config, |beta| beta != EFFORT_BETA && (beta != CACHE_SCOPE_BETA || scoped()));
         let version = headers.remove("anthropic-version").filter(|version| version != "2023-06-01");
