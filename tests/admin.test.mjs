@@ -78,3 +78,11 @@ test("revoking a key, and disabling or removing an account, act on the next requ
   await assertError(await gateway.call(), 401, "authentication_error");
   assert.equal(gateway.upstream.calls.length, 3);
 });
+
+test("a revoked key cannot stay known by sending bad bodies", async (t) => {
+  const gateway = await gatewayWith(t, { a: "healthy" });
+  await gateway.servedBy();
+  await gateway.admin("DELETE", `/admin/keys/${gateway.keyId}`);
+  await gateway.call("{");
+  await assertError(await gateway.call("{"), 401, "authentication_error");
+});

@@ -148,7 +148,7 @@ test("the clouds' own errors become Anthropic's, without project or resource nam
     ["vertex", google(429, "RESOURCE_EXHAUSTED"), 429, "rate_limit_error", "cooling_down"],
     ["vertex", google(403, "PERMISSION_DENIED", "denied on projects/secret-project/models/x"), 503, "pool_exhausted", "available"],
     ["vertex", google(403, "PERMISSION_DENIED"), 503, "pool_exhausted", "disabled"],
-    ["foundry", azure(404, "DeploymentNotFound"), 503, "pool_exhausted", "available"],
+    ["foundry", azure(404, "DeploymentNotFound"), 404, "not_found_error", "available"],
     ["foundry", azure(429, "RateLimitReached"), 429, "rate_limit_error", "cooling_down"],
   ]) {
     answer = given;

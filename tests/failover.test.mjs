@@ -69,7 +69,9 @@ test("the only account's 429 says when the pool can next serve", async (t) => {
 
 test("when every account fails, a 429 is relayed by preference", async (t) => {
   const gateway = await gatewayWith(t, { a: "throttled", b: "overloaded" });
-  await assertError(await gateway.call(), 429, "rate_limit_error");
+  const reply = await gateway.call();
+  assert.equal(reply.headers.get("retry-after"), "1");
+  await assertError(reply, 429, "rate_limit_error");
   assert.equal(gateway.callsTo("b").length, 3);
 });
 

@@ -78,9 +78,14 @@ impl Profile {
     }
 
     pub fn save(&self, url: &str, token: &Secret, use_keychain: bool) -> Result<Saved, Error> {
+        let was_in_keychain = self.load().ok().flatten().is_some_and(|old| old.admin_token.is_none());
         let in_keychain = use_keychain && self.keychain().and_then(|entry| entry.set_password(token.expose())).is_ok();
         let saved = Saved { format: FORMAT, url: url.into(), admin_token: (!in_keychain).then(|| token.clone()) };
         self.write(&saved).map_err(|error| Error::Io(self.path.clone(), error))?;
+        if was_in_keychain && !in_keychain {
+            // The keychain may be out of reach, which can be why the token is moving.
+            let _ = self.keychain().and_then(|entry| entry.delete_credential());
+        }
         Ok(saved)
     }
 

@@ -72,9 +72,19 @@ impl Failover {
 
     /// The reply for a request to which the pool gives no further lease.
     pub fn give_up(self, refusal: ApiError) -> Reply {
+        let nothing_to_wait_for = refusal.pool.is_some() && refusal.retry_after_secs.is_none();
         match self.kept {
-            Some((Rank::ModelNotOffered, reply)) if refusal.status == 404 => reply,
+            Some((Rank::ModelNotOffered, reply))
+                if refusal.status == 404 || (reply.status == 404 && nothing_to_wait_for) =>
+            {
+                reply
+            }
             Some((Rank::BetaRefused, reply)) if refusal.status != 401 && refusal.retry_after_secs.is_none() => reply,
+            // Another account is free, so the throttled one's wait does not apply.
+            Some((Rank::Throttle, mut reply)) if nothing_to_wait_for => {
+                headers::advise_retry(&mut reply.headers, 1);
+                reply
+            }
             Some((Rank::Fault | Rank::Throttle, mut reply)) if refusal.status != 401 => {
                 if let Some(secs) = refusal.retry_after_secs.or_else(|| reply.headers.get("retry-after")?.parse().ok())
                 {

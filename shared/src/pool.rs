@@ -36,9 +36,10 @@ pub struct Lane {
 
 impl Lane {
     fn name(&self) -> String {
-        let model = self.model.as_deref().unwrap_or_default();
+        // Escaped, so that no model name can spell another lane.
+        let model = self.model.as_deref().unwrap_or_default().replace('(', "%28");
         match self.bucket {
-            Bucket::Messages => model.into(),
+            Bucket::Messages => model,
             Bucket::Fast => format!("{model} (fast mode)"),
             Bucket::CountTokens => format!("{model} (token counting)"),
             Bucket::Models => "(model list)".into(),
@@ -173,7 +174,8 @@ impl Pool {
             credential,
             has_alternative: fresh.len() > usize::from(again.is_none()),
         };
-        if tried.accounts.is_empty() {
+        // Only billed calls take a turn, or an agent that counts before each call would always land on one account.
+        if tried.accounts.is_empty() && matches!(lane.bucket, Bucket::Messages | Bucket::Fast) {
             self.turn = self.turn.wrapping_add(1);
         }
         let id = &lease.ticket.account_id;

@@ -131,3 +131,15 @@ fn a_missing_model_is_remembered_only_for_the_plain_call_that_showed_it() {
         assert!(lease(&mut pool, 300).is_ok());
     }
 }
+
+#[test]
+fn a_model_name_cannot_stand_for_another_lane() {
+    let mut pool = pool_of(1);
+    let Ok(Leased::Ready(first)) = pool.lease(&lane(Bucket::Messages, "m (token counting)"), &Tried::default(), at(0))
+    else {
+        panic!("no lease")
+    };
+    settle(&mut pool, &first.ticket, Verdict::ModelNotOffered, 0);
+    assert!(pool.lease(&lane(Bucket::CountTokens, "m"), &Tried::default(), at(0)).is_ok());
+    assert_eq!(pool.turn, 1);
+}

@@ -82,8 +82,13 @@ impl Exchange {
     async fn run(&mut self, operation: Operation, request: &Incoming) -> Result<Ending, ApiError> {
         let key_hash = keys::presented(&request.headers)?;
         self.authorize(&key_hash).await?;
-        let bytes = if operation.has_body() { Some(request.body(MAX_BYTES).await?) } else { None };
-        let body = bytes.as_deref().map(Body::scan).transpose()?;
+        // A bad body never reaches a lease, where a revoked key would be noticed.
+        let forget = |error: ApiError| {
+            KNOWN_KEYS.with_borrow_mut(|known| known.remove(&key_hash));
+            error
+        };
+        let bytes = if operation.has_body() { Some(request.body(MAX_BYTES).await.map_err(forget)?) } else { None };
+        let body = bytes.as_deref().map(Body::scan).transpose().map_err(|error| forget(error.into()))?;
         let call = Call { operation, query: request.url.query(), headers: &request.headers, body };
         self.line.model = call.lane().model;
 
