@@ -45,6 +45,15 @@ pub enum Command {
     /// Manage upstream accounts
     #[command(subcommand)]
     Accounts(Box<Accounts>),
+    /// Print the issuer and public key to register for Anthropic's workload identity federation
+    Federation {
+        /// The issuer's URL, which is compared and never fetched [default: a unique name under .invalid]
+        #[arg(long)]
+        issuer: Option<String>,
+        /// Make a new key. Accounts keep the old one until `accounts federate --replace`
+        #[arg(long)]
+        rotate: bool,
+    },
     /// Manage the gateway keys that agents hold
     #[command(subcommand)]
     Keys(Keys),
@@ -75,7 +84,9 @@ pub enum Accounts {
     Add(AddAccount),
     /// Sign in to Vertex or Foundry in a browser, with your own OAuth client
     Login(Box<LoginAccount>),
-    /// Add an account from a Google key or gcloud file, Entra client credentials or a Foundry key
+    /// Add an Anthropic account with no API key, after registering what `tidegate federation` prints
+    Federate(Federate),
+    /// Add an account from a Google key or gcloud file, Entra or AWS credentials, or a bare key
     Import(ImportAccount),
     /// List the accounts
     List,
@@ -92,12 +103,35 @@ pub struct AddAccount {
     /// A name for the account
     #[arg(default_value = "main")]
     pub id: String,
-    /// anthropic or foundry
+    /// anthropic, foundry or bedrock
     #[arg(long, default_value = "anthropic")]
     pub provider: String,
     /// Read the API key from this variable
     #[arg(long, value_name = "VARIABLE")]
     pub key_env: Option<String>,
+    /// Bedrock: sign with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_SESSION_TOKEN, not an API key
+    #[arg(long, conflicts_with = "key_env")]
+    pub sigv4: bool,
+    /// Replace the credential of an account with this id
+    #[arg(long)]
+    pub replace: bool,
+    #[command(flatten)]
+    pub fields: AccountFields,
+}
+
+#[derive(Args)]
+pub struct Federate {
+    /// The organization's UUID
+    #[arg(long)]
+    pub organization_id: String,
+    /// The service account (svac_…)
+    #[arg(long)]
+    pub service_account_id: String,
+    /// The federation rule (fdrl_…)
+    #[arg(long)]
+    pub rule_id: String,
+    #[command(flatten)]
+    pub target: Target,
     #[command(flatten)]
     pub fields: AccountFields,
 }
@@ -176,6 +210,15 @@ pub struct AccountFields {
     /// Foundry: the resource's name
     #[arg(long)]
     pub resource: Option<String>,
+    /// Bedrock: the AWS region
+    #[arg(long)]
+    pub region: Option<String>,
+    /// Bedrock: messages, mantle or invoke [default: messages]
+    #[arg(long)]
+    pub route: Option<String>,
+    /// Bedrock: global, us, eu, jp, apac or none [default: global]
+    #[arg(long)]
+    pub inference_profile: Option<String>,
     /// A feature that this account cannot serve; repeat for more
     #[arg(long, value_name = "FEATURE")]
     pub lacks: Option<Vec<String>>,

@@ -41,8 +41,8 @@ impl Client {
         if !token.is_token() {
             return Err(Error::Input("the admin token must be printable ASCII without spaces"));
         }
-        let http = http(Duration::from_secs(120))?;
-        Ok(Self { url: origin("the gateway URL", url)?, token, http, debug: false })
+        let url = origin("the gateway URL", url)?;
+        Ok(Self { http: http(Duration::from_secs(120))?, url, token, debug: false })
     }
 
     /// Prints each call's method, URL, status and time to stderr; never a header or a body.
@@ -69,6 +69,11 @@ impl Client {
 
     pub fn remove_account(&self, id: &str) -> Result<Value, Error> {
         self.admin(Method::DELETE, &item("accounts", id)?, None)
+    }
+
+    /// The issuer and public key to register for workload identity federation. The first call makes them.
+    pub fn federation(&self, issuer: Option<&str>, rotate: bool) -> Result<Value, Error> {
+        self.admin(Method::POST, "federation", Some(&json!({"issuer": issuer, "rotate": rotate})))
     }
 
     pub fn keys(&self) -> Result<Vec<KeyRecord>, Error> {

@@ -26,7 +26,7 @@ use std::thread;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use tidegate_core::account::Account;
-use tidegate_core::oauth::sign_in::{EXCHANGE_PAUSES_MS, Pending, RedirectError, SignIn};
+use tidegate_core::oauth::sign_in::{Pending, RedirectError, SignIn, exchange_pause};
 use tidegate_core::oauth::{MAX_REPLY_BYTES, TIMEOUT_SECS, TokenError, TokenRequest, Tokens};
 use tidegate_core::secret::Secret;
 use tidegate_core::time::Millis;
@@ -114,31 +114,29 @@ pub fn begin(sign_in: SignIn, port: u16) -> Result<Pending, Error> {
 
 /// Trades the code for tokens, and gives the account to upload. Nothing is written to disk.
 pub fn exchange(pending: Pending, code: &Secret) -> Result<Account, Error> {
-    let mut tokens = Err(TokenError::Transient("not tried".into()));
-    for pause in EXCHANGE_PAUSES_MS {
-        if matches!(tokens, Err(TokenError::Transient(_))) {
-            thread::sleep(Duration::from_millis(pause));
-            tokens = send(&pending.exchange(code));
-        }
-    }
+    let mut tries = 0;
+    let tokens = loop {
+        let tokens = send(&pending.exchange(code));
+        tries += 1;
+        let Some(ms) = exchange_pause(&tokens, tries) else { break tokens };
+        thread::sleep(Duration::from_millis(ms));
+    };
     tokens.and_then(|tokens| pending.finish(tokens, now())).map_err(Error::Token)
 }
 
 fn send(request: &TokenRequest) -> Result<Tokens, TokenError> {
     let sent = now();
     let failed = |error: &dyn std::error::Error| TokenError::Transient(error.to_string());
+    let call = request.call();
     let response = crate::client::http(Duration::from_secs(TIMEOUT_SECS))
         .and_then(|http| {
-            http.post(&request.url)
-                .header("accept", "application/json")
-                .header("content-type", "application/x-www-form-urlencoded")
-                .body(request.form.expose().to_owned())
-                .send()
+            let post = call.headers.iter().fold(http.post(&call.url), |post, (name, value)| post.header(name, value));
+            post.body(call.body.unwrap_or_default().concat()).send()
         })
         .map_err(|error| failed(&error))?;
     let (status, mut body) = (response.status().as_u16(), Vec::new());
     response.take(MAX_REPLY_BYTES as u64).read_to_end(&mut body).map_err(|error| failed(&error))?;
-    Tokens::read(status, &body, sent)
+    request.read(status, &body, sent)
 }
 
 fn now() -> Millis {

@@ -9,7 +9,7 @@ const config :Workerd.Config = (
     (name = "kv-disk", disk = (writable = true)),
     (name = "internet", network = (allow = ["public", "local"], tlsOptions = (trustBrowserCas = true))),
   ],
-  sockets = [(name = "http", http = (), service = "tidegate")],
+  sockets = [(name = "http", http = (forwardedProtoHeader = "X-Forwarded-Proto"), service = "tidegate")],
 );
 
 # Stored data is found by uniqueKey: never change one.

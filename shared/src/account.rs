@@ -12,6 +12,7 @@ use crate::error::FieldError;
 use crate::features::Features;
 use crate::fields::{Fields, NAME_RULE, is_model, is_name};
 use crate::provider::ProviderKind;
+use crate::provider::bedrock::Route;
 use crate::scope;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -39,6 +40,12 @@ pub struct Settings {
     pub location: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resource: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub region: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub route: Option<Route>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub inference_profile: Option<String>,
     /// What this account cannot serve, beyond what its provider is known to lack.
     #[serde(default, skip_serializing_if = "Features::is_empty")]
     pub lacks: Features,
@@ -62,8 +69,9 @@ impl Account {
     pub fn parse(value: Value) -> Result<Self, FieldError> {
         scope::check_account(&value)?;
         let mut fields = Fields::of("", value)?;
-        let provider = fields.required("provider", "`anthropic`, `vertex` or `foundry`", |_| true)?;
+        let provider = fields.required("provider", "`anthropic`, `vertex`, `foundry` or `bedrock`", |_| true)?;
         let (mut workspace_id, mut project, mut location, mut resource) = (None, None, None, None);
+        let (mut region, mut route, mut inference_profile) = (None, None, None);
         match provider {
             ProviderKind::Anthropic => workspace_id = fields.optional("workspace_id", NAME_RULE, is_name)?,
             ProviderKind::Vertex => {
@@ -73,6 +81,12 @@ impl Account {
                 location = Some(fields.optional("location", LABEL_RULE, is_label)?.unwrap_or_else(|| "global".into()));
             }
             ProviderKind::Foundry => resource = Some(fields.required("resource", LABEL_RULE, is_label)?),
+            ProviderKind::Bedrock => {
+                region = Some(fields.required("region", LABEL_RULE, is_label)?);
+                route = fields.optional("route", "`messages`, `mantle` or `invoke`", |_| true)?;
+                inference_profile =
+                    fields.optional("inference_profile", "a prefix such as `us`, or `none`", is_label)?;
+            }
         }
         let settings = Settings {
             id: fields.required("id", NAME_RULE, is_name)?,
@@ -87,6 +101,9 @@ impl Account {
             project,
             location,
             resource,
+            region,
+            route,
+            inference_profile,
             lacks: fields.optional("lacks", "a list of feature names", |_| true)?.unwrap_or_default(),
             drop_betas: fields
                 .optional::<Vec<String>>("drop_betas", "a list of beta names", |all| all.iter().all(is_name))?
@@ -106,8 +123,17 @@ impl Account {
         Ok(Self { auth, enabled, settings })
     }
 
+    /// The account as `parse` takes it. A federation token is left out, and is simply obtained again.
+    pub fn portable(&self) -> Value {
+        let mut account = json!(self);
+        if let (Auth::Federation(_), Some(Value::Object(auth))) = (&self.auth, account.get_mut("auth")) {
+            auth.retain(|name, _| !["access", "expires", "obtained"].contains(&name.as_str()));
+        }
+        account
+    }
+
     pub fn patched(&self, patch: Value) -> Result<Self, FieldError> {
-        let changed = Self::parse(Fields::patched(json!(self), patch.clone())?)?;
+        let changed = Self::parse(Fields::patched(self.portable(), patch.clone())?)?;
         if changed.settings.id != self.settings.id {
             return Err(FieldError::new("id", "cannot change; add a new account instead"));
         }
@@ -117,6 +143,7 @@ impl Account {
             ("provider", old.provider != new.provider),
             ("base_url", old.base_url != new.base_url),
             ("resource", old.resource != new.resource),
+            ("region", old.region != new.region),
         ];
         match moves.into_iter().find(|(_, moved)| *moved && patch.get("auth").is_none()) {
             Some((field, _)) => Err(FieldError::new(field, "can change only together with `auth`")),

@@ -109,7 +109,9 @@ impl Pool {
             accounts_disabled: count(Status::Disabled),
         };
         let serves = |member: &Member| !member.is_disabled() && member.resting_until(now).is_none();
-        let status = if !self.members.values().any(serves) {
+        let status = if self.config.mode == crate::config::Mode::Passthrough {
+            PoolStatus::Healthy
+        } else if !self.members.values().any(serves) {
             PoolStatus::Unhealthy
         } else if counts.accounts_available == counts.accounts_total {
             PoolStatus::Healthy

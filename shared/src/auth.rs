@@ -7,6 +7,7 @@ use serde_json::Value;
 use crate::account::endpoint;
 use crate::error::FieldError;
 use crate::fields::{Fields, NAME_RULE, is_name};
+use crate::oauth::federation::Federation;
 use crate::oauth::{self, GOOGLE_TOKEN_URL};
 use crate::provider::ProviderKind;
 use crate::secret::Secret;
@@ -21,6 +22,15 @@ pub enum Auth {
     Oauth(Renewable<RefreshGrant>),
     ServiceAccount(Renewable<SigningKey>),
     ClientCredentials(Renewable<ClientSecret>),
+    Federation(Federation),
+    Sigv4(AwsKeys),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AwsKeys {
+    pub access_key_id: String,
+    pub secret_access_key: Secret,
+    pub session_token: Option<Secret>,
 }
 
 /// A grant that a token server exchanges for access tokens, and the latest of those.
@@ -80,19 +90,25 @@ impl Token {
 pub enum Credential {
     ApiKey(Secret),
     Bearer { token: Secret, quota_project: Option<String> },
+    Aws(AwsKeys),
 }
 
 impl Credential {
-    pub fn secret(&self) -> &Secret {
-        let (Self::ApiKey(secret) | Self::Bearer { token: secret, .. }) = self;
-        secret
+    /// What an upstream's error must not be allowed to repeat.
+    pub(crate) fn secrets(&self) -> impl Iterator<Item = &str> {
+        let secrets = match self {
+            Self::ApiKey(secret) | Self::Bearer { token: secret, .. } => [Some(secret.expose()), None],
+            Self::Aws(keys) => [Some(keys.access_key_id.as_str()), keys.session_token.as_ref().map(Secret::expose)],
+        };
+        secrets.into_iter().flatten()
     }
 }
 
 impl Auth {
     pub(crate) fn parse(value: Value, provider: ProviderKind) -> Result<Self, FieldError> {
         let (kinds, expected): (&[&str], _) = match provider {
-            ProviderKind::Anthropic => (&["api_key"], "`api_key`"),
+            ProviderKind::Anthropic => (&["api_key", "federation"], "`api_key` or `federation`"),
+            ProviderKind::Bedrock => (&["api_key", "sigv4"], "`api_key` or `sigv4`"),
             ProviderKind::Vertex => (&["oauth", "service_account"], "`oauth` or `service_account`"),
             ProviderKind::Foundry => {
                 (&["api_key", "oauth", "client_credentials"], "`api_key`, `oauth` or `client_credentials`")
@@ -125,6 +141,12 @@ impl Auth {
                 };
                 Self::ClientCredentials(renewable(&mut fields, grant, provider)?)
             }
+            "federation" => Self::Federation(Federation::parse(&mut fields)?),
+            "sigv4" => Self::Sigv4(AwsKeys {
+                access_key_id: fields.required("access_key_id", NAME_RULE, is_name)?,
+                secret_access_key: fields.secret("secret_access_key")?,
+                session_token: fields.optional_secret("session_token")?,
+            }),
             _ => Self::ApiKey { key: fields.secret("key")? },
         };
         fields.finish()?;
@@ -133,8 +155,9 @@ impl Auth {
 
     pub(crate) fn token(&self) -> Option<&Token> {
         match self {
-            Self::ApiKey { .. } => None,
-            Self::Oauth(Renewable { token, .. })
+            Self::ApiKey { .. } | Self::Sigv4(_) => None,
+            Self::Federation(Federation { token, .. })
+            | Self::Oauth(Renewable { token, .. })
             | Self::ServiceAccount(Renewable { token, .. })
             | Self::ClientCredentials(Renewable { token, .. }) => Some(token),
         }
@@ -142,8 +165,9 @@ impl Auth {
 
     pub(crate) fn token_mut(&mut self) -> Option<&mut Token> {
         match self {
-            Self::ApiKey { .. } => None,
-            Self::Oauth(Renewable { token, .. })
+            Self::ApiKey { .. } | Self::Sigv4(_) => None,
+            Self::Federation(Federation { token, .. })
+            | Self::Oauth(Renewable { token, .. })
             | Self::ServiceAccount(Renewable { token, .. })
             | Self::ClientCredentials(Renewable { token, .. }) => Some(token),
         }
@@ -153,19 +177,30 @@ impl Auth {
     pub(crate) fn credential(&self) -> Option<Credential> {
         let quota_project = match self {
             Self::ApiKey { key } => return Some(Credential::ApiKey(key.clone())),
+            Self::Sigv4(keys) => return Some(Credential::Aws(keys.clone())),
             Self::Oauth(oauth) => oauth.grant.quota_project_id.clone(),
             _ => None,
         };
         Some(Credential::Bearer { token: self.token()?.access.clone()?, quota_project })
     }
 
-    /// The long-lived secret, which tells one grant from another.
-    pub fn grant_secret(&self) -> &Secret {
+    /// Whether a token got with `other` is this one's too.
+    pub(crate) fn is_same_grant(&self, other: &Self) -> bool {
+        let rule = |auth: &Self| match auth {
+            Self::Federation(link) => Some((link.federation_rule_id.clone(), link.service_account_id.clone())),
+            _ => None,
+        };
+        self.grant_secret().matches(other.grant_secret()) && rule(self) == rule(other)
+    }
+
+    fn grant_secret(&self) -> &Secret {
         match self {
             Self::ApiKey { key } => key,
             Self::Oauth(oauth) => &oauth.grant.refresh,
             Self::ServiceAccount(account) => &account.grant.private_key,
             Self::ClientCredentials(client) => &client.grant.client_secret,
+            Self::Federation(link) => link.identity.private_key(),
+            Self::Sigv4(keys) => &keys.secret_access_key,
         }
     }
 }

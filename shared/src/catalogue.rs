@@ -8,8 +8,9 @@ use serde_json::{Value, json};
 use url::form_urlencoded;
 
 use crate::error::ApiError;
+use crate::operation::Operation;
 use crate::pool::Pool;
-use crate::provider::{Operation, ProviderKind};
+use crate::provider::ProviderKind;
 
 /// What a cloud account without an allow-list is taken to offer.
 const USUAL_MODELS: [&str; 10] = [
@@ -51,9 +52,7 @@ pub fn answer(models: &[String], operation: &Operation, query: Option<&str>) -> 
         return position(id).map(|_| describe(id));
     }
     let query: BTreeMap<_, _> = form_urlencoded::parse(query.unwrap_or_default().as_bytes()).collect();
-    let limit =
-        query.get("limit").map_or(Some(20), |limit| limit.parse().ok()).filter(|limit| (1..=1000).contains(limit));
-    let limit: usize = limit.ok_or_else(|| ApiError::new(400, "limit: must be a whole number from 1 to 1000"))?;
+    let limit = page_size(query.get("limit").map(|limit| &**limit))?;
     let (span, has_more) = if let Some(id) = query.get("before_id") {
         let end = position(id)?;
         (end.saturating_sub(limit)..end, end > limit)
@@ -64,6 +63,12 @@ pub fn answer(models: &[String], operation: &Operation, query: Option<&str>) -> 
     let page = models.get(span).unwrap_or_default();
     let data: Vec<Value> = page.iter().map(|id| describe(id)).collect();
     Ok(json!({"data": data, "has_more": has_more, "first_id": page.first(), "last_id": page.last()}))
+}
+
+/// The `limit` of any of the API's lists.
+pub(crate) fn page_size(given: Option<&str>) -> Result<usize, ApiError> {
+    let limit = given.map_or(Some(20), |limit| limit.parse().ok()).filter(|limit| (1..=1000).contains(limit));
+    limit.ok_or_else(|| ApiError::new(400, "limit: must be a whole number from 1 to 1000"))
 }
 
 /// The epoch stands for an unknown release date.

@@ -13,11 +13,12 @@ use crate::{headers, scope};
 
 const DAY_SECS: u64 = 86_400;
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Mode {
     #[default]
     Pool,
+    Passthrough,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -41,6 +42,8 @@ pub struct Config {
     pub system_prefix_exempt_models: Vec<String>,
     pub betas: Vec<String>,
     pub headers: BTreeMap<String, String>,
+    /// Where passthrough mode sends calls, if not to Anthropic.
+    pub upstream_url: Option<String>,
 }
 
 impl Config {
@@ -48,7 +51,7 @@ impl Config {
     pub fn parse(value: Value) -> Result<Self, FieldError> {
         let mut fields = Fields::of("", value)?;
         let config = Self {
-            mode: fields.optional("mode", "`pool`", |_| true)?.unwrap_or_default(),
+            mode: fields.optional("mode", "`pool` or `passthrough`", |_| true)?.unwrap_or_default(),
             strategy: fields.optional("strategy", "`round_robin` or `first_available`", |_| true)?.unwrap_or_default(),
             cooldown_secs: fields.number("cooldown_secs", 1..=31 * DAY_SECS, 7200)?,
             refresh_interval_secs: fields.number("refresh_interval_secs", 1..=DAY_SECS, 300)?,
@@ -68,6 +71,10 @@ impl Config {
             headers: static_headers(
                 fields.optional("headers", "a map of header names to text", |_| true)?.unwrap_or_default(),
             )?,
+            upstream_url: fields
+                .optional::<String>("upstream_url", "a URL", |_| true)?
+                .map(|url| upstream_url(&url))
+                .transpose()?,
         };
         fields.finish()?;
         Ok(config)
@@ -82,6 +89,18 @@ impl Config {
         let covers = |name: &String| name.strip_suffix('*').map_or(name == model, |start| model.starts_with(start));
         self.system_prefix.as_deref().filter(|_| !self.system_prefix_exempt_models.iter().any(covers))
     }
+}
+
+/// It may have a path, as other gateways' URLs do.
+fn upstream_url(text: &str) -> Result<String, FieldError> {
+    let url = crate::account::endpoint("upstream_url", text)?;
+    if scope::is_subscription_host(&url) {
+        return Err(FieldError::new("upstream_url", scope::REFUSAL));
+    }
+    if url.contains('?') {
+        return Err(FieldError::new("upstream_url", "must not hold a query"));
+    }
+    Ok(url.trim_end_matches('/').trim_end_matches("/v1").into())
 }
 
 fn static_headers(given: BTreeMap<String, String>) -> Result<BTreeMap<String, String>, FieldError> {

@@ -1,5 +1,6 @@
 //! One request's attempts: how many, how soon, and which error the client gets in the end.
 
+use alloc::collections::BTreeSet;
 use alloc::format;
 use alloc::string::String;
 
@@ -26,14 +27,47 @@ enum Rank {
     Throttle,
 }
 
+/// How often a call may be sent.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Repeat {
+    #[default]
+    Freely,
+    /// A create goes again only after a refusal, which shows that nothing was made.
+    IfRefused,
+    /// A create whose body streams through, and is gone after one attempt.
+    Never,
+}
+
 #[derive(Default)]
 pub struct Failover {
+    repeat: Repeat,
     tried: Tried,
     faults: u32,
     kept: Option<(Rank, Reply)>,
 }
 
 impl Failover {
+    pub fn new(repeat: Repeat) -> Self {
+        Self { repeat, ..Self::default() }
+    }
+
+    /// Whether `reply` ends the request, in which case it is made fit to do so.
+    pub fn ends(&self, verdict: &Verdict, reply: &mut Reply) -> bool {
+        // Only an overloaded API says for certain that it did nothing.
+        let outcome_unknown = matches!(verdict, Verdict::Fault { .. }) && reply.status != 529;
+        match self.repeat {
+            _ if !verdict.fails_over() => {}
+            Repeat::IfRefused | Repeat::Never if outcome_unknown => headers::forbid_retry(&mut reply.headers),
+            Repeat::Never => {
+                let again =
+                    ApiError::new(503, "an account refused the upload, which was too large to keep; send it again");
+                *reply = ApiError { retry_after_secs: Some(1), ..again }.into();
+            }
+            Repeat::Freely | Repeat::IfRefused => return false,
+        }
+        true
+    }
+
     pub fn tried(&self) -> &Tried {
         &self.tried
     }
@@ -121,17 +155,28 @@ pub fn presentable(mut reply: Reply, verdict: &Verdict, lease: &Lease) -> Reply 
         let text = String::from_utf8_lossy(&reply.body);
         let project = lease.settings.project.as_ref().map(|project| format!("projects/{project}"));
         let host = lease.settings.resource.as_ref().map(|resource| format!("{resource}.services"));
-        let private = [Some(lease.credential.secret().expose()), project.as_deref(), host.as_deref()];
-        if private.iter().flatten().any(|word| text.contains(word)) {
-            reply.body = private
-                .iter()
-                .flatten()
-                .fold(text.into_owned(), |text, word| text.replace(word, "[redacted]"))
-                .into_bytes();
+        let private = lease.credential.secrets().chain(project.as_deref()).chain(host.as_deref());
+        let arns =
+            text.split(|c: char| c.is_whitespace() || "\"\\,".contains(c)).filter(|word| word.starts_with("arn:aws"));
+        let found: BTreeSet<&str> = private.filter(|word| text.contains(word)).chain(arns.take(16)).collect();
+        if !found.is_empty() {
+            // In reverse order, so that a word goes before any word that it starts with.
+            reply.body =
+                found.iter().rfold(String::from(&*text), |text, word| text.replace(word, "[redacted]")).into_bytes();
         }
         return reply;
     };
     let mut own = Reply::from(error);
     reply.headers.append(&mut own.headers);
     Reply { headers: reply.headers, ..own }
+}
+
+/// For a file or batch that was made but could not be recorded as its key's.
+pub fn unrecorded(cause: &ApiError) -> Reply {
+    let mut reply = Reply::from(ApiError::new(
+        502,
+        format!("the upstream made the resource, but the gateway could not record it: {cause}"),
+    ));
+    headers::forbid_retry(&mut reply.headers);
+    reply
 }

@@ -11,6 +11,7 @@ pub type Headers = BTreeMap<String, String>;
 
 pub const USER_AGENT: &str = concat!("tidegate/", env!("CARGO_PKG_VERSION"));
 pub const ACCOUNT: &str = "x-tidegate-account";
+pub const GATEWAY_KEY: &str = "x-tidegate-key";
 /// Belongs to the account: a client that chose it could spend, or bench, another workspace.
 pub(crate) const WORKSPACE: &str = "anthropic-workspace-id";
 const BETA: &str = "anthropic-beta";
@@ -34,7 +35,7 @@ pub(crate) fn is_reserved(name: &str) -> bool {
 pub(crate) fn for_upstream(
     client: &Headers,
     config: &Config,
-    has_body: bool,
+    content_type: Option<&str>,
     takes_beta: impl Fn(&str) -> bool,
 ) -> Headers {
     let mut headers = config.headers.clone();
@@ -55,22 +56,44 @@ pub(crate) fn for_upstream(
     headers.entry("anthropic-version".into()).or_insert_with(|| "2023-06-01".into());
     headers.insert("user-agent".into(), USER_AGENT.into());
     headers.insert("accept-encoding".into(), "identity".into());
-    if has_body {
-        headers.insert("content-type".into(), "application/json".into());
-    }
+    headers.extend(content_type.map(|kind| ("content-type".into(), kind.into())));
     headers
 }
 
 /// Length and encoding are left out because the runtime has decoded the body.
 pub fn for_client(upstream: &Headers, account_id: &str) -> Headers {
     let passes = |name: &str| match name {
-        "content-type" | "request-id" | "retry-after" | "retry-after-ms" | "x-should-retry" => true,
+        "content-type" | "content-disposition" | "request-id" | "retry-after" | "retry-after-ms" | "x-should-retry" => {
+            true
+        }
         "anthropic-organization-id" | WORKSPACE => false,
         _ => name.starts_with("anthropic-"),
     };
     let mut headers = upstream.clone();
     headers.retain(|name, _| passes(name));
+    if let Some(id) = upstream.get("x-amzn-requestid") {
+        headers.entry("request-id".into()).or_insert_with(|| id.clone());
+    }
     headers.insert(ACCOUNT.into(), account_id.into());
+    headers
+}
+
+/// The headers of a reply that is relayed as it arrives.
+pub fn for_open_reply(upstream: &Headers, account_id: &str, is_download: bool) -> Headers {
+    let mut headers = for_client(upstream, account_id);
+    let own: &[(&str, &str)] = match is_download {
+        // A model wrote the file, and the dashboard shares this origin.
+        true => &[
+            ("cache-control", "no-store"),
+            ("content-security-policy", "sandbox"),
+            ("x-content-type-options", "nosniff"),
+        ],
+        false => &[("cache-control", "no-cache, no-transform")],
+    };
+    headers.extend(own.iter().map(|(name, value)| ((*name).into(), (*value).into())));
+    if !is_download && !headers.get("content-type").is_some_and(|kind| kind.starts_with("text/event-stream")) {
+        headers.insert("content-type".into(), "text/event-stream; charset=utf-8".into());
+    }
     headers
 }
 
@@ -80,6 +103,10 @@ pub(crate) fn advise_retry(headers: &mut Headers, secs: u64) {
     headers.remove("x-should-retry");
     headers.insert("retry-after".into(), secs.to_string());
     if secs > LONGEST_CLIENT_WAIT_SECS {
-        headers.insert("x-should-retry".into(), "false".into());
+        forbid_retry(headers);
     }
+}
+
+pub(crate) fn forbid_retry(headers: &mut Headers) {
+    headers.insert("x-should-retry".into(), "false".into());
 }

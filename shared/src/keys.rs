@@ -51,12 +51,16 @@ pub fn hash(key: &str) -> String {
     URL_SAFE_NO_PAD.encode(Sha256::digest(key))
 }
 
+pub(crate) fn is_key(text: &str) -> bool {
+    text.strip_prefix(PREFIX).is_some_and(|rest| rest.len() == ENCODED_LENGTH)
+}
+
 /// The hash of the gateway key in a request. Text of another shape is refused without asking the Pool.
 pub fn presented(request: &Headers) -> Result<String, ApiError> {
-    let offered = [request.get("x-api-key").map(String::as_str), headers::bearer(request)];
+    let header = |name| request.get(name).map(String::as_str);
+    let offered = [header(headers::GATEWAY_KEY), header("x-api-key"), headers::bearer(request)];
     let mut offered = offered.iter().flatten();
-    let is_key = |text: &&&str| text.strip_prefix(PREFIX).is_some_and(|rest| rest.len() == ENCODED_LENGTH);
-    match offered.clone().find(is_key) {
+    match offered.clone().find(|text| is_key(text)) {
         Some(key) => Ok(hash(key)),
         None if offered.any(|text| scope::is_subscription_token(text)) => Err(ApiError::new(
             401,
@@ -68,5 +72,8 @@ pub fn presented(request: &Headers) -> Result<String, ApiError> {
 }
 
 pub fn refused() -> ApiError {
-    ApiError::new(401, "missing, unknown or revoked gateway key; send one as x-api-key or as a Bearer token")
+    ApiError::new(
+        401,
+        "missing, unknown or revoked gateway key; send one as x-api-key, a Bearer token or x-tidegate-key",
+    )
 }

@@ -41,7 +41,8 @@ impl Member {
     pub(crate) fn remedy(&self) -> Option<String> {
         let (provider, id) = (self.account.settings.provider.name(), &self.account.settings.id);
         match &self.account.auth {
-            Auth::ApiKey { .. } => None,
+            Auth::ApiKey { .. } | Auth::Sigv4(_) => None,
+            Auth::Federation(_) => Some("see the authentication history in the Claude Console".into()),
             Auth::Oauth(_) => Some(format!("sign in again with `tidegate accounts login {provider} --id {id}`")),
             _ => Some(format!("replace it with `tidegate accounts import FILE --id {id}`")),
         }
@@ -79,10 +80,7 @@ impl Pool {
         result: Result<Tokens, TokenError>,
         now: Millis,
     ) -> Option<&Member> {
-        let member = self
-            .members
-            .get_mut(id)
-            .filter(|member| member.account.auth.grant_secret().matches(asked.grant_secret()))?;
+        let member = self.members.get_mut(id).filter(|member| member.account.auth.is_same_grant(asked))?;
         match result {
             Ok(tokens) => {
                 member.account.auth.accept(tokens, now);

@@ -13,13 +13,17 @@ pub fn is_subscription_token(text: &str) -> bool {
     text.contains("sk-ant-oat01-") || text.contains("sk-ant-ort01-")
 }
 
+pub(crate) fn is_subscription_host(url: &str) -> bool {
+    is_under(url, &["claude.ai"])
+}
+
 /// Runs before any other validation, so that the reason given is this one on any provider.
 pub(crate) fn check_account(account: &Value) -> Result<(), FieldError> {
     let text_at = |pointer| account.pointer(pointer).and_then(Value::as_str);
     if text_at("/provider") == Some("anthropic") && text_at("/auth/type") == Some("oauth") {
         return Err(FieldError::new("auth.type", REFUSAL));
     }
-    if text_at("/base_url").is_some_and(|url| is_under(url, &["claude.ai"])) {
+    if text_at("/base_url").is_some_and(is_subscription_host) {
         return Err(FieldError::new("base_url", REFUSAL));
     }
     check_values("auth.", account.get("auth"))

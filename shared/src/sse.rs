@@ -4,12 +4,15 @@
 use alloc::vec::Vec;
 use core::mem;
 
+use crate::resources::{Resource, made_in};
 use crate::usage::Usage;
 
 pub const MAX_EVENT_BYTES: usize = 16 << 20;
 /// The bounds on holding the opening events back for a failover.
 pub const HOLD_MS: u64 = 2000;
 pub const HOLD_BYTES: usize = 64 << 10;
+/// For an upstream that sends none: clients give a silent stream up.
+pub const PING: &str = "event: ping\ndata: {\"type\": \"ping\"}\n\n";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
@@ -32,6 +35,8 @@ pub struct EventTooLarge;
 pub struct Scanner {
     pub phase: Phase,
     pub usage: Usage,
+    /// The containers and files that the events so far have named.
+    pub made: Vec<Resource>,
     buffer: Vec<u8>,
     /// The end of the last whole event in `buffer`.
     whole: usize,
@@ -84,19 +89,20 @@ impl Scanner {
         let event = self.buffer.get(self.whole..end).unwrap_or_default();
         self.whole = end;
         let data = || field(event, b"data:").collect::<Vec<_>>().join(&b'\n');
-        match field(event, b"event:").next() {
-            None | Some(b"ping") => {}
-            Some(b"message_start") => self.usage.update(&data()),
+        let name = field(event, b"event:").next();
+        if matches!(name, Some(b"message_start" | b"message_delta")) {
+            self.usage.update(&data());
+        }
+        if matches!(name, Some(b"message_start" | b"message_delta" | b"content_block_start")) {
+            self.made.extend(made_in(&data()));
+        }
+        match name {
+            None | Some(b"ping" | b"message_start") => {}
             Some(b"message_stop") => self.phase = Phase::Complete,
             Some(b"error") => {
                 self.phase = Phase::Failed { before_content: self.phase == Phase::Opening, data: data() };
             }
-            Some(name) => {
-                if name == b"message_delta" {
-                    self.usage.update(&data());
-                }
-                self.phase = Phase::Content;
-            }
+            Some(_) => self.phase = Phase::Content,
         }
     }
 }

@@ -17,6 +17,10 @@ impl Millis {
         later.0.saturating_sub(self.0).div_ceil(1000)
     }
 
+    pub(crate) fn utc(self) -> chrono::DateTime<chrono::Utc> {
+        i64::try_from(self.0).ok().and_then(chrono::DateTime::from_timestamp_millis).unwrap_or_default()
+    }
+
     pub(crate) fn from_unix_secs(secs: i64) -> Option<Self> {
         u64::try_from(secs).ok().map(|secs| Self(0).plus_secs(secs))
     }

@@ -1,12 +1,12 @@
 #![cfg(test)]
 
 use serde_json::{Value, json};
-use tidegate_core::body::{Body, BodyError, Edits};
+use tidegate_core::body::{Body, BodyError, Edits, Reshape};
 
 fn prefixed(body: &str, prefix: &str) -> String {
     let scanned = Body::scan(body.as_bytes()).unwrap();
-    let edits = Edits { model: &scanned.model, prefix: Some(prefix), keep_first_block: false, version: None };
-    String::from_utf8(scanned.edited(&edits).into_owned()).unwrap()
+    let edits = Edits { model: &scanned.model, prefix: Some(prefix), keep_first_block: false, reshape: None };
+    String::from_utf8(scanned.edited(&edits).concat()).unwrap()
 }
 
 #[test]
@@ -56,14 +56,49 @@ fn a_repeated_routing_key_is_refused() {
 
 #[test]
 fn a_version_takes_the_models_place_and_displaces_the_clients_own() {
-    for (before, replaces_model, after) in [
+    for (before, drops_model, after) in [
         (r#"{"a":1, "model" : "m" ,"b":2}"#, true, r#"{"a":1, "anthropic_version":"v" ,"b":2}"#),
         (r#"{"model":"m"}"#, false, r#"{"anthropic_version":"v","model":"n"}"#),
         (r#"{"anthropic_version":"x,","model":"m"}"#, true, r#"{"anthropic_version":"v"}"#),
         (r#"{"model":"m" , "anthropic_version":"x" }"#, true, r#"{"anthropic_version":"v"  }"#),
     ] {
-        let version = Some(tidegate_core::body::Version { value: "v", replaces_model });
-        let edits = Edits { model: "n", prefix: None, keep_first_block: false, version };
-        assert_eq!(Body::scan(before.as_bytes()).unwrap().edited(&edits), after.as_bytes());
+        let reshape = Some(Reshape { version: "v", drops_model, ..Reshape::default() });
+        let edits = Edits { model: "n", prefix: None, keep_first_block: false, reshape };
+        assert_eq!(Body::scan(before.as_bytes()).unwrap().edited(&edits).concat(), after.as_bytes());
     }
+}
+
+#[test]
+fn members_leave_with_one_comma_each_in_any_order() {
+    let mut rng = fastrand::Rng::with_seed(2);
+    for _ in 0..500 {
+        let mut members = [
+            r#""model":"m""#,
+            r#""stream" : true"#,
+            r#""anthropic_beta":["a,b"]"#,
+            r#""anthropic_version":",""#,
+            r#""messages":[1,2]"#,
+        ];
+        rng.shuffle(&mut members);
+        let body = format!("{{ {} }}", members.join([",", " ,\n"][rng.usize(..2)]));
+        let reshape =
+            Reshape { version: "v", betas: vec!["b"], drops_model: true, drops_stream: true, adds_max_tokens: false };
+        let edits = Edits { model: "m", prefix: Some("P"), keep_first_block: false, reshape: Some(reshape) };
+        let edited: Value =
+            serde_json::from_slice(&Body::scan(body.as_bytes()).unwrap().edited(&edits).concat()).expect(&body);
+        assert_eq!(
+            edited,
+            json!({"anthropic_version": "v", "anthropic_beta": ["b"], "system": "P", "messages": [1, 2]})
+        );
+    }
+}
+
+#[test]
+fn only_what_the_api_wrote_can_claim_a_file() {
+    let output = json!({"type": "bash_code_execution_output", "file_id": "file_made"});
+    let claim = json!({"type": "code_execution_output", "file_id": "file_other", "container": {"id": "c"}});
+    let reply =
+        json!({"content": [{"type": "tool_use", "input": {"content": [claim]}}, {"content": {"content": [output]}}]});
+    let made = tidegate_core::resources::made_in(reply.to_string().as_bytes());
+    assert_eq!(made.iter().map(|resource| &resource.id).collect::<Vec<_>>(), ["file_made"]);
 }

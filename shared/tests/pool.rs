@@ -8,7 +8,7 @@ use tidegate_core::error::ApiError;
 use tidegate_core::failover::{Failover, MAX_ATTEMPTS};
 use tidegate_core::features::Feature;
 use tidegate_core::health::Health;
-use tidegate_core::pool::{Bucket, Lane, Leased, Member, Outcome, Pool, Ticket, Tried};
+use tidegate_core::pool::{Bucket, Lane, Leased, Member, Outcome, Placement, Pool, Ticket, Tried};
 use tidegate_core::provider::Reply;
 use tidegate_core::time::Millis;
 
@@ -17,7 +17,7 @@ fn at(secs: u64) -> Millis {
 }
 
 fn lane(bucket: Bucket, model: &str) -> Lane {
-    Lane { bucket, model: Some(model.into()), features: Default::default() }
+    Lane { bucket, model: Some(model.into()), batched_models: Vec::new(), features: Default::default() }
 }
 
 /// Accounts named `a00`, `a01` and so on, all in one quota group.
@@ -30,9 +30,11 @@ fn pool_of(size: usize) -> Pool {
 }
 
 fn lease(pool: &mut Pool, secs: u64) -> Result<Ticket, ApiError> {
-    pool.lease(&lane(Bucket::Messages, "m"), &Tried::default(), at(secs)).map(|leased| match leased {
-        Leased::Ready(lease) => lease.ticket,
-        Leased::AfterRefresh(_) => panic!("a key needs no refresh"),
+    pool.lease(&lane(Bucket::Messages, "m"), &Placement::default(), &Tried::default(), at(secs)).map(|leased| {
+        match leased {
+            Leased::Ready(lease) => lease.ticket,
+            Leased::AfterRefresh(_) => panic!("a key needs no refresh"),
+        }
     })
 }
 
@@ -52,7 +54,7 @@ fn a_throttle_rests_one_model_across_the_group_and_never_gets_shorter() {
     settle(&mut pool, &ticket, Verdict::Throttled { until: at(5) }, 1);
     assert_eq!(wait(&mut pool, 10), Some(20));
     for other in [lane(Bucket::Messages, "other"), lane(Bucket::CountTokens, "m"), lane(Bucket::Fast, "m")] {
-        assert!(pool.lease(&other, &Tried::default(), at(10)).is_ok());
+        assert!(pool.lease(&other, &Placement::default(), &Tried::default(), at(10)).is_ok());
     }
     assert!(lease(&mut pool, 30).is_ok());
 }
@@ -106,7 +108,9 @@ fn a_refusal_of_a_replaced_credential_is_ignored() {
 fn attempts_are_bounded_and_go_to_new_accounts_first() {
     for (size, attempts) in [(1, 3), (2, 3), (5, 5), (30, MAX_ATTEMPTS)] {
         let (mut pool, mut failover, mut visited) = (pool_of(size), Failover::default(), Vec::new());
-        while let Ok(Leased::Ready(lease)) = pool.lease(&lane(Bucket::Messages, "m"), failover.tried(), at(0)) {
+        while let Ok(Leased::Ready(lease)) =
+            pool.lease(&lane(Bucket::Messages, "m"), &Placement::default(), failover.tried(), at(0))
+        {
             let pause = failover.failed(&lease, &Verdict::fault("down"), Reply::json(529, &()), u16::MAX);
             visited.push(lease.ticket.account_id);
             assert!(pause <= 1000 && visited.len() <= MAX_ATTEMPTS);
@@ -125,7 +129,9 @@ fn a_missing_model_is_remembered_only_for_the_plain_call_that_showed_it() {
         [(lane(Bucket::Messages, "m"), false), (lane(Bucket::CountTokens, "m"), true), (with_fallbacks, true)]
     {
         let mut pool = pool_of(1);
-        let Ok(Leased::Ready(first)) = pool.lease(&asked, &Tried::default(), at(0)) else { panic!("no lease") };
+        let Ok(Leased::Ready(first)) = pool.lease(&asked, &Placement::default(), &Tried::default(), at(0)) else {
+            panic!("no lease")
+        };
         settle(&mut pool, &first.ticket, Verdict::ModelNotOffered, 0);
         assert_eq!(lease(&mut pool, 1).is_ok(), still_serves);
         assert!(lease(&mut pool, 300).is_ok());
@@ -135,11 +141,12 @@ fn a_missing_model_is_remembered_only_for_the_plain_call_that_showed_it() {
 #[test]
 fn a_model_name_cannot_stand_for_another_lane() {
     let mut pool = pool_of(1);
-    let Ok(Leased::Ready(first)) = pool.lease(&lane(Bucket::Messages, "m (token counting)"), &Tried::default(), at(0))
+    let Ok(Leased::Ready(first)) =
+        pool.lease(&lane(Bucket::Messages, "m (token counting)"), &Placement::default(), &Tried::default(), at(0))
     else {
         panic!("no lease")
     };
     settle(&mut pool, &first.ticket, Verdict::ModelNotOffered, 0);
-    assert!(pool.lease(&lane(Bucket::CountTokens, "m"), &Tried::default(), at(0)).is_ok());
+    assert!(pool.lease(&lane(Bucket::CountTokens, "m"), &Placement::default(), &Tried::default(), at(0)).is_ok());
     assert_eq!(pool.turn, 1);
 }

@@ -23,7 +23,11 @@ fn the_challenge_matches_the_rfc_and_the_verifier_waits_for_the_exchange() {
     let url = google().authorization_url();
     assert!(url.contains(&format!("code_challenge={CHALLENGE}&code_challenge_method=S256")) && !url.contains(VERIFIER));
     let exchange = google().exchange(&google().code_in_paste("c").unwrap());
-    assert!(exchange.form.expose().contains(&format!("code_verifier={VERIFIER}")));
+    assert!(
+        String::from_utf8(exchange.call().body.unwrap().concat())
+            .unwrap()
+            .contains(&format!("code_verifier={VERIFIER}"))
+    );
 }
 
 #[test]

@@ -4,6 +4,8 @@ import { execFile } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
+import Anthropic from "@anthropic-ai/sdk";
+import { memoryOf, peakMemory } from "../../scripts/lib/memory.mjs";
 import { startWorkerd } from "../../scripts/lib/serve.mjs";
 import { CLI } from "../../scripts/lib/shell.mjs";
 import { startUpstream } from "../upstream/anthropic.mjs";
@@ -66,6 +68,28 @@ class Gateway {
 
   addVertex(id, auth, settings) {
     return this.addAccount(id, "revoked", { provider: "vertex", project: "secret-project", auth, ...settings });
+  }
+
+  async addBedrock(id, behaviour, settings) {
+    const key = this.upstream.issueKey(behaviour, "ABSK");
+    await this.addAccount(id, behaviour, { provider: "bedrock", region: "us-east-1", auth: { type: "api_key", key }, ...settings });
+    this.upstreamKeys[id] = key;
+  }
+
+  async newKey(limits) {
+    const { status, body } = await this.admin("POST", "/admin/keys", { name: "another", ...limits });
+    assert.equal(status, 201, JSON.stringify(body));
+    return body;
+  }
+
+  sdk(options) {
+    return new Anthropic({ baseURL: this.url, apiKey: this.key, maxRetries: 0, ...options });
+  }
+
+  /** By how many MiB workerd grew while `work` ran. */
+  async growthDuring(work) {
+    const before = memoryOf(this.child.pid);
+    return (await peakMemory(this.child.pid, work)) - before;
   }
 
   async configure(patch) {

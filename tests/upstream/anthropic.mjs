@@ -4,13 +4,15 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { setTimeout as sleep } from "node:timers/promises";
+import { awsError, framed, fromBedrock } from "./bedrock.mjs";
 import { asFirstParty } from "./clouds.mjs";
-import { eventsOf, messageFor } from "./messages.mjs";
+import { eventsOf } from "./messages.mjs";
 import { MODELS, Refusal, checkBody, checkHeaders } from "./rules.mjs";
+import { Workspace } from "./workspace.mjs";
 
 /**
  * @typedef {import("node:http").ServerResponse} Response
- * @typedef {{key: string, url: string, headers: import("node:http").IncomingHttpHeaders, body: Buffer}} Call
+ * @typedef {{key: string, url: string, headers: import("node:http").IncomingHttpHeaders, body: Buffer, invoked?: boolean}} Call
  * @typedef {(response: Response, call: Call) => unknown} Script Answers a valid call, or leaves it to the usual reply by returning "pass".
  */
 
@@ -31,11 +33,23 @@ export async function startUpstream({ pauseMs = 0 } = {}) {
   /** @type {(token: string) => Promise<string | undefined>} */
   let issuer = async () => undefined;
 
+  /** @type {Map<string, Workspace>} */
+  const workspaces = new Map();
+
+  /** Each credential has a workspace of its own. @param {string} key */
+  function workspaceOf(key) {
+    const workspace = workspaces.get(key) ?? new Workspace();
+    workspaces.set(key, workspace);
+    return workspace;
+  }
+
   /** @param {Call} received @param {Response} response */
   async function answer(received, response) {
     const account = accounts.get(received.key) || (await issuer(received.key)) || "revoked";
+    const isBedrock = /^(ABSK|ASIA)/.test(received.key);
+    if (isBedrock && account === "revoked") throw awsError(403, "AccessDeniedException", "Authentication failed: Please make sure your API Key is valid.");
     if (typeof account === "string" && account !== "healthy") throw STATES[account];
-    const call = asFirstParty(received);
+    const call = isBedrock ? fromBedrock(received) : asFirstParty(received);
     checkHeaders(call.headers);
     const route = `${response.req.method} ${call.url.split("?")[0]}`;
     const counting = route === "POST /v1/messages/count_tokens";
@@ -46,13 +60,17 @@ export async function startUpstream({ pauseMs = 0 } = {}) {
     const model = models.find(({ id }) => route === `GET /v1/models/${id}`);
     if (model) return sendJson(response, 200, model);
     if (route === "GET /v1/models") return sendJson(response, 200, { data: models, has_more: false, first_id: MODELS[0], last_id: MODELS.at(-1) });
-    if (!body) throw new Refusal(404, "not_found_error", "Not found");
-    const message = messageFor(body);
-    if (counting) return sendJson(response, 200, { input_tokens: message.usage.input_tokens });
+    const workspace = workspaceOf(call.key);
+    if (!body) {
+      const stored = await workspace.answer(String(response.req.method), call);
+      return Buffer.isBuffer(stored) ? response.writeHead(200, { "content-type": "application/binary" }).end(stored) : sendJson(response, 200, stored);
+    }
+    const message = workspace.message(body);
+    if (counting) return sendJson(response, 200, { [call.invoked ? "inputTokens" : "input_tokens"]: message.usage.input_tokens });
     if (!body.stream) return sendJson(response, 200, message);
-    response.writeHead(200, { "content-type": "text/event-stream; charset=utf-8" });
+    response.writeHead(200, { "content-type": call.invoked ? "application/vnd.amazon.eventstream" : "text/event-stream; charset=utf-8" });
     for (const text of eventsOf(message)) {
-      response.write(text);
+      response.write(call.invoked ? framed(text) : text);
       if (pauseMs) await sleep(pauseMs);
     }
     response.end();
@@ -61,7 +79,7 @@ export async function startUpstream({ pauseMs = 0 } = {}) {
   const server = createServer({ keepAliveTimeout: 600_000 }, async (request, response) => {
     try {
       const { headers, url = "" } = request;
-      const key = String(headers["x-api-key"] ?? headers.authorization?.replace("Bearer ", ""));
+      const key = String(headers["x-api-key"] ?? headers.authorization?.match(/(?:Bearer |Credential=)([^/]+)/)?.[1]);
       const call = { key, url, headers, body: Buffer.concat(await request.toArray()) };
       calls.push(call);
       response.setHeader("request-id", `req_simulated_${calls.length}`).setHeader("anthropic-organization-id", "simulated");
@@ -75,9 +93,13 @@ export async function startUpstream({ pauseMs = 0 } = {}) {
   return {
     url: `http://127.0.0.1:${/** @type {import("node:net").AddressInfo} */ (server.address()).port}`,
     calls,
-    /** @param {string | Script} behaviour "healthy", a name in STATES, or a script. */
-    issueKey(behaviour) {
-      const key = `sk-ant-api03-simulated-${randomBytes(16).toString("hex")}`;
+    workspaceOf,
+    /**
+     * @param {string | Script} behaviour "healthy", a name in STATES, or a script.
+     * @param {string} [start] ABSK for a Bedrock API key, ASIA for an AWS access key id.
+     */
+    issueKey(behaviour, start = "sk-ant-api03-simulated-") {
+      const key = `${start}${randomBytes(16).toString("hex")}`;
       accounts.set(key, behaviour);
       return key;
     },

@@ -27,7 +27,7 @@ export function messageFor(request) {
   };
 }
 
-/** @param {ReturnType<typeof messageFor>} message */
+/** @param {any} message */
 export function* eventsOf({ content, stop_reason, usage, ...rest }) {
   yield event("message_start", { message: { ...rest, content: [], stop_reason: null, usage: { ...usage, output_tokens: 1 } } });
   yield event("ping");

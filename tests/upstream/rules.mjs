@@ -4,7 +4,7 @@ export const MODELS = ["claude-haiku-4-5", "claude-sonnet-5-5", "claude-opus-5-5
 const BETAS = ["context-management-2025-06-27", "prompt-caching-scope-2026-01-05", "effort-2025-11-24"];
 const SAMPLING = ["temperature", "top_p", "top_k"];
 const COUNTED = ["model", "messages", "system", "tools", "tool_choice", "thinking", "cache_control", "output_config", "speed"];
-const GENERATED = [...COUNTED, ...SAMPLING, "max_tokens", "stream", "metadata", "stop_sequences", "service_tier"];
+const GENERATED = [...COUNTED, ...SAMPLING, "max_tokens", "stream", "metadata", "stop_sequences", "service_tier", "container"];
 
 export class Refusal extends Error {
   /** @param {number} status @param {string} type @param {string} message @param {Record<string, string>} [headers] */

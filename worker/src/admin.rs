@@ -35,6 +35,10 @@ pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiErr
         let command = Command::CompleteOauth(json_body(request).await?);
         return Ok(Reply::json(201, &pool::call::<Value>(env, &command).await?));
     }
+    if request.method == "POST" && segments == ["federation"] {
+        let command = Command::Federation(json_body(request).await?);
+        return Ok(Reply::json(200, &pool::call::<Value>(env, &command).await?));
+    }
     let command = match (request.method.as_str(), segments.as_slice()) {
         ("GET", ["accounts"]) => Admin::ListAccounts,
         ("POST", ["accounts"]) => Admin::AddAccount(json_body(request).await?),

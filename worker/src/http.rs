@@ -6,12 +6,12 @@ use tidegate_core::error::ApiError;
 use tidegate_core::headers::Headers;
 use tidegate_core::provider::Reply;
 use tidegate_core::time::Millis;
-use worker::web_sys::AbortSignal;
+use worker::web_sys::{AbortSignal, ReadableStream};
 use worker::{Request, Response, ResponseBuilder, Url};
 
 use crate::js::{self, ReadError, Reader};
 
-const UPLOAD_SILENCE: Duration = Duration::from_secs(60);
+pub(crate) const UPLOAD_SILENCE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Incoming {
     /// The raw method: `worker` reports unknown ones as GET.
@@ -38,19 +38,34 @@ impl Incoming {
         self.request.inner().signal()
     }
 
+    pub(crate) fn origin(&self) -> String {
+        self.url.origin().ascii_serialization()
+    }
+
+    pub(crate) fn stream(&self) -> Option<ReadableStream> {
+        self.request.inner().body()
+    }
+
+    pub(crate) fn declared_length(&self) -> Option<usize> {
+        self.headers.get("content-length")?.parse::<u64>().ok().map(|length| length.try_into().unwrap_or(usize::MAX))
+    }
+
     pub(crate) async fn body(&self, limit: usize) -> Result<Vec<u8>, ApiError> {
-        let declared = self.headers.get("content-length").and_then(|length| length.parse::<u64>().ok());
         let read = async {
-            if declared.is_some_and(|length| length > limit as u64) {
+            if self.declared_length().is_some_and(|length| length > limit) {
                 return Err(ReadError::TooLarge);
             }
-            Reader::new(self.request.inner().body().as_ref())?.collect(limit, UPLOAD_SILENCE).await
+            Reader::new(self.stream().as_ref())?.collect(limit, UPLOAD_SILENCE).await
         };
-        read.await.map_err(|error| match error {
-            ReadError::TooLarge => ApiError::new(413, format!("the body is over the limit of {limit} bytes")),
-            ReadError::Silent => ApiError::new(408, "the body stopped arriving"),
-            ReadError::Broken => ApiError::new(400, "the body was cut short"),
-        })
+        read.await.map_err(|error| unreadable(error, limit))
+    }
+}
+
+pub(crate) fn unreadable(error: ReadError, limit: usize) -> ApiError {
+    match error {
+        ReadError::TooLarge => ApiError::new(413, format!("the body is over the limit of {limit} bytes")),
+        ReadError::Silent => ApiError::new(408, "the body stopped arriving"),
+        ReadError::Broken => ApiError::new(400, "the body was cut short"),
     }
 }
 

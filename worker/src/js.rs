@@ -25,7 +25,12 @@ extern "C" {
     #[wasm_bindgen(method, catch, js_name = getReader)]
     fn get_reader(this: &Readable) -> Result<StreamReader, JsValue>;
 
+    #[wasm_bindgen(method, js_name = pipeTo)]
+    fn pipe_to(this: &Readable, destination: &Writable) -> Promise;
+
     type StreamReader;
+    #[wasm_bindgen(method, catch, js_name = releaseLock)]
+    fn release_lock(this: &StreamReader) -> Result<(), JsValue>;
     #[wasm_bindgen(method)]
     fn read(this: &StreamReader) -> Promise;
 
@@ -46,10 +51,14 @@ extern "C" {
     pub(crate) fn get_writer(this: &Writable) -> Writer;
 
     pub(crate) type Writer;
+    #[wasm_bindgen(method, js_name = releaseLock)]
+    pub(crate) fn release_lock(this: &Writer);
     #[wasm_bindgen(method)]
     fn write(this: &Writer, chunk: &Uint8Array) -> Promise;
     #[wasm_bindgen(method)]
     fn close(this: &Writer) -> Promise;
+    #[wasm_bindgen(method)]
+    fn abort(this: &Writer, reason: &js_sys::Error) -> Promise;
 }
 
 pub(crate) fn now() -> Millis {
@@ -68,6 +77,12 @@ pub(crate) fn random<const N: usize>() -> Result<[u8; N], ApiError> {
 pub(crate) fn secret(env: &Env, name: &str) -> Option<Secret> {
     let text = js_sys::Reflect::get(env, &name.into()).ok()?.as_string()?;
     Some(Secret::pasted(&text)).filter(|secret| !secret.expose().is_empty())
+}
+
+pub(crate) async fn pause(ms: u64) {
+    if ms > 0 {
+        Delay::from(Duration::from_millis(ms)).await;
+    }
 }
 
 /// `None` if the time runs out first.
@@ -89,14 +104,17 @@ pub(crate) enum ReadError {
 }
 
 pub(crate) struct Reader {
-    source: Option<StreamReader>,
+    source: Option<(Readable, StreamReader)>,
     /// A read that outlived its time limit. It still owns the next chunk.
     pending: Option<JsFuture>,
 }
 
 impl Reader {
     pub(crate) fn new(stream: Option<&ReadableStream>) -> Result<Self, ReadError> {
-        let source = stream.map(|stream| stream.unchecked_ref::<Readable>().get_reader()).transpose();
+        let source = stream
+            .map(|stream| stream.clone().unchecked_into::<Readable>())
+            .map(|stream| stream.get_reader().map(|reader| (stream, reader)))
+            .transpose();
         Ok(Self { source: source.map_err(|_| ReadError::Broken)?, pending: None })
     }
 
@@ -107,22 +125,29 @@ impl Reader {
         })
     }
 
-    pub(crate) async fn next(&mut self, silence: Duration) -> Result<Option<Vec<u8>>, ReadError> {
-        let Some(source) = &self.source else { return Ok(None) };
+    pub(crate) async fn next(&mut self, silence: Duration) -> Result<Option<Uint8Array>, ReadError> {
+        let Some((_, source)) = &self.source else { return Ok(None) };
         let read = self.pending.get_or_insert_with(|| source.read().into());
         let result = within(silence, read).await.ok_or(ReadError::Silent)?;
         self.pending = None;
-        Ok(result.map_err(|_| ReadError::Broken)?.unchecked_into::<ReadResult>().value().map(|chunk| chunk.to_vec()))
+        Ok(result.map_err(|_| ReadError::Broken)?.unchecked_into::<ReadResult>().value())
+    }
+
+    /// Hands what is unread to the runtime, which copies it without entering Wasm.
+    pub(crate) async fn pipe_rest(self, destination: &Writable) -> Result<(), JsValue> {
+        let (stream, reader) = self.source.ok_or(JsValue::NULL)?;
+        reader.release_lock()?;
+        JsFuture::from(stream.pipe_to(destination)).await.map(drop)
     }
 
     /// Stops as soon as the body passes `limit`.
     pub(crate) async fn collect(&mut self, limit: usize, silence: Duration) -> Result<Vec<u8>, ReadError> {
         let mut body = Vec::new();
         while let Some(chunk) = self.next(silence).await? {
-            if body.len() + chunk.len() > limit {
+            if body.len() + chunk.length() as usize > limit {
                 return Err(ReadError::TooLarge);
             }
-            body.extend_from_slice(&chunk);
+            body.extend(chunk.to_vec());
         }
         Ok(body)
     }
@@ -131,7 +156,16 @@ impl Reader {
 impl Writer {
     /// False if the client has gone, or has read nothing for `patience`.
     pub(crate) async fn send(&self, bytes: &[u8], patience: Duration) -> bool {
-        bytes.is_empty() || matches!(within(patience, JsFuture::from(self.write(&bytes.into()))).await, Some(Ok(_)))
+        bytes.is_empty() || self.send_array(&bytes.into(), patience).await
+    }
+
+    pub(crate) async fn send_array(&self, bytes: &Uint8Array, patience: Duration) -> bool {
+        matches!(within(patience, JsFuture::from(self.write(bytes))).await, Some(Ok(_)))
+    }
+
+    /// Ends the stream as a broken transfer.
+    pub(crate) fn cut(&self) {
+        drop(JsFuture::from(self.abort(&js_sys::Error::new("cut short"))));
     }
 
     pub(crate) async fn finish(&self, patience: Duration) {

@@ -7,11 +7,12 @@ mod js;
 mod log;
 mod pool;
 mod relay;
+mod signing;
 mod token_server;
 mod upstream;
 
 use tidegate_core::error::ApiError;
-use tidegate_core::provider::Operation;
+use tidegate_core::operation::Operation;
 use worker::{Context, Env, Request, Response, event};
 
 use crate::http::Incoming;

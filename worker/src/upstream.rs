@@ -7,10 +7,14 @@ use tidegate_core::body::MAX_BYTES;
 use tidegate_core::classify::Verdict;
 use tidegate_core::error::ApiError;
 use tidegate_core::headers::Headers;
+use tidegate_core::operation::Operation;
+use tidegate_core::provider::bedrock::eventstream::{self, Decoder};
 use tidegate_core::provider::{Provider, Reply, UpstreamCall, event_status};
+use tidegate_core::splice::Parts;
 use tidegate_core::sse::{HOLD_BYTES, HOLD_MS, Phase, Scanner};
+use wasm_bindgen::JsValue;
 use worker::web_sys::{AbortController, AbortSignal};
-use worker::{Fetch, Method, Request, RequestInit, RequestRedirect};
+use worker::{Fetch, Request, RequestInit, RequestRedirect};
 
 use crate::http;
 use crate::js::{self, ReadError, Reader};
@@ -19,23 +23,29 @@ const MAX_ERROR_BYTES: usize = 1 << 20;
 
 pub(crate) struct Terms {
     pub(crate) provider: &'static dyn Provider,
+    pub(crate) operation: Operation,
     pub(crate) silence: Duration,
     /// Whether to hold a stream's opening back, for a failover.
     pub(crate) hold: bool,
-    pub(crate) client: AbortSignal,
+    /// Cancels the call when the client leaves.
+    pub(crate) client: Option<AbortSignal>,
 }
 
 pub(crate) enum Answer {
     Whole(Reply, Verdict),
-    Stream(Box<Stream>),
+    /// No whole reply came; this one is Tidegate's.
+    Lost(Reply, Verdict),
+    Open(Box<Open>),
 }
 
-/// Dropping it cancels the upstream call.
-pub(crate) struct Stream {
+/// A reply that is still arriving. Dropping it cancels the upstream call.
+pub(crate) struct Open {
     pub(crate) headers: Headers,
-    pub(crate) scanner: Scanner,
     pub(crate) terms: Terms,
-    reader: Reader,
+    pub(crate) reader: Reader,
+    pub(crate) scanner: Scanner,
+    /// For Bedrock's binary framing.
+    pub(crate) decoder: Option<Decoder>,
     _call: AbortOnDrop,
 }
 
@@ -47,67 +57,78 @@ impl Drop for AbortOnDrop {
     }
 }
 
-pub(crate) async fn attempt(call: UpstreamCall<'_>, terms: Terms) -> Answer {
+/// `unread_body` is for a call whose body the core did not see.
+pub(crate) async fn attempt(call: UpstreamCall<'_>, unread_body: Option<JsValue>, terms: Terms) -> Answer {
     let client = terms.client.clone();
     let mut headers = Headers::new();
-    exchange(call, terms, &mut headers).await.unwrap_or_else(|error| {
-        let (error, verdict) = broken(error, &client);
+    exchange(request(call, unread_body), terms, &mut headers).await.unwrap_or_else(|error| {
+        let (error, verdict) = broken(error, client.as_ref());
         let mut reply = Reply::from(error);
         reply.headers.extend(headers.remove_entry("request-id"));
-        Answer::Whole(reply, verdict)
+        Answer::Lost(reply, verdict)
     })
 }
 
 /// The error and verdict for a call that ended without a whole reply.
-pub(crate) fn broken(error: ReadError, client: &AbortSignal) -> (ApiError, Verdict) {
-    if client.aborted() {
+pub(crate) fn broken(error: ReadError, client: Option<&AbortSignal>) -> (ApiError, Verdict) {
+    if client.is_some_and(AbortSignal::aborted) {
         return (ApiError::new(499, "the client left"), Verdict::ClientLeft);
     }
     let message = format!("the upstream call failed: {error}");
     (ApiError::new(if error == ReadError::Silent { 504 } else { 502 }, &message), Verdict::fault(message))
 }
 
-async fn exchange(call: UpstreamCall<'_>, terms: Terms, headers: &mut Headers) -> Result<Answer, ReadError> {
+async fn exchange(request: worker::Result<Request>, terms: Terms, headers: &mut Headers) -> Result<Answer, ReadError> {
     let guard = AbortOnDrop(AbortController::new().map_err(|_| ReadError::Broken)?);
-    let signal = js::any_signal(&Array::of2(&guard.0.signal(), &terms.client)).into();
-    let fetch = Fetch::Request(request(call).map_err(|_| ReadError::Broken)?);
+    let signals: Array = [guard.0.signal()].into_iter().chain(terms.client.clone()).collect();
+    let signal = js::any_signal(&signals).into();
+    let fetch = Fetch::Request(request.map_err(|_| ReadError::Broken)?);
     let response = js::within(terms.silence, fetch.send_with_signal(&signal)).await;
     let response = response.ok_or(ReadError::Silent)?.map_err(|_| ReadError::Broken)?;
 
     let status = response.status_code();
     headers.extend(response.headers().entries());
     let mut reader = Reader::of(&response)?;
-    if status == 200 && headers.get("content-type").is_some_and(|kind| kind.starts_with("text/event-stream")) {
-        return Stream { headers: headers.clone(), scanner: Scanner::default(), terms, reader, _call: guard }
-            .open()
-            .await;
+    let is = |kind| headers.get("content-type").is_some_and(|given| given.starts_with(kind));
+    let decoder = is(eventstream::CONTENT_TYPE).then(Decoder::default);
+    let has_events = terms.operation == Operation::Messages && (decoder.is_some() || is("text/event-stream"));
+    if status == 200 && (has_events || terms.operation.downloads()) {
+        let open = Open { headers: headers.clone(), terms, reader, scanner: Scanner::default(), decoder, _call: guard };
+        return if has_events { open.hold().await } else { Ok(Answer::Open(open.into())) };
     }
     let body = reader.collect(if status < 300 { MAX_BYTES } else { MAX_ERROR_BYTES }, terms.silence).await?;
-    let reply = Reply { status, headers: headers.clone(), body };
-    let verdict = terms.provider.classify(&reply, js::now());
+    let mut reply = Reply { status, headers: headers.clone(), body };
+    let verdict = terms.provider.judge(&terms.operation, &mut reply, js::now());
     Ok(Answer::Whole(reply, verdict))
 }
 
-pub(crate) fn request(call: UpstreamCall<'_>) -> worker::Result<Request> {
+pub(crate) fn request(call: UpstreamCall<'_>, unread_body: Option<JsValue>) -> worker::Result<Request> {
     let mut init = RequestInit::new();
     // A followed redirect would take x-api-key along.
     init.with_redirect(RequestRedirect::Manual).with_headers(http::runtime_headers(&call.headers)?);
-    if let Some(body) = call.body {
-        init.with_method(Method::Post).with_body(Some(Uint8Array::from(&*body).into()));
-    }
+    init.with_method(call.method.to_owned().into()).with_body(call.body.as_ref().map(joined).or(unread_body));
     Request::new_with_init(&call.url, &init)
 }
 
-impl Stream {
-    /// Reads one chunk. Only `message_stop` or `error` ends a stream properly, so its end is a cut.
-    pub(crate) async fn advance(&mut self, silence: Duration) -> Result<(), ReadError> {
-        let chunk = self.reader.next(silence).await?.ok_or(ReadError::Broken)?;
-        self.scanner.push(&chunk).map_err(|_| ReadError::TooLarge)
+/// Joined outside Wasm, whose memory never shrinks.
+fn joined(parts: &Parts<'_>) -> JsValue {
+    let (whole, mut end) = (Uint8Array::new_with_length(parts.size() as u32), 0);
+    for part in &parts.0 {
+        let start = end;
+        end += part.len() as u32;
+        whole.subarray(start, end).copy_from(part);
     }
+    whole.into()
+}
 
-    /// Waits briefly for the end of a complete reply, so that its connection can be used again.
-    pub(crate) async fn drain(&mut self) {
-        let _ = self.reader.next(Duration::from_secs(1)).await;
+impl Open {
+    /// Reads one chunk of events. Only `message_stop` or `error` ends a stream properly, so its end is a cut.
+    pub(crate) async fn advance(&mut self, silence: Duration) -> Result<(), ReadError> {
+        let mut chunk = self.reader.next(silence).await?.ok_or(ReadError::Broken)?.to_vec();
+        if let Some(decoder) = &mut self.decoder {
+            chunk = decoder.push(&chunk);
+        }
+        self.scanner.push(&chunk).map_err(|_| ReadError::TooLarge)
     }
 
     /// The data of an `error` event as a whole reply, with its verdict.
@@ -118,7 +139,7 @@ impl Stream {
         (reply, verdict)
     }
 
-    async fn open(mut self) -> Result<Answer, ReadError> {
+    async fn hold(mut self) -> Result<Answer, ReadError> {
         let deadline = js::now().0 + HOLD_MS;
         while self.terms.hold && self.scanner.phase == Phase::Opening && self.scanner.held_bytes() < HOLD_BYTES {
             let Some(left) = deadline.checked_sub(js::now().0).filter(|left| *left > 0) else { break };
@@ -133,6 +154,6 @@ impl Stream {
                 return Ok(Answer::Whole(reply, verdict));
             }
         }
-        Ok(Answer::Stream(Box::new(self)))
+        Ok(Answer::Open(self.into()))
     }
 }

@@ -14,6 +14,7 @@ use crate::{exit, output};
 pub fn run(command: Accounts, client: &Client, global: &Global) -> Result<()> {
     match command {
         Accounts::Add(args) => enrol::add(&args, client, global),
+        Accounts::Federate(args) => enrol::federate(&args, client, global),
         Accounts::Import(args) => enrol::import(&args, client, global),
         Accounts::Login(args) => enrol::login(&args, client, global),
         Accounts::List => {

@@ -1,4 +1,4 @@
-//! The three ways in which an account gets into the pool: `accounts add`, `import` and `login`.
+//! The ways in which an account gets into the pool: `accounts add`, `federate`, `import` and `login`.
 
 use std::collections::BTreeMap;
 use std::io::{self, IsTerminal};
@@ -11,7 +11,7 @@ use tidegate_core::account::{Account, Settings};
 use tidegate_core::oauth::import;
 use tidegate_core::oauth::sign_in::SignIn;
 
-use crate::args::{AccountFields, AddAccount, Global, ImportAccount, LoginAccount, Target};
+use crate::args::{AccountFields, AddAccount, Federate, Global, ImportAccount, LoginAccount, Target};
 use crate::exit::Failure;
 use crate::input;
 
@@ -22,10 +22,51 @@ pub fn add(add: &AddAccount, client: &Client, global: &Global) -> Result<()> {
         )
         .into());
     }
-    let auth = json!({"type": "api_key", "key": input::secret("API key", add.key_env.as_deref())?});
-    let account = layered([json!({"id": add.id, "provider": add.provider, "auth": auth}), flags(&add.fields)]);
+    let target = Target { id: None, replace: true };
+    let replaced = if add.replace { to_replace(&add.id, &add.provider, &target, client)? } else { None };
+    let auth = match add.sigv4 {
+        true => {
+            let required = |name| {
+                input::variable(name).ok_or_else(|| Failure::BadInput(format!("--sigv4 needs {name} to be set")))
+            };
+            json!({
+                "type": "sigv4", "access_key_id": required("AWS_ACCESS_KEY_ID")?.trim(),
+                "secret_access_key": required("AWS_SECRET_ACCESS_KEY")?, "session_token": input::variable("AWS_SESSION_TOKEN"),
+            })
+        }
+        false => json!({"type": "api_key", "key": input::secret("API key", add.key_env.as_deref())?}),
+    };
+    let given = json!({"id": add.id, "provider": add.provider, "auth": auth});
     // Checked here too, so that a refused credential never leaves this machine.
-    upload(&Account::parse(account)?, false, client, global)
+    let account = Account::parse(layered([json!(replaced), given, flags(&add.fields)]))?;
+    upload(&add.id, &json!(account), replaced.is_some(), client, global)
+}
+
+pub fn federate(args: &Federate, client: &Client, global: &Global) -> Result<()> {
+    let id = args.target.id.as_deref().unwrap_or("anthropic");
+    let replaced = to_replace(id, "anthropic", &args.target, client)?;
+    let auth = json!({
+        "type": "federation", "organization_id": args.organization_id, "service_account_id": args.service_account_id,
+        "federation_rule_id": args.rule_id,
+    });
+    let account = layered([json!({"id": id, "provider": "anthropic", "auth": auth}), flags(&args.fields)]);
+    upload(id, &account, replaced.is_some(), client, global)
+}
+
+pub fn identity(issuer: Option<&str>, rotate: bool, client: &Client, global: &Global) -> Result<()> {
+    let identity = client.federation(issuer, rotate)?;
+    let text = |name| identity.get(name).and_then(Value::as_str).unwrap_or_default();
+    let steps = format!(
+        "In the Claude Console, under workload identity federation:\n\n\
+     1. Register the issuer {} with these inline keys:\n\n{}\n\n\
+     2. Make a service account, and a rule for it that matches subject {} and audience {}\n\n\
+     3. Run: tidegate accounts federate --organization-id UUID --service-account-id svac_… --rule-id fdrl_…",
+        text("issuer"),
+        json!([identity.get("jwk")]),
+        text("subject"),
+        text("audience"),
+    );
+    global.show(&identity, &steps)
 }
 
 pub fn import(args: &ImportAccount, client: &Client, global: &Global) -> Result<()> {
@@ -40,7 +81,7 @@ pub fn import(args: &ImportAccount, client: &Client, global: &Global) -> Result<
     // A key file's project is where the key was made; the account being replaced knows better.
     let kept = json!({"id": id, "project": replaced.as_ref().map(|old| &old.project)});
     let account = layered([json!(replaced), file.clone(), kept, flags(&args.fields)]);
-    upload(&Account::parse(account)?, replaced.is_some(), client, global)
+    upload(id, &json!(Account::parse(account)?), replaced.is_some(), client, global)
 }
 
 pub fn login(args: &LoginAccount, client: &Client, global: &Global) -> Result<()> {
@@ -84,7 +125,7 @@ pub fn login(args: &LoginAccount, client: &Client, global: &Global) -> Result<()
             pending.code_in_paste(&pasted).map_err(login::Error::from)?
         }
     };
-    upload(&login::exchange(pending, &code)?, replaced.is_some(), client, global)
+    upload(id, &json!(login::exchange(pending, &code)?), replaced.is_some(), client, global)
 }
 
 /// Asks for what the flags left out. Google wants the secret even with PKCE; Entra's public clients have none.
@@ -118,10 +159,12 @@ fn to_replace(id: &str, provider: &str, target: &Target, client: &Client) -> Res
     Ok(Some(existing))
 }
 
-fn upload(account: &Account, replace: bool, client: &Client, global: &Global) -> Result<()> {
-    let (id, body) = (&account.settings.id, json!(account));
-    let (view, did) =
-        if replace { (client.change_account(id, &body)?, "Replaced") } else { (client.add_account(&body)?, "Added") };
+fn upload(id: &str, account: &Value, replace: bool, client: &Client, global: &Global) -> Result<()> {
+    let (view, did) = if replace {
+        (client.change_account(id, account)?, "Replaced")
+    } else {
+        (client.add_account(account)?, "Added")
+    };
     global.show(&view, &format!("{did} account {id}. Try it with `tidegate test-call`."))
 }
 

@@ -20,6 +20,7 @@ pub fn run(command: Command, global: &Global) -> Result<ExitCode> {
         Command::Logout => sign_in::logout(global)?,
         Command::Whoami { offline } => sign_in::whoami(offline, global)?,
         Command::Accounts(command) => accounts::run(*command, &client()?, global)?,
+        Command::Federation { issuer, rotate } => enrol::identity(issuer.as_deref(), rotate, &client()?, global)?,
         Command::Keys(command) => keys::run(command, &client()?, global)?,
         Command::Config(command) => config::run(command, &client()?, global)?,
         Command::Status => return accounts::status(&client()?, global),

@@ -1,4 +1,4 @@
-//! Recognises the credential files that Google's and Microsoft's tools write.
+//! Recognises the credential files that the clouds' tools write.
 
 use alloc::format;
 use serde_json::{Value, json};
@@ -12,11 +12,21 @@ use crate::secret::Secret;
 pub fn account(text: &str) -> Result<Value, FieldError> {
     let bare = Secret::pasted(text);
     if bare.is_token() && !bare.expose().contains(['{', '[']) {
-        let provider = if bare.expose().starts_with("sk-ant-") { "anthropic" } else { "foundry" };
+        let starts = [("sk-ant-", "anthropic"), ("bedrock-api-key-", "bedrock"), ("ABSK", "bedrock")];
+        let provider =
+            starts.iter().find(|(start, _)| bare.expose().starts_with(start)).map_or("foundry", |(_, name)| name);
         return Ok(json!({"provider": provider, "auth": {"type": "api_key", "key": bare}}));
     }
     let file = parse(text)?;
     let get = |names: &[&str]| names.iter().find_map(|name| file.get(name));
+    // What `aws configure export-credentials`, `aws sts assume-role` and `aws iam create-access-key` print.
+    let aws = get(&["Credentials", "AccessKey"]).unwrap_or(&file);
+    if let Some(id) = aws.get("AccessKeyId") {
+        return Ok(json!({"provider": "bedrock", "auth": {
+            "type": "sigv4", "access_key_id": id, "secret_access_key": aws.get("SecretAccessKey"),
+            "session_token": aws.get("SessionToken"),
+        }}));
+    }
     let tenant = get(&["tenant", "tenantId", "tenant_id"]).and_then(Value::as_str).filter(is_name);
     Ok(match (get(&["type"]).and_then(Value::as_str), tenant) {
         (Some("service_account"), _) => json!({"provider": "vertex", "project": get(&["project_id"]), "auth": {
@@ -40,7 +50,7 @@ pub fn account(text: &str) -> Result<Value, FieldError> {
             ));
         }
         _ => {
-            let kinds = "a Google `service_account` or `authorized_user` file, Entra client credentials, an API key or a Tidegate account";
+            let kinds = "a Google `service_account` or `authorized_user` file, Entra client credentials, AWS credentials in JSON, an API key or a Tidegate account";
             return Err(FieldError::new("file", format!("must be {kinds}")));
         }
     })

@@ -1,5 +1,6 @@
 //! OAuth 2.0 as a client: what to send to a token server, and what its reply means.
 
+pub mod federation;
 pub mod import;
 pub mod sign_in;
 
@@ -8,11 +9,14 @@ use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 use url::form_urlencoded::Serializer;
 use zeroize::Zeroizing;
 
+use crate::account::Account;
 use crate::auth::{Auth, Token};
+use crate::headers::USER_AGENT;
+use crate::provider::{ANTHROPIC_URL, UpstreamCall, text_at};
 use crate::scope;
 use crate::secret::Secret;
 use crate::time::Millis;
@@ -21,20 +25,72 @@ pub(crate) const GOOGLE_TOKEN_URL: &str = "https://oauth2.googleapis.com/token";
 const GOOGLE_SCOPE: &str = "https://www.googleapis.com/auth/cloud-platform";
 const ENTRA_SCOPE: &str = "https://ai.azure.com/.default";
 const DEFAULT_LIFE_SECS: u64 = 3600;
+const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
 pub const MAX_REPLY_BYTES: usize = 256 << 10;
 pub const TIMEOUT_SECS: u64 = 20;
 
-/// A form POST.
 #[derive(Debug)]
 pub struct TokenRequest {
-    pub url: String,
-    pub form: Secret,
+    url: String,
+    body: Secret,
+    /// Anthropic's exchange, which takes JSON where the others take a form.
+    is_federation: bool,
 }
 
 impl TokenRequest {
     fn new(url: &str, fields: &[(&str, Option<&str>)]) -> Self {
         let present = fields.iter().filter_map(|(name, value)| Some((name, (*value)?)));
-        Self { url: url.into(), form: Secret::new(Serializer::new(String::new()).extend_pairs(present).finish()) }
+        let body = Secret::new(Serializer::new(String::new()).extend_pairs(present).finish());
+        Self { url: url.into(), body, is_federation: false }
+    }
+
+    pub fn call(&self) -> UpstreamCall<'_> {
+        let content_type = if self.is_federation { "application/json" } else { "application/x-www-form-urlencoded" };
+        let headers = [("accept", "application/json"), ("content-type", content_type), ("user-agent", USER_AGENT)];
+        UpstreamCall {
+            method: "POST",
+            url: self.url.clone(),
+            headers: headers.map(|(name, value)| (name.into(), value.into())).into(),
+            body: Some(self.body.expose().as_bytes().into()),
+        }
+    }
+
+    /// Reads a token server's reply (RFC 6749, section 5). `sent` is when the request left.
+    pub fn read(&self, status: u16, body: &[u8], sent: Millis) -> Result<Tokens, TokenError> {
+        let body: Value = serde_json::from_slice(body).unwrap_or_default();
+        let text = |name| body.get(name).and_then(Value::as_str);
+        let secret = |name| text(name).map(Secret::new).filter(Secret::is_token);
+        if let (200, Some(access)) = (status, secret("access_token")) {
+            // Federation tokens share the prefix of subscription tokens.
+            if !self.is_federation && scope::is_subscription_token(access.expose()) {
+                return Err(TokenError::Refused {
+                    code: "subscription_token".into(),
+                    description: scope::REFUSAL.into(),
+                });
+            }
+            let life = body.get("expires_in").and_then(Value::as_u64).or_else(|| text("expires_in")?.parse().ok());
+            let expires = sent.plus_secs(life.unwrap_or(DEFAULT_LIFE_SECS).clamp(1, 86_400));
+            return Ok(Tokens { access, expires, refresh: secret("refresh_token") });
+        }
+        // Every denial is this one opaque 401, and registering the rule cures it, so it does not disable.
+        if self.is_federation && (400..=403).contains(&status) {
+            let code = format!("HTTP {status}; see the authentication history in the Claude Console");
+            return Err(TokenError::Rejected {
+                code,
+                description: text_at(&body, "/error/message").chars().take(500).collect(),
+            });
+        }
+        let code = text("error").filter(crate::is_name).map_or_else(|| format!("HTTP {status}"), String::from);
+        let description = text("error_description").unwrap_or_default().chars().take(500).collect();
+        Err(match (status, code.as_str()) {
+            (200 | 408 | 429 | 500.., _) | (_, "internal_failure" | "server_error" | "temporarily_unavailable") => {
+                TokenError::Transient(code)
+            }
+            (_, "invalid_grant" | "invalid_client" | "interaction_required") => {
+                TokenError::Refused { code, description }
+            }
+            _ => TokenError::Rejected { code, description },
+        })
     }
 }
 
@@ -49,15 +105,41 @@ pub struct Assertion {
     pub signing_input: String,
     pub pkcs8: Zeroizing<Vec<u8>>,
     url: String,
+    envelope: Envelope,
+}
+
+/// How a token server takes an assertion.
+enum Envelope {
+    Form,
+    /// In JSON, beside these fields.
+    Federation(Map<String, Value>),
 }
 
 impl Assertion {
-    pub fn signed(&self, signature: &[u8]) -> TokenRequest {
+    fn new(pem: &Secret, key_id: Option<&str>, claims: &Value, url: String, envelope: Envelope) -> Option<Self> {
+        let header = match key_id {
+            Some(id) => json!({"alg": "RS256", "typ": "JWT", "kid": id}),
+            None => json!({"alg": "RS256", "typ": "JWT"}),
+        };
+        let signing_input = [&header, claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+        Some(Self { signing_input, pkcs8: pkcs8(pem)?, url, envelope })
+    }
+
+    pub fn signed(self, signature: &[u8]) -> TokenRequest {
         let jwt = Zeroizing::new(format!("{}.{}", self.signing_input, URL_SAFE_NO_PAD.encode(signature)));
-        TokenRequest::new(
-            &self.url,
-            &[("grant_type", Some("urn:ietf:params:oauth:grant-type:jwt-bearer")), ("assertion", Some(&jwt))],
-        )
+        match self.envelope {
+            Envelope::Form => {
+                TokenRequest::new(&self.url, &[("grant_type", Some(JWT_BEARER)), ("assertion", Some(&jwt))])
+            }
+            Envelope::Federation(mut fields) => {
+                fields.extend([("grant_type".into(), JWT_BEARER.into()), ("assertion".into(), jwt.as_str().into())]);
+                TokenRequest {
+                    url: self.url,
+                    body: Secret::new(Value::Object(fields).to_string()),
+                    is_federation: true,
+                }
+            }
+        }
     }
 }
 
@@ -91,43 +173,16 @@ impl TokenError {
     }
 }
 
-impl Tokens {
-    /// Reads a token server's reply (RFC 6749, section 5). `sent` is when the request left.
-    pub fn read(status: u16, body: &[u8], sent: Millis) -> Result<Self, TokenError> {
-        let body: Value = serde_json::from_slice(body).unwrap_or_default();
-        let text = |name| body.get(name).and_then(Value::as_str);
-        let secret = |name| text(name).map(Secret::new).filter(Secret::is_token);
-        if let (200, Some(access)) = (status, secret("access_token")) {
-            if scope::is_subscription_token(access.expose()) {
-                return Err(TokenError::Refused {
-                    code: "subscription_token".into(),
-                    description: scope::REFUSAL.into(),
-                });
+impl Account {
+    /// `None` for a credential that is used as it is. `jti` must be fresh random bytes.
+    pub fn renewal(&self, jti: [u8; 16], now: Millis) -> Option<Renewal> {
+        Some(match &self.auth {
+            Auth::ApiKey { .. } | Auth::Sigv4(_) => return None,
+            Auth::Federation(link) => {
+                let base = self.settings.base_url.as_deref().unwrap_or(ANTHROPIC_URL);
+                Renewal::SignFirst(link.assertion(base, self.settings.workspace_id.as_deref(), jti, now)?)
             }
-            let life = body.get("expires_in").and_then(Value::as_u64).or_else(|| text("expires_in")?.parse().ok());
-            let expires = sent.plus_secs(life.unwrap_or(DEFAULT_LIFE_SECS).clamp(1, 86_400));
-            return Ok(Self { access, expires, refresh: secret("refresh_token") });
-        }
-        let code = text("error").filter(crate::is_name).map_or_else(|| format!("HTTP {status}"), String::from);
-        let description = text("error_description").unwrap_or_default().chars().take(500).collect();
-        Err(match (status, code.as_str()) {
-            (200 | 408 | 429 | 500.., _) | (_, "internal_failure" | "server_error" | "temporarily_unavailable") => {
-                TokenError::Transient(code)
-            }
-            (_, "invalid_grant" | "invalid_client" | "interaction_required") => {
-                TokenError::Refused { code, description }
-            }
-            _ => TokenError::Rejected { code, description },
-        })
-    }
-}
-
-impl Auth {
-    /// `None` for an API key.
-    pub fn renewal(&self, now: Millis) -> Option<Renewal> {
-        Some(match self {
-            Self::ApiKey { .. } => return None,
-            Self::Oauth(oauth) => Renewal::Send(TokenRequest::new(
+            Auth::Oauth(oauth) => Renewal::Send(TokenRequest::new(
                 &oauth.token_url,
                 &[
                     ("grant_type", Some("refresh_token")),
@@ -137,7 +192,7 @@ impl Auth {
                     ("scope", oauth.scope.as_deref()),
                 ],
             )),
-            Self::ClientCredentials(client) => Renewal::Send(TokenRequest::new(
+            Auth::ClientCredentials(client) => Renewal::Send(TokenRequest::new(
                 &client.token_url,
                 &[
                     ("grant_type", Some("client_credentials")),
@@ -146,11 +201,7 @@ impl Auth {
                     ("scope", client.scope.as_deref().or(Some(ENTRA_SCOPE))),
                 ],
             )),
-            Self::ServiceAccount(account) => {
-                let header = match &account.grant.private_key_id {
-                    Some(id) => json!({"alg": "RS256", "typ": "JWT", "kid": id}),
-                    None => json!({"alg": "RS256", "typ": "JWT"}),
-                };
+            Auth::ServiceAccount(account) => {
                 let claims = json!({
                     "iss": account.grant.client_email,
                     "scope": account.scope.as_deref().unwrap_or(GOOGLE_SCOPE),
@@ -159,15 +210,20 @@ impl Auth {
                     "iat": now.0 / 1000,
                     "exp": now.0 / 1000 + DEFAULT_LIFE_SECS,
                 });
-                Renewal::SignFirst(Assertion {
-                    signing_input: [header, claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join("."),
-                    pkcs8: pkcs8(&account.grant.private_key)?,
-                    url: account.token_url.clone(),
-                })
+                let (key, url) = (&account.grant, account.token_url.clone());
+                Renewal::SignFirst(Assertion::new(
+                    &key.private_key,
+                    key.private_key_id.as_deref(),
+                    &claims,
+                    url,
+                    Envelope::Form,
+                )?)
             }
         })
     }
+}
 
+impl Auth {
     /// The old refresh token is kept unless the server sent a new one.
     pub(crate) fn accept(&mut self, tokens: Tokens, now: Millis) {
         if let (Self::Oauth(oauth), Some(rotated)) = (&mut *self, tokens.refresh) {

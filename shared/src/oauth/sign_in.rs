@@ -19,8 +19,11 @@ use crate::scope;
 use crate::secret::Secret;
 
 pub const DEFAULT_PORT: u16 = 54545;
-/// The pause before each try of a code exchange that fails for a passing reason.
-pub const EXCHANGE_PAUSES_MS: [u64; 3] = [0, 500, 1500];
+
+/// The milliseconds to pause before trying a code exchange again, unless its `tries` so far settle it.
+pub fn exchange_pause(result: &Result<Tokens, TokenError>, tries: usize) -> Option<u64> {
+    [500, 1500].get(tries.saturating_sub(1)).copied().filter(|_| matches!(result, Err(TokenError::Transient(_))))
+}
 
 /// An account that lacks only its tokens, and the OAuth client that can get them.
 #[derive(Debug, Serialize, Deserialize)]

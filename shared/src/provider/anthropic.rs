@@ -3,10 +3,13 @@
 use alloc::format;
 use chrono::NaiveDateTime;
 
-use super::{Call, Provider, Reply, UpstreamCall, text_at};
+use super::{ANTHROPIC_URL, Provider, Reply, UpstreamCall, text_at};
 use crate::account::Account;
+use crate::auth::Credential;
+use crate::call::Call;
 use crate::classify::{Verdict, retry_after};
 use crate::config::Config;
+use crate::error::ApiError;
 use crate::headers;
 use crate::pool::{Lane, Lease};
 use crate::time::Millis;
@@ -20,15 +23,21 @@ impl Provider for Anthropic {
         true
     }
 
-    fn shape<'a>(&self, call: &Call<'a>, lease: &Lease, config: &Config) -> UpstreamCall<'a> {
+    fn shape<'a>(
+        &self,
+        call: &Call<'a>,
+        lease: &Lease,
+        config: &Config,
+        _: Millis,
+    ) -> Result<UpstreamCall<'a>, ApiError> {
         let settings = &lease.settings;
         let mut headers = call.upstream_headers(lease, config, |_| true);
-        headers.extend(settings.workspace_id.clone().map(|id| (headers::WORKSPACE.into(), id)));
-        UpstreamCall {
-            url: call.url_under(settings.base_url.as_deref().unwrap_or("https://api.anthropic.com")),
-            headers,
-            body: call.edited(&call.edits(settings.renamed(call.model()).unwrap_or(call.model()), config)),
+        // A federation token is fixed to its workspace already.
+        if let (Some(id), Credential::ApiKey(_)) = (&settings.workspace_id, &lease.credential) {
+            headers.insert(headers::WORKSPACE.into(), id.clone());
         }
+        let body = call.edited(config, |model| settings.renamed(model).unwrap_or(model).into())?;
+        Ok(call.under(settings.base_url.as_deref().unwrap_or(ANTHROPIC_URL), headers, body))
     }
 
     fn classify(&self, reply: &Reply, now: Millis) -> Verdict {

@@ -1,11 +1,17 @@
-//! What Vertex and Foundry have in common: a cloud's own front end, with Anthropic's API behind it.
+//! What the clouds have in common: a cloud's own front end, with Anthropic's API behind it.
 
 use serde_json::Value;
 
 use super::anthropic::Anthropic;
 use super::{Provider, Reply, text_at};
+use crate::body::Body;
 use crate::classify::Verdict;
+use crate::error::ApiError;
 use crate::time::Millis;
+
+/// Before 4.6, Vertex and Bedrock know a model only with its date.
+const DATES: [(&str, &str); 3] =
+    [("claude-haiku-4-5", "20251001"), ("claude-sonnet-4-5", "20250929"), ("claude-opus-4-5", "20251101")];
 
 /// `front_end` judges the errors that are not in Anthropic's envelope.
 pub(super) fn classify(reply: &Reply, now: Millis, front_end: impl FnOnce(&Value) -> Option<Verdict>) -> Verdict {
@@ -26,4 +32,19 @@ pub(super) fn classify(reply: &Reply, now: Millis, front_end: impl FnOnce(&Value
 /// Splits `name-YYYYMMDD`.
 pub(super) fn split_date(model: &str) -> Option<(&str, &str)> {
     model.rsplit_once('-').filter(|(_, date)| date.len() == 8 && date.bytes().all(|b| b.is_ascii_digit()))
+}
+
+/// The name and date of a model that has a date, whether or not the client gave it.
+pub(super) fn dated(model: &str) -> Option<(&str, &str)> {
+    split_date(model).or_else(|| DATES.into_iter().find(|(name, _)| *name == model))
+}
+
+/// Vertex and Bedrock refuse the cache-scope flag, so it goes only with a body that uses it.
+pub(super) fn takes_beta(beta: &str, body: &Body<'_>) -> bool {
+    beta != "prompt-caching-scope-2026-01-05" || body.has_cache_scope()
+}
+
+/// For a call that `serves` would have refused.
+pub(super) fn unserved() -> ApiError {
+    ApiError::new(400, "this account's provider has no such operation")
 }

@@ -1,36 +1,52 @@
 //! The seam between the gateway and one vendor's API.
 
 mod anthropic;
+pub mod bedrock;
 mod cloud;
 mod foundry;
 mod vertex;
 
-use alloc::borrow::Cow;
-use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::account::Account;
-use crate::auth::Credential;
-use crate::body::{Body, Edits};
+use crate::call::Call;
 use crate::classify::Verdict;
 use crate::config::Config;
 use crate::error::ApiError;
-use crate::fields::is_name;
 use crate::headers::{self, Headers};
-use crate::pool::{Bucket, Lane, Lease};
+use crate::operation::Operation;
+use crate::pool::{Lane, Lease};
+use crate::splice::Parts;
 use crate::time::Millis;
+
+pub(crate) const ANTHROPIC_URL: &str = "https://api.anthropic.com";
 
 pub trait Provider {
     /// Whether the vendor has the operation and the features that a request needs.
     fn serves(&self, account: &Account, lane: &Lane) -> bool;
 
     /// Builds one attempt from scratch.
-    fn shape<'a>(&self, call: &Call<'a>, lease: &Lease, config: &Config) -> UpstreamCall<'a>;
+    fn shape<'a>(
+        &self,
+        call: &Call<'a>,
+        lease: &Lease,
+        config: &Config,
+        now: Millis,
+    ) -> Result<UpstreamCall<'a>, ApiError>;
 
     fn classify(&self, reply: &Reply, now: Millis) -> Verdict;
+
+    /// Classifies a whole reply, and puts it into Anthropic's form if it has another.
+    fn judge(&self, operation: &Operation, reply: &mut Reply, now: Millis) -> Verdict {
+        match self.classify(reply, now) {
+            // A 404 here is about the resource.
+            Verdict::ModelNotOffered if matches!(operation, Operation::Item { .. }) => Verdict::Rejected,
+            verdict => verdict,
+        }
+    }
 }
 
 /// The HTTP status that the data of an in-stream `error` event stands for.
@@ -59,6 +75,7 @@ pub enum ProviderKind {
     Anthropic,
     Vertex,
     Foundry,
+    Bedrock,
 }
 
 impl ProviderKind {
@@ -67,6 +84,7 @@ impl ProviderKind {
             Self::Anthropic => "anthropic",
             Self::Vertex => "vertex",
             Self::Foundry => "foundry",
+            Self::Bedrock => "bedrock",
         }
     }
 
@@ -75,104 +93,17 @@ impl ProviderKind {
             Self::Anthropic => &anthropic::Anthropic,
             Self::Vertex => &vertex::Vertex,
             Self::Foundry => &foundry::Foundry,
+            Self::Bedrock => &bedrock::Bedrock,
         }
     }
 }
 
-/// Every upstream operation that a gateway key can reach.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Operation {
-    Messages,
-    CountTokens,
-    ListModels,
-    GetModel { id: String },
-}
-
-impl Operation {
-    pub fn route(method: &str, path: &str) -> Option<Self> {
-        match (method, path) {
-            ("POST", "/v1/messages") => Some(Self::Messages),
-            ("POST", "/v1/messages/count_tokens") => Some(Self::CountTokens),
-            ("GET", "/v1/models") => Some(Self::ListModels),
-            ("GET", _) => path.strip_prefix("/v1/models/").filter(is_name).map(|id| Self::GetModel { id: id.into() }),
-            _ => None,
-        }
-    }
-
-    pub fn has_body(&self) -> bool {
-        matches!(self, Self::Messages | Self::CountTokens)
-    }
-}
-
-/// A client's request.
-pub struct Call<'a> {
-    pub operation: Operation,
-    pub query: Option<&'a str>,
-    pub headers: &'a Headers,
-    pub body: Option<Body<'a>>,
-}
-
-impl<'a> Call<'a> {
-    pub fn lane(&self) -> Lane {
-        let bucket = match (&self.operation, &self.body) {
-            (_, None) => Bucket::Models,
-            (Operation::CountTokens, _) => Bucket::CountTokens,
-            (_, Some(body)) if body.fast => Bucket::Fast,
-            _ => Bucket::Messages,
-        };
-        Lane {
-            bucket,
-            model: self.body.as_ref().map(|body| body.model.clone()),
-            features: self.body.as_ref().map(|body| body.features.clone()).unwrap_or_default(),
-        }
-    }
-
-    fn model(&self) -> &str {
-        self.body.as_ref().map_or("", |body| &body.model)
-    }
-
-    /// This call's URL on a server that has Anthropic's paths.
-    fn url_under(&self, base: &str) -> String {
-        let mut url = match &self.operation {
-            Operation::Messages => format!("{base}/v1/messages"),
-            Operation::CountTokens => format!("{base}/v1/messages/count_tokens"),
-            Operation::ListModels => format!("{base}/v1/models"),
-            Operation::GetModel { id } => format!("{base}/v1/models/{id}"),
-        };
-        url.extend(self.query.into_iter().flat_map(|query| ["?", query]));
-        url
-    }
-
-    fn upstream_headers(&self, lease: &Lease, config: &Config, takes_beta: impl Fn(&str) -> bool) -> Headers {
-        let takes_beta =
-            |beta: &str| takes_beta(beta) && !lease.settings.drop_betas.iter().any(|dropped| dropped == beta);
-        let mut headers = headers::for_upstream(self.headers, config, self.body.is_some(), takes_beta);
-        match &lease.credential {
-            Credential::ApiKey(key) => headers.extend([("x-api-key".into(), key.expose().into())]),
-            Credential::Bearer { token, quota_project } => {
-                headers.insert("authorization".into(), format!("Bearer {}", token.expose()));
-                headers.extend(quota_project.clone().map(|project| ("x-goog-user-project".into(), project)));
-            }
-        }
-        headers
-    }
-
-    /// The edits that every provider makes.
-    fn edits<'e>(&self, model: &'e str, config: &'e Config) -> Edits<'e> {
-        let keep_first_block = self.headers.contains_key("x-claude-code-session-id");
-        Edits { model, prefix: config.prefix_for(self.model()), keep_first_block, version: None }
-    }
-
-    fn edited(&self, edits: &Edits<'_>) -> Option<Cow<'a, [u8]>> {
-        self.body.as_ref().map(|body| body.edited(edits))
-    }
-}
-
-/// A POST if it has a body, else a GET. No `Debug`: the headers hold the credential.
+/// No `Debug`: the headers hold the credential.
 pub struct UpstreamCall<'a> {
+    pub method: &'static str,
     pub url: String,
     pub headers: Headers,
-    pub body: Option<Cow<'a, [u8]>>,
+    pub body: Option<Parts<'a>>,
 }
 
 /// A whole reply, from an upstream or to a client.

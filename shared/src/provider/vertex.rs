@@ -4,12 +4,15 @@ use alloc::format;
 use alloc::string::String;
 use serde_json::Value;
 
-use super::{Call, Operation, Provider, Reply, UpstreamCall, cloud, text_at};
+use super::{Provider, Reply, UpstreamCall, cloud, text_at};
 use crate::account::{Account, Settings};
-use crate::body::{Body, Edits, Version};
+use crate::body::{Edits, Reshape};
+use crate::call::Call;
 use crate::classify::Verdict;
 use crate::config::Config;
+use crate::error::ApiError;
 use crate::features::Feature;
+use crate::operation::Operation;
 use crate::pool::{Bucket, Lane, Lease};
 use crate::time::Millis;
 
@@ -24,11 +27,6 @@ const LACKS: [Feature; 8] = [
     Feature::WebFetch,
 ];
 const COUNTING_LOCATIONS: [&str; 4] = ["global", "us", "eu", "asia-southeast1"];
-/// Before 4.6, Vertex knows a model only with its date.
-const DATES: [(&str, &str); 3] =
-    [("claude-haiku-4-5", "20251001"), ("claude-sonnet-4-5", "20250929"), ("claude-opus-4-5", "20251101")];
-const CACHE_SCOPE_BETA: &str = "prompt-caching-scope-2026-01-05";
-const EFFORT_BETA: &str = "effort-2025-11-24";
 
 pub(super) struct Vertex;
 
@@ -41,7 +39,14 @@ impl Provider for Vertex {
             && (lane.bucket != Bucket::CountTokens || COUNTING_LOCATIONS.contains(&location(settings)))
     }
 
-    fn shape<'a>(&self, call: &Call<'a>, lease: &Lease, config: &Config) -> UpstreamCall<'a> {
+    fn shape<'a>(
+        &self,
+        call: &Call<'a>,
+        lease: &Lease,
+        config: &Config,
+        _: Millis,
+    ) -> Result<UpstreamCall<'a>, ApiError> {
+        let body = call.body().ok_or_else(cloud::unserved)?;
         let settings = &lease.settings;
         let location = location(settings);
         let base = settings.base_url.clone().unwrap_or_else(|| match location {
@@ -51,24 +56,25 @@ impl Provider for Vertex {
         });
         let model = model_id(settings, call.model());
         let counting = call.operation == Operation::CountTokens;
-        let target = match &call.body {
-            _ if counting => "count-tokens:rawPredict".into(),
-            Some(body) if body.stream => format!("{model}:streamRawPredict"),
-            _ => format!("{model}:rawPredict"),
+        let target = match (counting, body.stream) {
+            (true, _) => "count-tokens:rawPredict".into(),
+            (false, true) => format!("{model}:streamRawPredict"),
+            (false, false) => format!("{model}:rawPredict"),
         };
         let project = settings.project.as_deref().unwrap_or_default();
 
-        // Vertex refuses both flags. Effort works without its flag; a cache scope and its flag stay together.
-        let scoped = || call.body.as_ref().is_some_and(Body::has_cache_scope);
+        // Vertex refuses the effort flag, and effort works without it.
         let mut headers =
-            call.upstream_headers(lease, config, |beta| beta != EFFORT_BETA && (beta != CACHE_SCOPE_BETA || scoped()));
+            call.upstream_headers(lease, config, |beta| beta != "effort-2025-11-24" && cloud::takes_beta(beta, body));
         let version = headers.remove("anthropic-version").filter(|version| version != "2023-06-01");
-        let version = Version { value: version.as_deref().unwrap_or("vertex-2023-10-16"), replaces_model: !counting };
-        UpstreamCall {
+        let version = version.as_deref().unwrap_or("vertex-2023-10-16");
+        let reshape = Some(Reshape { version, drops_model: !counting, ..Reshape::default() });
+        Ok(UpstreamCall {
+            method: "POST",
             url: format!("{base}/v1/projects/{project}/locations/{location}/publishers/anthropic/models/{target}"),
             headers,
-            body: call.edited(&Edits { version: Some(version), ..call.edits(&model, config) }),
-        }
+            body: Some(body.edited(&Edits { reshape, ..call.edits(body, &model, config) })),
+        })
     }
 
     fn classify(&self, reply: &Reply, now: Millis) -> Verdict {
@@ -92,7 +98,7 @@ fn model_id(settings: &Settings, model: &str) -> String {
     if let Some(renamed) = settings.renamed(model) {
         return renamed.into();
     }
-    match cloud::split_date(model).or_else(|| DATES.into_iter().find(|(name, _)| *name == model)) {
+    match cloud::dated(model) {
         Some((name, date)) => format!("{name}@{date}"),
         None => model.into(),
     }

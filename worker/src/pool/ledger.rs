@@ -1,14 +1,17 @@
 //! The pool in memory, kept in step with storage. Nothing here awaits, so each command is atomic.
 
+use std::collections::BTreeSet;
+
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tidegate_core::auth::Auth;
-use tidegate_core::config::Config;
+use tidegate_core::config::{Config, Mode};
 use tidegate_core::error::ApiError;
-use tidegate_core::keys;
 use tidegate_core::oauth::{TokenError, Tokens};
-use tidegate_core::pool::{Member, Outcome, Pool};
+use tidegate_core::pool::{Bucket, Lane, Member, Outcome, Placement, Pool};
 use tidegate_core::vault::Vault;
+use tidegate_core::{keys, passthrough, resources};
 
 use super::Report;
 use super::mirror::record_name;
@@ -60,10 +63,33 @@ impl Ledger {
         self.store.key_id(key_hash)?.ok_or_else(keys::refused)
     }
 
-    pub(super) fn settle(&mut self, outcome: Option<&Outcome>) {
-        if let Some(outcome) = outcome {
+    pub(super) fn passthrough(&self) -> Option<&Config> {
+        Some(&self.pool.config).filter(|config| config.mode == Mode::Passthrough)
+    }
+
+    pub(super) fn placement(&self, key_id: &str, lane: &Lane, names: &BTreeSet<String>) -> Result<Placement, ApiError> {
+        if self.passthrough().is_some() {
+            return Err(passthrough::wrong_header());
+        }
+        if lane.bucket == Bucket::Uploads {
+            return Ok(Placement::for_upload(key_id, self.store.holder_of_newest_file(key_id)?));
+        }
+        Ok(Placement { pin: resources::holder(names, |id| self.store.holder(key_id, id))?, ..Placement::default() })
+    }
+
+    pub(super) fn settle(&mut self, outcomes: &[Outcome]) {
+        for outcome in outcomes {
             self.pool.settle(outcome, js::now());
         }
+    }
+
+    /// Stores a value in `meta`, sealed.
+    pub(super) fn seal(&self, name: &str, value: &impl Serialize) -> Result<(), ApiError> {
+        self.store.set_meta(name, &self.vault.seal(name, 0, value, js::random()?)?)
+    }
+
+    pub(super) fn unseal<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, ApiError> {
+        self.store.meta::<String>(name)?.map(|sealed| Ok(self.vault.open(name, &sealed)?.0)).transpose()
     }
 
     pub(super) fn count_request(&mut self, failed: bool) -> Result<(), ApiError> {

@@ -19,12 +19,12 @@ impl Ledger {
             Admin::ShowPool => Ok(json!(self.pool.view(now))),
             Admin::ListAccounts => Ok(json!({"accounts": self.pool.view(now).accounts})),
             Admin::AddAccount(body) => {
-                let account = Account::parse(body)?;
+                let account = Account::parse(self.with_identity(body)?)?;
                 self.require_unused(&account.settings.id)?;
                 self.save(account, Health::default(), now)
             }
             Admin::ChangeAccount { id, patch } => {
-                let (account, health) = self.member(&id)?.patched(patch)?;
+                let (account, health) = self.member(&id)?.patched(self.with_identity(patch)?)?;
                 self.save(account, health, now)
             }
             Admin::RemoveAccount { id } => {
@@ -47,7 +47,7 @@ impl Ledger {
             Admin::ShowConfig => Ok(json!(self.pool.config)),
             Admin::ChangeConfig(patch) => {
                 let config = self.pool.config.patched(patch)?;
-                self.store.set_meta(CONFIG, &self.vault.seal(CONFIG, 0, &config, js::random()?)?)?;
+                self.seal(CONFIG, &config)?;
                 self.pool.config = config;
                 Ok(json!(self.pool.config))
             }

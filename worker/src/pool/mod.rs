@@ -2,6 +2,7 @@
 //!
 //! During a deploy a new Worker can meet an old Pool: add to these messages, never reshape them.
 
+mod federation;
 mod ledger;
 mod manage;
 mod mirror;
@@ -10,6 +11,8 @@ mod sign_in;
 mod store;
 mod tasks;
 
+use std::collections::BTreeSet;
+
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -17,6 +20,7 @@ use tidegate_core::admin::PoolView;
 use tidegate_core::config::{Config, Mode};
 use tidegate_core::error::ApiError;
 use tidegate_core::pool::{Lane, Lease, Outcome, Tried};
+use tidegate_core::resources::{PageQuery, Resource};
 use worker::{Env, Method, Request, RequestInit};
 
 use crate::log;
@@ -26,6 +30,7 @@ const LOCATION_HINT: &str = "enam";
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Command {
+    /// Answered with the key's id, and the settings if the mode is passthrough.
     Authorize {
         key_hash: String,
     },
@@ -33,16 +38,27 @@ pub(crate) enum Command {
     Lease {
         key_hash: String,
         lane: Lane,
+        names: BTreeSet<String>,
         tried: Tried,
-        previous: Option<Outcome>,
+        previous: Vec<Outcome>,
     },
     Settle {
-        outcome: Option<Outcome>,
+        outcomes: Vec<Outcome>,
         failed: bool,
+    },
+    Own {
+        key_hash: String,
+        account_id: String,
+        resources: Vec<Resource>,
+    },
+    List {
+        key_hash: String,
+        query: PageQuery,
     },
     Report,
     CloudModels,
     CompleteOauth(Value),
+    Federation(Value),
     Admin(Admin),
 }
 

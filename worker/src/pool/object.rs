@@ -5,7 +5,7 @@ use std::rc::Rc;
 use serde_json::{Value, json};
 use tidegate_core::error::ApiError;
 use tidegate_core::failover::MAX_ATTEMPTS;
-use tidegate_core::pool::{Lane, Leased, Tried};
+use tidegate_core::pool::{Lane, Leased, Placement, Tried};
 use worker::{DurableObject, Env, Request, Response, Result, State, durable_object};
 
 use super::tasks::Shared;
@@ -42,21 +42,38 @@ impl Pool {
         shared.wake().await?;
         let changed = match command {
             Command::Authorize { key_hash } => {
-                return shared.with(|ledger| ledger.key_id(&key_hash).map(|_| Value::Null));
+                return shared.with(|ledger| Ok(json!((ledger.key_id(&key_hash)?, ledger.passthrough()))));
             }
-            Command::Lease { key_hash, lane, tried, previous } => {
+            Command::Lease { key_hash, lane, names, tried, previous } => {
                 let key_id = shared.with(|ledger| {
-                    ledger.settle(previous.as_ref());
+                    ledger.settle(&previous);
                     ledger.key_id(&key_hash)
                 })?;
-                return Ok(json!((key_id, self.lease(&lane, &tried).await)));
+                let grant = async {
+                    self.lease(&lane, &shared.with(|ledger| ledger.placement(&key_id, &lane, &names))?, &tried).await
+                };
+                return Ok(json!((&key_id, grant.await)));
             }
-            Command::Settle { outcome, failed } => {
+            Command::Settle { outcomes, failed } => {
                 return shared.with(|ledger| {
-                    ledger.settle(outcome.as_ref());
+                    ledger.settle(&outcomes);
                     ledger.count_request(failed).map(|()| Value::Null)
                 });
             }
+            Command::Own { key_hash, account_id, resources } => {
+                return shared.with(|ledger| {
+                    let key_id = ledger.key_id(&key_hash)?;
+                    ledger.store.expire_resources(js::now())?;
+                    resources
+                        .iter()
+                        .try_for_each(|resource| ledger.store.own(&key_id, &account_id, resource, js::now()))
+                        .map(|()| Value::Null)
+                });
+            }
+            Command::List { key_hash, query } => {
+                return shared.with(|ledger| Ok(json!(ledger.store.page(&ledger.key_id(&key_hash)?, &query)?)));
+            }
+            Command::Federation(request) => return shared.federation(request).await,
             Command::Report => return shared.with(|ledger| Ok(json!(ledger.report()))),
             Command::CloudModels => return shared.with(|ledger| Ok(json!(ledger.pool.cloud_models()))),
             Command::CompleteOauth(request) => shared.complete_sign_in(&request).await?,
@@ -65,9 +82,9 @@ impl Pool {
         shared.mirror().await.map(|()| changed)
     }
 
-    async fn lease(&self, lane: &Lane, tried: &Tried) -> Result<Grant, ApiError> {
+    async fn lease(&self, lane: &Lane, placement: &Placement, tried: &Tried) -> Result<Grant, ApiError> {
         for _ in 0..=MAX_ATTEMPTS {
-            match self.shared.with(|ledger| ledger.pool.lease(lane, tried, js::now()))? {
+            match self.shared.with(|ledger| ledger.pool.lease(lane, placement, tried, js::now()))? {
                 Leased::Ready(lease) => {
                     return self.shared.with(|ledger| Ok(Grant { lease: *lease, config: ledger.pool.config.clone() }));
                 }

@@ -1,16 +1,13 @@
 //! OAuth sign-in through the admin API alone. The verifier waits here, sealed.
 
-use std::time::Duration;
-
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tidegate_core::error::ApiError;
 use tidegate_core::health::Health;
 use tidegate_core::oauth::TokenError;
-use tidegate_core::oauth::sign_in::{DEFAULT_PORT, EXCHANGE_PAUSES_MS, Pending, RedirectError, SignIn};
+use tidegate_core::oauth::sign_in::{DEFAULT_PORT, Pending, RedirectError, SignIn, exchange_pause};
 use tidegate_core::secret::Secret;
 use tidegate_core::time::Millis;
-use worker::Delay;
 
 use super::ledger::Ledger;
 use super::tasks::Shared;
@@ -78,13 +75,13 @@ impl Shared {
         let (id, pasted) = (text("account_id")?, text("code")?);
         let (Waiting { pending, replace }, code) = self.with(|ledger| ledger.claim_sign_in(id, pasted))?;
 
-        let mut tokens = Err(TokenError::Transient("not tried".into()));
-        for pause in EXCHANGE_PAUSES_MS {
-            if matches!(tokens, Err(TokenError::Transient(_))) {
-                Delay::from(Duration::from_millis(pause)).await;
-                tokens = token_server::send(&pending.exchange(&code)).await;
-            }
-        }
+        let mut tries = 0;
+        let tokens = loop {
+            let tokens = token_server::send(&pending.exchange(&code)).await;
+            tries += 1;
+            let Some(ms) = exchange_pause(&tokens, tries) else { break tokens };
+            js::pause(ms).await;
+        };
         let account = tokens.and_then(|tokens| pending.finish(tokens, js::now())).map_err(|error| {
             ApiError::new(if matches!(error, TokenError::Transient(_)) { 502 } else { 400 }, error.in_full())
         })?;

@@ -80,8 +80,12 @@ impl Shared {
     }
 
     async fn renew(&self, id: &str) -> Result<(), ApiError> {
-        let auth = self.with(|ledger| Ok(ledger.pool.members.get(id).map(|member| member.account.auth.clone())))?;
-        let Some((renewal, auth)) = auth.and_then(|auth| Some((auth.renewal(js::now())?, auth))) else { return Ok(()) };
+        let account = self.with(|ledger| Ok(ledger.pool.members.get(id).map(|member| member.account.clone())))?;
+        let jti = js::random()?;
+        let Some((renewal, auth)) = account.and_then(|account| Some((account.renewal(jti, js::now())?, account.auth)))
+        else {
+            return Ok(());
+        };
         let result = token_server::renew(renewal).await;
         log::refresh(id, result.as_ref().err());
         self.with(|ledger| ledger.refreshed(id, &auth, result))

@@ -1,5 +1,7 @@
 //! The Pool's SQLite tables. Calls are synchronous, so writes with no await between them commit together.
 
+mod resources;
+
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tidegate_core::error::ApiError;
@@ -20,7 +22,10 @@ const TABLES: &str = "
         health TEXT NOT NULL, mirrored INTEGER NOT NULL) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS sign_ins (id TEXT PRIMARY KEY, sealed TEXT NOT NULL, expires INTEGER NOT NULL) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS keys (hash TEXT PRIMARY KEY, id TEXT NOT NULL UNIQUE, name TEXT NOT NULL,
-        created_at INTEGER NOT NULL) WITHOUT ROWID";
+        created_at INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS resources (key_id TEXT, id TEXT, kind TEXT NOT NULL, account_id TEXT NOT NULL,
+        known TEXT NOT NULL, expires INTEGER, position INTEGER NOT NULL, PRIMARY KEY (key_id, id)) WITHOUT ROWID;
+    CREATE INDEX IF NOT EXISTS resources_in_order ON resources (key_id, kind, position)";
 
 #[derive(Deserialize)]
 pub(super) struct AccountRow {
@@ -108,10 +113,7 @@ impl Store {
     }
 
     pub(super) fn sign_in(&self, id: &str) -> Result<Option<String>, ApiError> {
-        Ok(self
-            .query::<Single<String>>("SELECT sealed AS value FROM sign_ins WHERE id = ?", [id.into()])?
-            .pop()
-            .map(|row| row.value))
+        self.single("SELECT sealed AS value FROM sign_ins WHERE id = ?", [id.into()])
     }
 
     pub(super) fn remove_sign_in(&self, id: &str) -> Result<(), ApiError> {
@@ -127,10 +129,7 @@ impl Store {
     }
 
     pub(super) fn key_id(&self, hash: &str) -> Result<Option<String>, ApiError> {
-        Ok(self
-            .query::<Single<String>>("SELECT id AS value FROM keys WHERE hash = ?", [hash.into()])?
-            .pop()
-            .map(|row| row.value))
+        self.single("SELECT id AS value FROM keys WHERE hash = ?", [hash.into()])
     }
 
     pub(super) fn add_key(&self, hash: &str, key: &KeyRecord) -> Result<(), ApiError> {
@@ -139,7 +138,17 @@ impl Store {
     }
 
     pub(super) fn remove_key(&self, id: &str) -> Result<Option<KeyRecord>, ApiError> {
+        self.run("DELETE FROM resources WHERE key_id = ?", [id.into()])?;
         Ok(self.query("DELETE FROM keys WHERE id = ? RETURNING id, name, created_at", [id.into()])?.pop())
+    }
+
+    /// The `value` column of a query's only row.
+    fn single<T: DeserializeOwned>(
+        &self,
+        sql: &str,
+        values: impl Into<Vec<SqlStorageValue>>,
+    ) -> Result<Option<T>, ApiError> {
+        Ok(self.query::<Single<T>>(sql, values)?.pop().map(|row| row.value))
     }
 
     fn run(&self, sql: &str, values: impl Into<Vec<SqlStorageValue>>) -> Result<(), ApiError> {

@@ -1,90 +1,23 @@
 //! Picks an account for each attempt and applies the outcome.
 
+mod lane;
+mod member;
+
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use crate::account::{Account, Settings};
+pub use self::lane::{Bucket, Lane};
+pub use self::member::Member;
+use crate::account::Settings;
 use crate::auth::Credential;
 use crate::classify::Verdict;
 use crate::config::{Config, Strategy};
-use crate::error::{ApiError, FieldError};
-use crate::features::Features;
-use crate::health::{Health, Role, State};
+use crate::error::ApiError;
+use crate::health::Role;
 use crate::time::Millis;
-
-/// Anthropic meters these apart, so a throttle on one leaves the others in use.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Bucket {
-    Messages,
-    Fast,
-    CountTokens,
-    Models,
-}
-
-/// What a request needs of an account.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Lane {
-    pub bucket: Bucket,
-    pub model: Option<String>,
-    pub features: Features,
-}
-
-impl Lane {
-    fn name(&self) -> String {
-        // Escaped, so that no model name can spell another lane.
-        let model = self.model.as_deref().unwrap_or_default().replace('(', "%28");
-        match self.bucket {
-            Bucket::Messages => model,
-            Bucket::Fast => format!("{model} (fast mode)"),
-            Bucket::CountTokens => format!("{model} (token counting)"),
-            Bucket::Models => "(model list)".into(),
-        }
-    }
-}
-
-#[derive(Clone, Debug)]
-pub struct Member {
-    pub account: Account,
-    /// Rises with every admin change, so that an outcome from before one is ignored.
-    pub version: u64,
-    pub health: Health,
-}
-
-impl Member {
-    /// Enabling the account or replacing its credential is the operator's word that the trouble is
-    /// over, so it clears what the pool had learnt.
-    pub fn patched(&self, patch: Value) -> Result<(Account, Health), FieldError> {
-        let mended = patch.get("enabled") == Some(&Value::Bool(true))
-            || patch.get("auth").is_some()
-            || patch.get("workspace_id").is_some();
-        Ok((self.account.patched(patch)?, if mended { Health::default() } else { self.health.clone() }))
-    }
-
-    pub(crate) fn is_disabled(&self) -> bool {
-        !self.account.enabled || matches!(self.health.state, State::Disabled { .. })
-    }
-
-    pub(crate) fn resting_until(&self, now: Millis) -> Option<Millis> {
-        self.health.resting_until(now).max(self.awaiting_token(now).map(|backoff| backoff.until))
-    }
-
-    fn has_model(&self, lane: &Lane, now: Millis) -> bool {
-        lane.model.as_ref().is_none_or(|model| self.account.settings.allows(model))
-            && self.health.not_offered.get(&lane.name(), now).is_none()
-    }
-
-    fn offers(&self, lane: &Lane, now: Millis) -> bool {
-        let settings = &self.account.settings;
-        self.has_model(lane, now)
-            && settings.lacks.is_disjoint(&lane.features)
-            && settings.provider.provider().serves(&self.account, lane)
-    }
-}
 
 /// Names an attempt when its outcome comes back.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -128,6 +61,28 @@ pub struct Tried {
     pub(crate) again: Option<String>,
 }
 
+/// Where a request should go, apart from the strategy.
+#[derive(Default)]
+pub struct Placement {
+    /// The account that holds what the request names. No other will do.
+    pub pin: Option<String>,
+    /// The account to stay on while it can serve.
+    pub home: Option<String>,
+    /// Stands in for the round-robin position, so that calls with one seed agree.
+    pub seed: Option<u64>,
+}
+
+impl Placement {
+    /// A key's files gather on one account, so that a message can name several.
+    pub fn for_upload(key_id: &str, newest_file_on: Option<String>) -> Self {
+        Self { pin: None, home: newest_file_on, seed: Some(crc32fast::hash(key_id.as_bytes()).into()) }
+    }
+
+    fn admits(&self, member: &Member) -> bool {
+        self.pin.as_ref().is_none_or(|pin| pin == member.id())
+    }
+}
+
 pub struct Pool {
     pub config: Config,
     pub members: BTreeMap<String, Member>,
@@ -142,11 +97,17 @@ impl Pool {
         Self { config, members, turn, changed: BTreeSet::new() }
     }
 
-    pub fn lease(&mut self, lane: &Lane, tried: &Tried, now: Millis) -> Result<Leased, ApiError> {
+    pub fn lease(
+        &mut self,
+        lane: &Lane,
+        placement: &Placement,
+        tried: &Tried,
+        now: Millis,
+    ) -> Result<Leased, ApiError> {
         let lane_name = lane.name();
         let waits: Vec<(&Member, Option<Millis>)> = (self.members.values())
-            .filter(|member| !member.is_disabled() && member.offers(lane, now))
-            .map(|member| (member, member.resting_until(now).max(member.health.throttled.get(&lane_name, now))))
+            .filter(|member| placement.admits(member) && !member.is_disabled() && member.offers(lane, &lane_name, now))
+            .map(|member| (member, member.back_at(lane, &lane_name, now)))
             .collect();
         let (seen, fresh): (Vec<&Member>, Vec<&Member>) = (waits.iter())
             .filter(|(_, wait)| wait.is_none() && !tried.spent)
@@ -154,10 +115,10 @@ impl Pool {
             .partition(|member| tried.accounts.contains(&member.account.settings.id));
         let repeat = fresh.is_empty() && tried.may_repeat;
         let again = seen.iter().copied().find(|member| tried.again.as_ref() == Some(&member.account.settings.id));
-        let Some(chosen) = again.or_else(|| self.choose(if repeat { &seen } else { &fresh })) else {
+        let Some(chosen) = again.or_else(|| self.choose(if repeat { &seen } else { &fresh }, placement)) else {
             // `None` sorts first: while any account is free, there is no time to name.
             let soonest = waits.iter().map(|(_, wait)| *wait).min().flatten();
-            return Err(self.refusal(lane, soonest, now));
+            return Err(self.refusal(lane, placement, soonest, now));
         };
         let Some(credential) = chosen.account.auth.credential().filter(|_| !chosen.refreshes_before_use(now)) else {
             return Ok(Leased::AfterRefresh(chosen.account.settings.id.clone()));
@@ -175,11 +136,16 @@ impl Pool {
             has_alternative: fresh.len() > usize::from(again.is_none()),
         };
         // Only billed calls take a turn, or an agent that counts before each call would always land on one account.
-        if tried.accounts.is_empty() && matches!(lane.bucket, Bucket::Messages | Bucket::Fast) {
+        if tried.accounts.is_empty()
+            && placement.pin.is_none()
+            && matches!(lane.bucket, Bucket::Messages | Bucket::Fast | Bucket::Batches)
+        {
             self.turn = self.turn.wrapping_add(1);
         }
         let id = &lease.ticket.account_id;
-        if self.members.get_mut(id).is_some_and(|member| member.health.begin_probe(now)) {
+        if lane.bucket != Bucket::Lookups
+            && self.members.get_mut(id).is_some_and(|member| member.health.begin_probe(now))
+        {
             self.changed.insert(id.clone());
             lease.ticket.role = Role::Probe;
         }
@@ -220,14 +186,19 @@ impl Pool {
         core::mem::take(&mut self.changed).into_iter().filter_map(|id| self.members.get(&id))
     }
 
-    fn choose<'a>(&self, candidates: &[&'a Member]) -> Option<&'a Member> {
+    fn choose<'a>(&self, candidates: &[&'a Member], placement: &Placement) -> Option<&'a Member> {
+        if let Some(home) = candidates.iter().find(|member| placement.home.as_ref() == Some(member.id())) {
+            return Some(home);
+        }
         let best = candidates.iter().map(|member| member.account.settings.priority).min()?;
         let mut tier = candidates.iter().copied().filter(|member| member.account.settings.priority == best);
         match self.config.strategy {
             Strategy::FirstAvailable => tier.next(),
             Strategy::RoundRobin => {
-                let position =
-                    self.turn.checked_rem(tier.clone().map(|member| member.account.settings.weight).sum())?;
+                let position = placement
+                    .seed
+                    .unwrap_or(self.turn)
+                    .checked_rem(tier.clone().map(|member| member.account.settings.weight).sum())?;
                 let mut covered = 0;
                 tier.find(|member| {
                     covered += member.account.settings.weight;
@@ -237,26 +208,34 @@ impl Pool {
         }
     }
 
-    fn refusal(&self, lane: &Lane, soonest: Option<Millis>, now: Millis) -> ApiError {
-        let offered = self.members.is_empty() || self.members.values().any(|member| member.offers(lane, now));
-        match &lane.model {
-            Some(model)
-                if !offered
-                    && !lane.features.is_empty()
-                    && self.members.values().any(|member| member.has_model(lane, now)) =>
-            {
-                ApiError::new(
-                    400,
-                    format!(
-                        "no account with this model has the features that the request uses: {}",
-                        serde_json::json!(lane.features)
-                    ),
-                )
-            }
-            Some(model) if !offered => {
-                ApiError::new(404, format!("model: {model} is not offered for this call by any account in the pool"))
-            }
-            _ => ApiError::pool_exhausted(self.view(now).counts, soonest.map(|until| now.secs_until(until))),
+    fn refusal(&self, lane: &Lane, placement: &Placement, soonest: Option<Millis>, now: Millis) -> ApiError {
+        let name = lane.name();
+        let members = || self.members.values().filter(|member| placement.admits(member));
+        let whose = if placement.pin.is_some() {
+            "the account that holds the named file, batch or container"
+        } else {
+            "any account in the pool"
+        };
+        let models = lane.models().map(String::as_str).collect::<Vec<_>>().join(", ");
+        if placement.pin.is_some() && members().next().is_none() {
+            ApiError::new(404, format!("{whose} has been removed"))
+        } else if self.members.is_empty()
+            || lane.bucket == Bucket::Models
+            || members().any(|member| member.offers(lane, &name, now))
+        {
+            ApiError::pool_exhausted(self.view(now).counts, soonest.map(|until| now.secs_until(until)))
+        } else if !members().any(|member| member.has_model(lane, &name, now))
+            || (lane.model.is_some() && lane.features.is_empty())
+        {
+            ApiError::new(404, format!("model: {models} is not offered for this call by {whose}"))
+        } else if lane.model.is_some() {
+            let features = serde_json::json!(lane.features);
+            ApiError::new(400, format!("no account with this model has the features that the request uses: {features}"))
+        } else {
+            ApiError::new(
+                400,
+                "files and batches need an `anthropic` account with the models and features that the call uses",
+            )
         }
     }
 }

@@ -1,0 +1,83 @@
+//! The body of a message batch: many Messages bodies, each treated as a direct one is.
+
+use alloc::collections::BTreeSet;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::{Body, BodyError, MAX_BYTES, each_member, once, utf8};
+use crate::error::ApiError;
+use crate::features::Needs;
+use crate::json;
+use crate::splice::{self, Parts, Splice};
+
+const MOST_MODELS: usize = 32;
+/// Anthropic's own limit.
+const MOST_REQUESTS: usize = 100_000;
+
+pub struct Batch<'a> {
+    text: &'a str,
+    requests: &'a str,
+    pub models: BTreeSet<String>,
+    pub needs: Needs,
+}
+
+impl<'a> Batch<'a> {
+    pub fn scan(bytes: &'a [u8]) -> Result<Self, BodyError> {
+        let text = utf8(bytes)?;
+        let requests = only_member(text, "requests")?.filter(|list| json::first_item(list).is_some());
+        let requests = requests.ok_or(BodyError::Missing("requests", "a list that is not empty"))?;
+        let (mut models, mut needs) = (BTreeSet::new(), Needs::default());
+        each_body(requests, |body| {
+            models.insert(body.model);
+            if models.len() > MOST_MODELS {
+                return Err(BodyError::TooMany(MOST_MODELS, "models"));
+            }
+            needs.merge(body.needs)
+        })?;
+        Ok(Self { text, requests, models, needs })
+    }
+
+    /// The requests are scanned again, which spares holding a record of each.
+    pub(crate) fn edited(&self, splices_of: impl Fn(&Body<'a>) -> Vec<Splice>) -> Result<Parts<'a>, ApiError> {
+        let (mut splices, mut size) = (Vec::new(), self.text.len());
+        each_body(self.requests, |body| {
+            let offset = splice::span(self.text, body.text).start;
+            for Splice { span, text } in if size > MAX_BYTES { Vec::new() } else { splices_of(&body) } {
+                size = size + text.len() - span.len();
+                splices.push(Splice { span: span.start + offset..span.end + offset, text });
+            }
+            Ok(())
+        })?;
+        if size > MAX_BYTES {
+            let message =
+                format!("with the system prefix in each request, the batch is over {MAX_BYTES} bytes; split it");
+            return Err(ApiError::new(413, message));
+        }
+        Ok(Parts::spliced(self.text, splices))
+    }
+}
+
+fn each_body<'a>(requests: &'a str, mut visit: impl FnMut(Body<'a>) -> Result<(), BodyError>) -> Result<(), BodyError> {
+    let (mut index, mut visited) = (0, Ok(()));
+    json::items(requests, |request| {
+        if visited.is_ok() {
+            visited = match index {
+                MOST_REQUESTS.. => Err(BodyError::TooMany(MOST_REQUESTS, "requests")),
+                _ => params(request).and_then(&mut visit).map_err(|error| BodyError::InBatch(index, error.into())),
+            };
+            index += 1;
+        }
+    });
+    visited
+}
+
+fn params(request: &str) -> Result<Body<'_>, BodyError> {
+    Body::scan_text(only_member(request, "params")?.ok_or(BodyError::Missing("params", "an object"))?)
+}
+
+fn only_member<'a>(object: &'a str, wanted: &str) -> Result<Option<&'a str>, BodyError> {
+    let mut found = None;
+    each_member(object, |name, member| if name == wanted { once(&mut found, member) } else { Ok(()) })?;
+    Ok(found.map(|member| member.value))
+}

@@ -1,0 +1,144 @@
+//! Finds the few spans of a Messages body that routing needs. Nothing else is validated.
+
+mod batch;
+mod edit;
+
+use alloc::string::{String, ToString};
+use memchr::memmem;
+
+pub use self::batch::Batch;
+pub use self::edit::{Edits, Reshape};
+use crate::error::ApiError;
+use crate::features::{Feature, Needs};
+use crate::fields::is_model;
+use crate::json::{self, Member};
+
+pub const MAX_BYTES: usize = 32 << 20;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BodyError {
+    #[error("the body is not valid UTF-8 (byte {0})")]
+    NotUtf8(usize),
+    #[error("the body is not valid JSON (line {line}, column {column})")]
+    Malformed { line: usize, column: usize },
+    #[error("the body must be a JSON object")]
+    NotAnObject,
+    /// Tidegate and the upstream might each read a different one.
+    #[error("{0}: appears more than once")]
+    Repeated(String),
+    #[error("{0}: is required, as {1}")]
+    Missing(&'static str, &'static str),
+    #[error("the body has more than {0} {1}")]
+    TooMany(usize, &'static str),
+    #[error("requests.{0}: {1}")]
+    InBatch(usize, alloc::boxed::Box<BodyError>),
+}
+
+impl From<BodyError> for ApiError {
+    fn from(error: BodyError) -> Self {
+        Self::new(400, error.to_string())
+    }
+}
+
+/// A scanned body. It borrows the client's bytes.
+pub struct Body<'a> {
+    text: &'a str,
+    pub model: String,
+    pub fast: bool,
+    pub stream: bool,
+    pub needs: Needs,
+    model_member: Member<'a>,
+    known: Known<'a>,
+}
+
+/// The top-level members that Tidegate reads or edits.
+#[derive(Default)]
+struct Known<'a> {
+    model: Option<Member<'a>>,
+    system: Option<Member<'a>>,
+    messages: Option<Member<'a>>,
+    max_tokens: Option<Member<'a>>,
+    speed: Option<Member<'a>>,
+    stream: Option<Member<'a>>,
+    version: Option<Member<'a>>,
+    betas: Option<Member<'a>>,
+}
+
+impl<'a> Body<'a> {
+    pub fn scan(bytes: &'a [u8]) -> Result<Self, BodyError> {
+        Self::scan_text(utf8(bytes)?)
+    }
+
+    fn scan_text(text: &'a str) -> Result<Self, BodyError> {
+        let (mut known, mut needs) = (Known::default(), Needs::default());
+        each_member(text, |name, member| {
+            needs.note(name, member.value)?;
+            match name {
+                "model" => once(&mut known.model, member),
+                "system" => once(&mut known.system, member),
+                "messages" => once(&mut known.messages, member),
+                "max_tokens" => once(&mut known.max_tokens, member),
+                "speed" => once(&mut known.speed, member),
+                "stream" => once(&mut known.stream, member),
+                "anthropic_version" => once(&mut known.version, member),
+                "anthropic_beta" => once(&mut known.betas, member),
+                _ => Ok(()),
+            }
+        })?;
+        let sizes = [(20_000_000, Feature::BodyOver20Mb), (30_000_000, Feature::BodyOver30Mb)];
+        needs.features.extend(sizes.into_iter().filter(|(size, _)| text.len() > *size).map(|(_, feature)| feature));
+        let no_model = || BodyError::Missing("model", "a string of 1 to 256 bytes");
+        let model_member = known.model.ok_or_else(no_model)?;
+        Ok(Self {
+            text,
+            model: json::text(model_member.value).filter(is_model).ok_or_else(no_model)?.into(),
+            fast: known.speed.and_then(|speed| json::text(speed.value)).as_deref() == Some("fast"),
+            stream: known.stream.is_some_and(|stream| stream.value == "true"),
+            needs,
+            model_member,
+            known,
+        })
+    }
+
+    /// Whether a `cache_control` has a `scope`. Quotes inside strings are escaped, so prose does not match.
+    pub(crate) fn has_cache_scope(&self) -> bool {
+        let mut rest = self.text.as_bytes();
+        while let Some(from_key) = memmem::find(rest, b"\"cache_control\"").and_then(|at| rest.get(at..)) {
+            let Some((object, after)) = memchr::memchr(b'}', from_key).and_then(|end| from_key.split_at_checked(end))
+            else {
+                break;
+            };
+            if memmem::find(object, b"\"scope\"").is_some() {
+                return true;
+            }
+            rest = after;
+        }
+        false
+    }
+}
+
+fn utf8(bytes: &[u8]) -> Result<&str, BodyError> {
+    str::from_utf8(bytes).map_err(|error| BodyError::NotUtf8(error.valid_up_to()))
+}
+
+/// Gives the first error, of the JSON or else of `visit`.
+fn each_member<'a>(
+    object: &'a str,
+    mut visit: impl FnMut(&str, Member<'a>) -> Result<(), BodyError>,
+) -> Result<(), BodyError> {
+    let mut visited = Ok(());
+    let read = json::document(object, |member| {
+        if visited.is_ok() {
+            visited = visit(&member.name(), member);
+        }
+    });
+    read.map_err(|error| match error.is_data() {
+        true => BodyError::NotAnObject,
+        false => BodyError::Malformed { line: error.line(), column: error.column() },
+    })?;
+    visited
+}
+
+fn once<'a>(slot: &mut Option<Member<'a>>, member: Member<'a>) -> Result<(), BodyError> {
+    slot.replace(member).map_or(Ok(()), |_| Err(BodyError::Repeated(member.name().into())))
+}

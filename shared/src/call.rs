@@ -1,0 +1,154 @@
+//! A client's request, and what every provider does with it.
+
+use alloc::boxed::Box;
+use alloc::collections::BTreeSet;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use crate::auth::Credential;
+use crate::body::{Batch, Body, BodyError, Edits};
+use crate::config::Config;
+use crate::error::ApiError;
+use crate::features::Needs;
+use crate::headers::{self, Headers};
+use crate::operation::Operation;
+use crate::pool::{Bucket, Lane, Lease};
+use crate::provider::UpstreamCall;
+use crate::splice::Parts;
+
+pub enum Content<'a> {
+    /// No body, or one that streams through unread.
+    Unread,
+    Message(Box<Body<'a>>),
+    Batch(Batch<'a>),
+}
+
+impl<'a> Content<'a> {
+    pub fn is_read_for(operation: &Operation) -> bool {
+        matches!(operation, Operation::Messages | Operation::CountTokens | Operation::CreateBatch)
+    }
+
+    pub fn scan(operation: &Operation, bytes: &'a [u8]) -> Result<Self, BodyError> {
+        match operation {
+            Operation::CreateBatch => Batch::scan(bytes).map(Self::Batch),
+            _ if Self::is_read_for(operation) => Body::scan(bytes).map(|body| Self::Message(body.into())),
+            _ => Ok(Self::Unread),
+        }
+    }
+}
+
+pub struct Call<'a> {
+    pub operation: Operation,
+    pub query: Option<&'a str>,
+    pub headers: &'a Headers,
+    pub content: Content<'a>,
+}
+
+impl<'a> Call<'a> {
+    pub fn lane(&self) -> Lane {
+        let bucket = match &self.operation {
+            Operation::Messages if self.body().is_some_and(|body| body.fast) => Bucket::Fast,
+            Operation::Messages => Bucket::Messages,
+            Operation::CountTokens => Bucket::CountTokens,
+            Operation::ListModels | Operation::GetModel { .. } => Bucket::Models,
+            Operation::Upload => Bucket::Uploads,
+            Operation::CreateBatch => Bucket::Batches,
+            Operation::List(_) | Operation::Item { .. } => Bucket::Lookups,
+        };
+        Lane {
+            bucket,
+            model: self.body().map(|body| body.model.clone()),
+            batched_models: match &self.content {
+                Content::Batch(batch) => batch.models.iter().cloned().collect(),
+                _ => Vec::new(),
+            },
+            features: self.needs().map(|needs| needs.features.clone()).unwrap_or_default(),
+        }
+    }
+
+    /// The files, batches and containers that it names.
+    pub fn names(&self) -> BTreeSet<String> {
+        match &self.operation {
+            Operation::Item { id, .. } => [id.clone()].into(),
+            _ => self.needs().map(|needs| needs.names.clone()).unwrap_or_default(),
+        }
+    }
+
+    pub fn needs(&self) -> Option<&Needs> {
+        match &self.content {
+            Content::Unread => None,
+            Content::Message(body) => Some(&body.needs),
+            Content::Batch(batch) => Some(&batch.needs),
+        }
+    }
+
+    pub fn body(&self) -> Option<&Body<'a>> {
+        match &self.content {
+            Content::Message(body) => Some(body),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn model(&self) -> &str {
+        self.body().map_or("", |body| &body.model)
+    }
+
+    /// This call as a server with Anthropic's paths takes it.
+    pub(crate) fn under(&self, base: &str, headers: Headers, body: Option<Parts<'a>>) -> UpstreamCall<'a> {
+        let mut url = format!("{base}{}", self.operation.path());
+        url.extend(self.query.into_iter().flat_map(|query| ["?", query]));
+        UpstreamCall { method: self.operation.method(), url, headers, body }
+    }
+
+    /// An attempt's headers, without a credential.
+    pub(crate) fn common_headers(&self, config: &Config, takes_beta: impl Fn(&str) -> bool) -> Headers {
+        let content_type = match self.operation {
+            // It holds the boundary of the parts.
+            Operation::Upload => self.headers.get("content-type").map(String::as_str),
+            _ => self.operation.has_body().then_some("application/json"),
+        };
+        headers::for_upstream(self.headers, config, content_type, takes_beta)
+    }
+
+    pub(crate) fn upstream_headers(
+        &self,
+        lease: &Lease,
+        config: &Config,
+        takes_beta: impl Fn(&str) -> bool,
+    ) -> Headers {
+        let dropped = |beta: &str| lease.settings.drop_betas.iter().any(|dropped| dropped == beta);
+        let mut headers = self.common_headers(config, |beta| takes_beta(beta) && !dropped(beta));
+        match &lease.credential {
+            Credential::ApiKey(key) => headers.extend([("x-api-key".into(), key.expose().into())]),
+            Credential::Bearer { token, quota_project } => {
+                headers.insert("authorization".into(), format!("Bearer {}", token.expose()));
+                headers.extend(quota_project.clone().map(|project| ("x-goog-user-project".into(), project)));
+            }
+            // A signature covers the finished call.
+            Credential::Aws(_) => {}
+        }
+        headers
+    }
+
+    /// The edits that every provider makes to `body`, whose model the upstream knows as `model`.
+    pub(crate) fn edits<'e>(&self, body: &Body<'_>, model: &'e str, config: &'e Config) -> Edits<'e> {
+        let keep_first_block = self.headers.contains_key("x-claude-code-session-id");
+        Edits { model, prefix: config.prefix_for(&body.model), keep_first_block, reshape: None }
+    }
+
+    /// The body for a server that takes Anthropic's own form.
+    pub(crate) fn edited(
+        &self,
+        config: &Config,
+        rename: impl Fn(&str) -> String,
+    ) -> Result<Option<Parts<'a>>, ApiError> {
+        match &self.content {
+            Content::Unread => Ok(None),
+            Content::Message(body) => Ok(Some(body.edited(&self.edits(body, &rename(&body.model), config)))),
+            Content::Batch(batch) => {
+                batch.edited(|body| body.splices(&self.edits(body, &rename(&body.model), config))).map(Some)
+            }
+        }
+    }
+}

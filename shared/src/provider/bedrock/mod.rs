@@ -1,0 +1,155 @@
+//! Claude in Amazon Bedrock.
+
+mod errors;
+pub mod eventstream;
+mod models;
+pub mod sigv4;
+
+use alloc::format;
+use alloc::string::String;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{Provider, Reply, UpstreamCall, cloud};
+use crate::account::{Account, Settings};
+use crate::auth::Credential;
+use crate::body::{Edits, Reshape};
+use crate::call::Call;
+use crate::classify::Verdict;
+use crate::config::Config;
+use crate::error::ApiError;
+use crate::features::Feature;
+use crate::operation::Operation;
+use crate::pool::{Bucket, Lane, Lease};
+use crate::splice::Parts;
+use crate::time::Millis;
+
+const LACKS: [Feature; 10] = [
+    Feature::Advisor,
+    Feature::BodyOver20Mb,
+    Feature::CodeExecution,
+    Feature::Containers,
+    Feature::Fallbacks,
+    Feature::Files,
+    Feature::Mcp,
+    Feature::UrlSources,
+    Feature::WebFetch,
+    Feature::WebSearch,
+];
+const FIRST_VERSION: &str = "2023-06-01";
+
+/// Which of Bedrock's APIs an account calls.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Route {
+    #[default]
+    Messages,
+    Mantle,
+    Invoke,
+}
+
+/// The runtime's Messages route cannot count, so Mantle counts for it.
+fn route(settings: &Settings, counting: bool) -> Route {
+    match settings.route.unwrap_or_default() {
+        Route::Messages if counting => Route::Mantle,
+        route => route,
+    }
+}
+
+pub(super) struct Bedrock;
+
+impl Provider for Bedrock {
+    fn serves(&self, Account { settings, .. }: &Account, lane: &Lane) -> bool {
+        let Some(model) = &lane.model else { return false };
+        models::id(settings, model, lane.bucket == Bucket::CountTokens).is_some()
+            && !LACKS.iter().any(|feature| lane.features.contains(feature))
+            && (models::is_before_4_7(model) || !lane.features.contains(&Feature::StructuredOutputs))
+    }
+
+    fn shape<'a>(
+        &self,
+        call: &Call<'a>,
+        lease: &Lease,
+        config: &Config,
+        now: Millis,
+    ) -> Result<UpstreamCall<'a>, ApiError> {
+        let (settings, counting) = (&lease.settings, call.operation == Operation::CountTokens);
+        let (body, model) =
+            call.body().zip(models::id(settings, call.model(), counting)).ok_or_else(cloud::unserved)?;
+        let (route, region) = (route(settings, counting), settings.region.as_deref().unwrap_or_default());
+        let (service, host) = match route {
+            Route::Mantle => ("bedrock-mantle", format!("https://bedrock-mantle.{region}.api.aws")),
+            _ => ("bedrock", format!("https://bedrock-runtime.{region}.amazonaws.com")),
+        };
+        let base = settings.base_url.clone().unwrap_or(host);
+        let mut headers = call.upstream_headers(lease, config, |beta| cloud::takes_beta(beta, body));
+        if models::is_before_4_7(&model) {
+            headers.insert("anthropic-version".into(), FIRST_VERSION.into());
+        }
+        let edits = call.edits(body, &model, config);
+
+        let (path, parts) = if route == Route::Invoke {
+            let version = headers.remove("anthropic-version").filter(|version| version != FIRST_VERSION);
+            let betas = headers.remove("anthropic-beta");
+            if let Some(key) = headers.remove("x-api-key") {
+                headers.insert("authorization".into(), format!("Bearer {key}"));
+            }
+            let reshape = Reshape {
+                version: version.as_deref().unwrap_or("bedrock-2023-05-31"),
+                betas: betas.iter().flat_map(|list| list.split(',')).collect(),
+                drops_model: true,
+                drops_stream: true,
+                adds_max_tokens: counting,
+            };
+            let parts = body.edited(&Edits { reshape: Some(reshape), ..edits });
+            let (action, parts) = match (counting, body.stream) {
+                (true, _) => ("count-tokens", wrapped_for_counting(&parts)),
+                (false, true) => ("invoke-with-response-stream", parts),
+                (false, false) => ("invoke", parts),
+            };
+            (format!("/model/{}/{action}", sigv4::encode(&model)), parts)
+        } else {
+            (format!("/anthropic{}", call.operation.path()), body.edited(&edits))
+        };
+        let mut shaped = UpstreamCall { method: "POST", url: base + &path, headers, body: Some(parts) };
+        if let Credential::Aws(keys) = &lease.credential {
+            sigv4::sign(&mut shaped, keys, region, service, now);
+        }
+        Ok(shaped)
+    }
+
+    fn classify(&self, reply: &Reply, now: Millis) -> Verdict {
+        errors::classify(reply, now)
+    }
+
+    fn judge(&self, operation: &Operation, reply: &mut Reply, now: Millis) -> Verdict {
+        let counting = *operation == Operation::CountTokens;
+        match self.classify(reply, now) {
+            Verdict::Served => {
+                if let Some(count) =
+                    counting.then(|| reply.error_body()).as_ref().and_then(|body| body.get("inputTokens"))
+                {
+                    reply.body = format!("{}", json!({"input_tokens": count})).into_bytes();
+                }
+                Verdict::Served
+            }
+            // Counting has an endpoint and a permission of its own, whose lack must not disable the account.
+            Verdict::CredentialRefused { .. } | Verdict::Unauthenticated if counting => {
+                *reply = ApiError::new(404, "Bedrock does not let this account count tokens").into();
+                Verdict::ModelNotOffered
+            }
+            verdict => {
+                errors::restate(reply, &verdict);
+                verdict
+            }
+        }
+    }
+}
+
+fn wrapped_for_counting<'a>(request: &Parts<'_>) -> Parts<'a> {
+    let mut wrapped = String::from(r#"{"input":{"invokeModel":{"body":""#);
+    STANDARD.encode_string(request.concat(), &mut wrapped);
+    (wrapped + r#""}}}"#).into_bytes().into()
+}

@@ -1,0 +1,41 @@
+//! Bedrock's names for models.
+
+use alloc::format;
+use alloc::string::String;
+
+use super::{Route, route};
+use crate::account::Settings;
+use crate::provider::cloud;
+
+/// `None` if the account cannot be asked for this model. Only the operator may name a profile or an ARN: a
+/// client that did could leave the account's region, or reach another vendor's models.
+pub(super) fn id(settings: &Settings, model: &str, counting: bool) -> Option<String> {
+    let name = settings.renamed(model).unwrap_or(model);
+    let route = route(settings, counting);
+    if !name.starts_with("claude-") {
+        settings.models.as_ref()?;
+        // Counting takes the model itself, not a profile of it.
+        let bare = || name.find("anthropic.claude-").and_then(|at| name.get(at..));
+        return if counting { bare() } else { Some(name) }.map(String::from);
+    }
+    if !name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-') {
+        return None;
+    }
+    let bare = match (route, cloud::dated(name)) {
+        (Route::Mantle, Some((undated, _))) => format!("anthropic.{undated}"),
+        (_, Some((undated, date))) => format!("anthropic.{undated}-{date}-v1:0"),
+        (Route::Messages | Route::Invoke, None) if name == "claude-opus-4-6" => format!("anthropic.{name}-v1"),
+        (_, None) => format!("anthropic.{name}"),
+    };
+    Some(match settings.inference_profile.as_deref().unwrap_or("global") {
+        profile if profile == "none" || counting || route == Route::Mantle => bare,
+        profile => format!("{profile}.{bare}"),
+    })
+}
+
+/// Models before 4.7 know only the first API version. An id that shows no version is taken to be newer.
+pub(super) fn is_before_4_7(id: &str) -> bool {
+    let words = id.split_once("claude-").map_or("", |(_, rest)| rest).split('-');
+    let mut numbers = words.filter(|word| word.len() <= 2).filter_map(|word| word.parse::<u8>().ok());
+    numbers.next().is_some_and(|major| (major, numbers.next().unwrap_or(0)) < (4, 7))
+}

@@ -1,0 +1,59 @@
+//! AWS Signature Version 4, for calls without a query.
+
+use alloc::format;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+use hmac::{Hmac, Mac};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
+
+use crate::auth::AwsKeys;
+use crate::provider::UpstreamCall;
+use crate::time::Millis;
+
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+
+/// One path segment, as AWS encodes it.
+pub(super) fn encode(segment: &str) -> String {
+    utf8_percent_encode(segment, RESERVED).to_string()
+}
+
+/// Signs no header that a client supplies: if AWS read one differently, its refusal would disable the account.
+pub fn sign(call: &mut UpstreamCall<'_>, keys: &AwsKeys, region: &str, service: &str, now: Millis) {
+    let time = now.utc().format("%Y%m%dT%H%M%SZ").to_string();
+    call.headers.insert("x-amz-date".into(), time.clone());
+    call.headers
+        .extend(keys.session_token.as_ref().map(|token| ("x-amz-security-token".into(), token.expose().into())));
+
+    let (host, path) = call.url.split_once("://").and_then(|(_, rest)| rest.split_once('/')).unwrap_or_default();
+    let own = call.headers.iter().filter(|(name, _)| *name == "content-type" || name.starts_with("x-amz-"));
+    let mut signed: Vec<(&str, &str)> = own.map(|(name, value)| (name.as_str(), value.as_str())).collect();
+    signed.push(("host", host));
+    signed.sort_unstable();
+    let names = signed.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(";");
+    let line =
+        |(name, value): &(&str, &str)| format!("{name}:{}\n", value.split_whitespace().collect::<Vec<_>>().join(" "));
+    let lines: String = signed.iter().map(line).collect();
+    // The path as it is sent, encoded once more.
+    let path = path.split('/').map(encode).collect::<Vec<_>>().join("/");
+    let body = call.body.iter().flat_map(|parts| &parts.0).fold(Sha256::new(), Sha256::chain_update).finalize();
+    let request = Sha256::digest(format!("{}\n/{path}\n\n{lines}\n{names}\n{body:x}", call.method));
+
+    let scope = format!("{}/{region}/{service}/aws4_request", now.utc().format("%Y%m%d"));
+    let secret = Zeroizing::new(format!("AWS4{}", keys.secret_access_key.expose()).into_bytes());
+    let key = scope.split('/').fold(secret, |key, part| mac(&key, part));
+    let signature = mac(&key, &format!("AWS4-HMAC-SHA256\n{time}\n{scope}\n{request:x}"));
+    let signature: String = signature.iter().map(|byte| format!("{byte:02x}")).collect();
+    let authorization = format!(
+        "AWS4-HMAC-SHA256 Credential={}/{scope}, SignedHeaders={names}, Signature={signature}",
+        keys.access_key_id
+    );
+    call.headers.insert("authorization".into(), authorization);
+}
+
+fn mac(key: &[u8], text: &str) -> Zeroizing<Vec<u8>> {
+    let tag = Hmac::<Sha256>::new_from_slice(key).map(|mac| mac.chain_update(text).finalize().into_bytes().to_vec());
+    // HMAC takes a key of any length.
+    Zeroizing::new(tag.unwrap_or_default())
+}

@@ -1,0 +1,56 @@
+//! Replaces spans of a text and borrows the rest, so that a large body is never copied here.
+
+use alloc::borrow::Cow;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::ops::Range;
+
+pub(crate) struct Splice {
+    pub(crate) span: Range<usize>,
+    pub(crate) text: String,
+}
+
+impl Splice {
+    pub(crate) fn insert(at: usize, text: String) -> Self {
+        Self { span: at..at, text }
+    }
+}
+
+/// Where `part`, which must be a slice of `whole`, lies in it.
+pub(crate) fn span(whole: &str, part: &str) -> Range<usize> {
+    let start = part.as_ptr().addr().saturating_sub(whole.as_ptr().addr());
+    start..start + part.len()
+}
+
+/// A body to send, in order.
+#[derive(Default)]
+pub struct Parts<'a>(pub Vec<Cow<'a, [u8]>>);
+
+impl<'a> Parts<'a> {
+    /// The spans must not overlap.
+    pub(crate) fn spliced(whole: &'a str, mut splices: Vec<Splice>) -> Self {
+        splices.sort_by_key(|splice| (splice.span.start, splice.span.end));
+        let kept = |range: Range<usize>| Cow::Borrowed(whole.as_bytes().get(range).unwrap_or_default());
+        let (mut parts, mut copied) = (Vec::new(), 0);
+        for Splice { span, text } in splices {
+            parts.extend([kept(copied..span.start), Cow::Owned(text.into_bytes())]);
+            copied = span.end;
+        }
+        parts.push(kept(copied..whole.len()));
+        Self(parts)
+    }
+
+    pub fn size(&self) -> usize {
+        self.0.iter().map(|part| part.len()).sum()
+    }
+
+    pub fn concat(&self) -> Vec<u8> {
+        self.0.concat()
+    }
+}
+
+impl<'a, B: Into<Cow<'a, [u8]>>> From<B> for Parts<'a> {
+    fn from(bytes: B) -> Self {
+        Self(alloc::vec![bytes.into()])
+    }
+}

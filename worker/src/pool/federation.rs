@@ -1,0 +1,53 @@
+//! The gateway's own signing key, for Anthropic's workload identity federation.
+
+use serde_json::Value;
+use tidegate_core::auth::Auth;
+use tidegate_core::error::ApiError;
+use tidegate_core::oauth::federation::{Identity, Wanted};
+
+use super::ledger::Ledger;
+use super::tasks::Shared;
+use super::unavailable;
+use crate::signing;
+
+pub(super) const IDENTITY: &str = "identity";
+
+impl Ledger {
+    /// KV holds only accounts, so a Pool that was rebuilt from it finds the identity in one of them.
+    pub(super) fn identity(&self) -> Result<Option<Identity>, ApiError> {
+        let in_use = self.pool.members.values().find_map(|member| match &member.account.auth {
+            Auth::Federation(link) => Some(link.identity.clone()),
+            _ => None,
+        });
+        Ok(self.unseal(IDENTITY)?.or(in_use))
+    }
+
+    pub(super) fn with_identity(&self, mut account: Value) -> Result<Value, ApiError> {
+        if let Some(identity) = self.identity()? {
+            identity.lend_to(&mut account);
+        }
+        Ok(account)
+    }
+
+    fn identity_that_meets(&self, wanted: &Wanted) -> Result<Option<Value>, ApiError> {
+        let Some(identity) = self.identity()? else { return Ok(None) };
+        Ok(wanted.is_met_by(&identity)?.then(|| identity.public()))
+    }
+}
+
+impl Shared {
+    /// The public half of the identity, which is made on first use.
+    pub(super) async fn federation(&self, request: Value) -> Result<Value, ApiError> {
+        let wanted = Wanted::parse(request)?;
+        if let Some(public) = self.with(|ledger| ledger.identity_that_meets(&wanted))? {
+            return Ok(public);
+        }
+        let made = signing::new_identity(wanted.issuer.clone()).await;
+        let made = made.map_err(|error| unavailable("key generation", &format!("{error:?}")))?;
+        self.with(|ledger| match ledger.identity_that_meets(&wanted)? {
+            // Another request got there while the key was being made.
+            Some(public) => Ok(public),
+            None => ledger.seal(IDENTITY, &made).map(|()| made.public()),
+        })
+    }
+}

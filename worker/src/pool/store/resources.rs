@@ -1,0 +1,79 @@
+//! Which key owns each file, batch and container, and which account holds it.
+
+use serde::Deserialize;
+use tidegate_core::error::ApiError;
+use tidegate_core::resources::{self, Cursor, Kind, Known, Page, PageQuery, Resource};
+use tidegate_core::time::Millis;
+
+use super::{Store, decode, encode, number};
+
+const DELETED: &str = "known = '\"deleted\"'";
+
+#[derive(Deserialize)]
+struct Row {
+    id: String,
+    known: String,
+}
+
+impl Store {
+    pub(crate) fn own(&self, key_id: &str, account_id: &str, resource: &Resource, now: Millis) -> Result<(), ApiError> {
+        let on_conflict = match resource.known {
+            Known::Named => "DO NOTHING".into(),
+            _ => format!("DO UPDATE SET known = ?5, expires = ?6 WHERE known != ?5 AND NOT {DELETED}"),
+        };
+        // The position orders a key's list even when the clock stands still.
+        let position = "(SELECT coalesce(max(position), 0) + 1 FROM resources WHERE key_id = ?1 AND kind = ?3)";
+        let values = [
+            key_id.into(),
+            resource.id.as_str().into(),
+            resource.kind.name().into(),
+            account_id.into(),
+            encode(&resource.known)?,
+            resource.expires(now).map(|expires| expires.0 as f64).into(),
+        ];
+        self.run(
+            &format!("INSERT INTO resources VALUES (?1, ?2, ?3, ?4, ?5, ?6, {position}) ON CONFLICT {on_conflict}"),
+            values,
+        )
+    }
+
+    pub(crate) fn holder(&self, key_id: &str, id: &str) -> Result<Option<String>, ApiError> {
+        self.single("SELECT account_id AS value FROM resources WHERE key_id = ? AND id = ?", [key_id.into(), id.into()])
+    }
+
+    pub(crate) fn holder_of_newest_file(&self, key_id: &str) -> Result<Option<String>, ApiError> {
+        let sql =
+            "SELECT account_id AS value FROM resources WHERE key_id = ? AND kind = ? ORDER BY position DESC LIMIT 1";
+        self.single(sql, [key_id.into(), Kind::File.name().into()])
+    }
+
+    pub(crate) fn page(&self, key_id: &str, query: &PageQuery) -> Result<Page, ApiError> {
+        let position = |id: &str| {
+            let sql = "SELECT position AS value FROM resources WHERE key_id = ? AND id = ?";
+            self.single::<u64>(sql, [key_id.into(), id.into()])?.map(number).ok_or_else(|| resources::not_found(id))
+        };
+        let (condition, order, bound) = match &query.cursor {
+            Cursor::Newest => ("position > ?", "DESC", number(0)),
+            Cursor::OlderThan(id) => ("position < ?", "DESC", position(id)?),
+            Cursor::NewerThan(id) => ("position > ?", "ASC", position(id)?),
+            Cursor::Only(ids) => ("id IN (SELECT value FROM json_each(?))", "DESC", encode(ids)?),
+        };
+        let sql = format!(
+            "SELECT id, known FROM resources WHERE key_id = ? AND kind = ? AND NOT {DELETED} AND {condition}
+             ORDER BY position {order} LIMIT ?"
+        );
+        let mut rows: Vec<Row> =
+            self.query(&sql, [key_id.into(), query.kind.name().into(), bound, number(query.limit as u64 + 1)])?;
+        let has_more = rows.len() > query.limit;
+        rows.truncate(query.limit);
+        if order == "ASC" {
+            rows.reverse();
+        }
+        let resource = |row: Row| Ok(Resource { known: decode(&row.id, &row.known)?, id: row.id, kind: query.kind });
+        Ok(Page { resources: rows.into_iter().map(resource).collect::<Result<_, ApiError>>()?, has_more })
+    }
+
+    pub(crate) fn expire_resources(&self, now: Millis) -> Result<(), ApiError> {
+        self.run("DELETE FROM resources WHERE expires <= ?", [number(now.0)])
+    }
+}
