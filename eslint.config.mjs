@@ -4,5 +4,6 @@ import globals from "globals";
 export default [
   { ignores: ["target", "worker/build", ".wrangler", ".tidegate"] },
   js.configs.recommended,
-  { languageOptions: { globals: globals.node } },
+  { ignores: ["worker/src"], languageOptions: { globals: globals.node } },
+  { files: ["worker/src/dashboard/*.js", "tests/dashboard.test.mjs"], languageOptions: { globals: globals.browser } },
 ];

@@ -65,9 +65,10 @@ for (const kv of ["in step", "stale", "failing"]) {
 
 test("a 500 from the token server backs off and disables nothing; invalid_grant disables, with the command", async (t) => {
   const { gateway, tokens } = await setUp(t);
-  tokens.failures = [[500, { error: "invalid_grant" }]];
+  // A request waits out the first back-off, of 2 s, but not the second.
+  tokens.failures = Array(2).fill([500, { error: "invalid_grant" }]);
   for (let i = 0; i < 2; i++) await assertError(await gateway.call(), 503, "pool_exhausted");
-  assert.deepEqual([(await gateway.account("gcp")).status, tokens.requests.length], ["cooling_down", 1]);
+  assert.deepEqual([(await gateway.account("gcp")).status, tokens.requests.length], ["cooling_down", 2]);
   tokens.life = 1;
   await until(async () => (await gateway.call()).ok, "the back-off to end");
 

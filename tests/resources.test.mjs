@@ -97,6 +97,27 @@ for (const stream of [false, true]) {
   });
 }
 
+test("a thread continues on its account, for its key alone", async (t) => {
+  const { sdk, stranger } = await poolOfThree(t);
+  let { id } = await sdk.messages.create(ask({ thread: { type: "create" } }));
+  const next = () => ask({ thread: { type: "continue", previous_message_id: id } });
+  for (let i = 0; i < 3; i++) ({ id } = await sdk.messages.stream(next()).finalMessage());
+  await assert.rejects(stranger.messages.create(next()), (error) => error.error.error.details.error_code === "thread_not_found");
+});
+
+test("a key's uploads stay together though its code makes files elsewhere, and a batch's id is no file", async (t) => {
+  const { sdk } = await poolOfThree(t);
+  const files = [];
+  for (let i = 0; i < 3; i++) {
+    files.push(await upload(sdk));
+    await sdk.messages.create(ask({ tools: [{ type: "code_execution_20250825", name: "code_execution" }] }));
+  }
+  await sdk.messages.create(naming(...files));
+  const { id } = await sdk.messages.batches.create(batchOf(ask()));
+  await sdk.files.delete(id).catch(() => {});
+  assert.deepEqual(await ids(sdk.messages.batches.list()), [id]);
+});
+
 test("a pinned request waits for its account, and says so when files are on two or the account is gone", async (t) => {
   const gateway = await gatewayWith(t, { a: "healthy", b: "healthy" });
   const first = await upload(gateway.sdk());
@@ -124,7 +145,8 @@ test("batched requests get the prefix and the model rules of direct ones", async
 
 test("a create fails over after a refusal, and is never repeated when its outcome is unknown", async (t) => {
   for (const unknown of [(response) => response.destroy(), (response) => sendJson(response, 500, {})]) {
-    const gateway = await gatewayWith(t, { a: "throttled", b: unknown, c: "healthy" });
+    const outOfScope = (response) => sendJson(response, 403, { type: "error", error: { type: "permission_error", message: "Out of scope" } });
+    const gateway = await gatewayWith(t, { scoped: outOfScope, a: "throttled", b: unknown, c: "healthy" });
     const sdk = gateway.sdk({ maxRetries: 2 });
     await assert.rejects(upload(sdk), (error) => error.status >= 500);
     await assert.rejects(sdk.messages.batches.create(batchOf(ask())), (error) => error.status >= 500);

@@ -1,5 +1,4 @@
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
 import { generateKeyPairSync } from "node:crypto";
 import { once } from "node:events";
 import { existsSync, readFileSync, readdirSync, writeFileSync } from "node:fs";
@@ -8,7 +7,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import Anthropic from "@anthropic-ai/sdk";
-import { chromium } from "playwright-core";
+import { startBrowser } from "./support/browser.mjs";
 import { scratch } from "./support/environment.mjs";
 import { ask, gatewayWith, until } from "./support/gateway.mjs";
 import { approve, startIdentityProvider } from "./support/identity-provider.mjs";
@@ -58,9 +57,7 @@ test("the CLI signs in through Chromium, past a busy port and stray requests, an
   assert.notEqual(new URL(login.redirect).port, String(busy.address().port));
   for (const stray of ["/favicon.ico", "/?code=x&state=wrong", "/?error=access_denied"]) assert.equal((await fetch(login.redirect + stray)).status, 404);
 
-  const executablePath = process.env.CHROMIUM || execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim();
-  const browser = await chromium.launch({ executablePath, args: ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"] });
-  t.after(() => browser.close());
+  const browser = await startBrowser(t);
   const page = await browser.newPage();
   await page.goto(await login.opened());
   await page.fill("[name=login]", "operator");

@@ -24,7 +24,7 @@ test("no secret or prompt is readable in the data folder, the log or a reply", a
   const echoes = (response, call) => sendJson(response, 400, { type: "error", error: { type: "invalid_request_error", message: `key: ${call.key}` } });
   const gateway = await gatewayWith(t, { revoked: "revoked", echoing: echoes });
   const replies = [await (await gateway.call()).text()];
-  for (const path of ["/admin/accounts", "/admin/pool", "/admin/keys", "/admin/config", "/health"]) {
+  for (const path of ["/admin/accounts", "/admin/pool", "/admin/keys", "/admin/config", "/admin/overview", "/admin/usage", "/health"]) {
     replies.push(JSON.stringify(await gateway.admin("GET", path)));
   }
   await gateway.logged(1);

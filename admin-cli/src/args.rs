@@ -1,6 +1,7 @@
 //! The command line. No argument takes a secret: arguments show in process lists and shell history.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 use serde::Serialize;
@@ -61,7 +62,21 @@ pub enum Command {
     #[command(subcommand)]
     Config(Config),
     /// Show each account's state, and why it is out
-    Status,
+    Status {
+        /// Keep showing it, with spend, traffic and recent requests
+        #[arg(long)]
+        watch: bool,
+    },
+    /// Show tokens and cost by day, key, account and model
+    Usage(Usage),
+    /// Open the dashboard in a browser, with the read-only token
+    Dashboard {
+        /// Only print its address
+        #[arg(long)]
+        no_open: bool,
+    },
+    /// Print the read-only token, for /metrics and the dashboard
+    ReadToken,
     /// Stream one short, billed reply through the gateway
     TestCall(TestCall),
 }
@@ -90,6 +105,15 @@ pub enum Accounts {
     Import(ImportAccount),
     /// List the accounts
     List,
+    /// Change an account's fields
+    Set {
+        id: String,
+        /// Restore a field's default; repeat for more
+        #[arg(long, value_name = "FIELD")]
+        unset: Vec<String>,
+        #[command(flatten)]
+        fields: AccountFields,
+    },
     /// Delete an account and its credential
     Remove { id: String },
     /// Put an account back in use, clearing its cooldowns
@@ -234,6 +258,9 @@ pub struct AccountFields {
     /// Share of round-robin traffic [default: 1]
     #[arg(long)]
     pub weight: Option<u64>,
+    /// The most messages a minute to send it
+    #[arg(long)]
+    pub rpm: Option<u64>,
     /// Accounts in one group rest together when one is throttled
     #[arg(long)]
     pub quota_group: Option<String>,
@@ -249,11 +276,88 @@ pub struct AccountFields {
 #[derive(Subcommand)]
 pub enum Keys {
     /// Make a key, and print the lines that an agent needs
-    Create { name: String },
-    /// List the keys
+    Create {
+        name: String,
+        #[command(flatten)]
+        limits: KeyLimits,
+    },
+    /// Change a key's name or limits
+    Set {
+        id: String,
+        /// A new name
+        #[arg(long)]
+        name: Option<String>,
+        /// Lift a limit, such as budget_usd; repeat for more
+        #[arg(long, value_name = "FIELD")]
+        unset: Vec<String>,
+        #[command(flatten)]
+        limits: KeyLimits,
+    },
+    /// List the keys, with their spend and limits
     List,
     /// Revoke a key, from its next request on
     Revoke { id: String },
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Limits")]
+pub struct KeyLimits {
+    /// Requests a minute
+    #[arg(long)]
+    pub rpm: Option<u64>,
+    /// Requests at once
+    #[arg(long)]
+    pub max_concurrent: Option<u64>,
+    /// Allow only this model, where a final * matches any ending; repeat for more
+    #[arg(long = "model", value_name = "NAME")]
+    pub models: Option<Vec<String>>,
+    /// Dollars for each period
+    #[arg(long, value_parser = dollars)]
+    pub budget_usd: Option<f64>,
+    /// day or month, by UTC [default: month]
+    #[arg(long)]
+    pub budget_period: Option<String>,
+    /// How long the key lasts, such as 12h or 30d
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    pub expires_in: Option<Duration>,
+    /// When the key ends, such as 2027-01-31T00:00:00Z
+    #[arg(long, value_name = "TIME", conflicts_with = "expires_in")]
+    pub expires_at: Option<String>,
+}
+
+/// NaN and infinity would become null in JSON, which is no budget at all.
+fn dollars(text: &str) -> Result<f64, &'static str> {
+    text.trim_start_matches('$')
+        .parse()
+        .ok()
+        .filter(|usd: &f64| usd.is_finite())
+        .ok_or("must be a number such as 12.50")
+}
+
+#[derive(Args, Serialize)]
+pub struct Usage {
+    /// The first day, by UTC
+    #[arg(long, value_name = "YYYY-MM-DD")]
+    pub from: Option<String>,
+    /// The last day
+    #[arg(long, value_name = "YYYY-MM-DD")]
+    pub to: Option<String>,
+    /// Only the keys with this id or name
+    #[arg(long)]
+    pub key: Option<String>,
+    /// Only this account
+    #[arg(long)]
+    pub account: Option<String>,
+    /// Only this model
+    #[arg(long)]
+    pub model: Option<String>,
+    /// Some of day, key, account, model and batch, with commas between [default: all]
+    #[arg(long, value_name = "LIST")]
+    pub group_by: Option<String>,
+    /// Print CSV
+    #[arg(long, conflicts_with = "json")]
+    #[serde(skip)]
+    pub csv: bool,
 }
 
 #[derive(Subcommand)]

@@ -8,12 +8,13 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tidegate_core::account::origin;
-use tidegate_core::admin::{AccountView, PoolView};
+use tidegate_core::admin::{AccountView, Overview, PoolView};
 use tidegate_core::error::FieldError;
 use tidegate_core::headers::USER_AGENT;
 use tidegate_core::is_name;
-use tidegate_core::keys::{KeyRecord, NewKey};
+use tidegate_core::keys::{self, KeyView, NewKey};
 use tidegate_core::secret::Secret;
+use tidegate_core::spending::Report;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -76,16 +77,43 @@ impl Client {
         self.admin(Method::POST, "federation", Some(&json!({"issuer": issuer, "rotate": rotate})))
     }
 
-    pub fn keys(&self) -> Result<Vec<KeyRecord>, Error> {
+    pub fn keys(&self) -> Result<Vec<KeyView>, Error> {
         #[derive(Deserialize)]
         struct Listing {
-            keys: Vec<KeyRecord>,
+            keys: Vec<KeyView>,
         }
         self.admin::<Listing>(Method::GET, "keys", None).map(|listing| listing.keys)
     }
 
     pub fn create_key(&self, name: &str) -> Result<NewKey, Error> {
-        self.admin(Method::POST, "keys", Some(&json!({"name": name})))
+        self.create_limited_key(&json!({"name": name}))
+    }
+
+    /// `key` has a `name`, and any of the limits that the admin API takes.
+    pub fn create_limited_key(&self, key: &Value) -> Result<NewKey, Error> {
+        self.admin(Method::POST, "keys", Some(key))
+    }
+
+    pub fn change_key(&self, id: &str, patch: &Value) -> Result<KeyView, Error> {
+        self.admin(Method::PATCH, &item("keys", id)?, Some(patch))
+    }
+
+    /// The text fields of `query` are the route's parameters.
+    pub fn usage(&self, query: &Value) -> Result<Report, Error> {
+        let pairs = query.as_object().into_iter().flatten().filter_map(|(name, value)| Some((name, value.as_str()?)));
+        self.admin(
+            Method::GET,
+            &format!("usage?{}", form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()),
+            None,
+        )
+    }
+
+    pub fn overview(&self) -> Result<Overview, Error> {
+        self.admin(Method::GET, "overview", None)
+    }
+
+    pub fn read_only_token(&self) -> Secret {
+        keys::read_only_token(&self.token)
     }
 
     pub fn revoke_key(&self, id: &str) -> Result<Value, Error> {

@@ -3,9 +3,12 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
-use comfy_table::{Table, presets};
+use comfy_table::{Row, Table, presets};
 use serde::Serialize;
-use tidegate_core::admin::{AccountView, Status};
+use tidegate_core::admin::AccountView;
+use tidegate_core::keys::KeyView;
+use tidegate_core::limits::Period;
+use tidegate_core::time::Millis;
 
 use crate::args::Global;
 
@@ -24,7 +27,7 @@ pub fn printable(text: &str) -> String {
     text.replace(|c: char| c.is_control() && c != '\n' && c != '\t', "\u{fffd}")
 }
 
-pub fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+pub fn table(header: impl Into<Row>, rows: impl Iterator<Item = impl Into<Row>>) -> String {
     Table::new().load_preset(presets::NOTHING).set_header(header).add_rows(rows).trim_fmt()
 }
 
@@ -33,17 +36,12 @@ pub fn accounts(accounts: &[AccountView]) -> String {
         return "No accounts yet. Add one with `tidegate accounts add`.".into();
     }
     let rows = accounts.iter().map(|account| {
-        let status = match account.status {
-            Status::Available => "available",
-            Status::CoolingDown => "cooling_down",
-            Status::Disabled => "disabled",
-        };
         [
             account.settings.id.clone(),
             account.settings.provider.name().into(),
             account.settings.priority.to_string(),
             account.settings.weight.to_string(),
-            status.into(),
+            account.status.name().into(),
             account.cooldown_remaining_secs.map(duration).unwrap_or_default(),
             account
                 .last_error
@@ -55,6 +53,37 @@ pub fn accounts(accounts: &[AccountView]) -> String {
         ]
     });
     table(["ID", "PROVIDER", "PRIORITY", "WEIGHT", "STATUS", "BACK IN", "WHY"], rows)
+}
+
+pub fn keys(keys: &[KeyView], now: Millis) -> String {
+    if keys.is_empty() {
+        return "No keys yet. Make one with `tidegate keys create NAME`.".into();
+    }
+    let rows = keys.iter().map(|KeyView { record, balance }| {
+        let limits = &record.limits;
+        let budget = limits.budget_usd.map(|usd| format!(" of {}", dollars(usd))).unwrap_or_default();
+        let period = if limits.budget_period == Period::Day { "today" } else { "this month" };
+        let others = [
+            limits.rpm.map(|rpm| format!("{rpm} a minute")),
+            limits.max_concurrent.map(|most| format!("{most} at once")),
+            limits.models.as_ref().map(|models| models.join(" ")),
+            limits.expires_at.map(|at| {
+                if at > now { format!("expires in {}", duration(now.secs_until(at))) } else { "expired".into() }
+            }),
+        ];
+        [
+            record.id.clone(),
+            record.name.clone(),
+            duration(record.created_at.secs_until(now)),
+            format!("{}{budget} {period}", dollars(balance.spent_usd)),
+            others.into_iter().flatten().collect::<Vec<_>>().join(", "),
+        ]
+    });
+    table(["ID", "NAME", "AGE", "SPENT", "LIMITS"], rows)
+}
+
+pub fn dollars(usd: f64) -> String {
+    format!("${usd:.*}", if usd > 0.0 && usd < 1.0 { 4 } else { 2 })
 }
 
 pub fn duration(secs: u64) -> String {

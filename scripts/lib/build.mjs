@@ -10,7 +10,7 @@ export const WORKER_BUILD = join(ROOT, "worker", "build");
 function sourceDigest() {
   const sources = ["shared/src", "worker/src"].flatMap((folder) =>
     readdirSync(join(ROOT, folder), { recursive: true, encoding: "utf8" })
-      .filter((name) => name.endsWith(".rs"))
+      .filter((name) => name.includes("."))
       .map((name) => join(folder, name)),
   );
   const manifests = ["Cargo.toml", "Cargo.lock", "shared/Cargo.toml", "worker/Cargo.toml", "scripts/lib/build.mjs"];

@@ -14,7 +14,7 @@ import { CLI, ROOT, npmBin, parsePort, step, supervise } from "./shell.mjs";
 
 /**
  * @param {string[]} args
- * @param {{profile: string, prepare: (cli: Cli) => Promise<string>}} [variant] `prepare` gives the next step.
+ * @param {{profile: string, prepare: (cli: Cli, url: string) => Promise<string>}} [variant] `prepare` gives the next step.
  */
 export async function start(args, variant) {
   const { values } = parseArgs({
@@ -49,7 +49,7 @@ export async function start(args, variant) {
     const profile = variant?.profile ?? (defaultProfileIsFree(url) ? "default" : "local");
     cli(["login", "--profile", profile]);
     const tidegate = profile === "default" ? "tidegate" : `tidegate --profile ${profile}`;
-    const next = variant ? await variant.prepare(cli) : "accounts add";
+    const next = variant ? await variant.prepare(cli, url) : "accounts add";
     console.log(`
 Tidegate is running. An agent needs:
 

@@ -31,6 +31,8 @@ pub struct Settings {
     pub priority: u64,
     pub weight: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub rpm: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub base_url: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub workspace_id: Option<String>,
@@ -93,6 +95,7 @@ impl Account {
             provider,
             priority: fields.number("priority", 0..=1000, 0)?,
             weight: fields.number("weight", 1..=1000, 1)?,
+            rpm: fields.optional_number("rpm", 1..=1_000_000)?,
             base_url: fields
                 .optional::<String>("base_url", "a URL", |_| true)?
                 .map(|url| origin("base_url", &url))

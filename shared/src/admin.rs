@@ -7,8 +7,12 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use crate::account::Settings;
+use crate::config::{Mode, Strategy};
 use crate::health::{Deadlines, State};
+use crate::keys::KeyView;
 use crate::pool::{Member, Pool};
+use crate::spending::Row;
+use crate::stats::{Point, Recent};
 use crate::time::Millis;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,6 +21,32 @@ pub enum Status {
     Available,
     CoolingDown,
     Disabled,
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Available => "available",
+            Self::CoolingDown => "cooling_down",
+            Self::Disabled => "disabled",
+        }
+    }
+}
+
+/// All that the dashboard and `status --watch` show.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Overview {
+    pub time: Millis,
+    pub mode: Mode,
+    pub strategy: Strategy,
+    pub pool: PoolView,
+    pub in_flight: usize,
+    pub today: Row,
+    /// The keys that have spent most this month.
+    pub keys: Vec<KeyView>,
+    pub minutes: Vec<Point>,
+    pub hours: Vec<Point>,
+    pub recent: Vec<Recent>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -109,7 +139,7 @@ impl Pool {
             accounts_disabled: count(Status::Disabled),
         };
         let serves = |member: &Member| !member.is_disabled() && member.resting_until(now).is_none();
-        let status = if self.config.mode == crate::config::Mode::Passthrough {
+        let status = if self.config.mode == Mode::Passthrough {
             PoolStatus::Healthy
         } else if !self.members.values().any(serves) {
             PoolStatus::Unhealthy

@@ -6,14 +6,17 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
+use sha2::{Digest, Sha256};
+
 use crate::auth::Credential;
 use crate::body::{Batch, Body, BodyError, Edits};
 use crate::config::Config;
+use crate::desk::{Ask, RequestId};
 use crate::error::ApiError;
-use crate::features::Needs;
+use crate::features::{Feature, Needs};
 use crate::headers::{self, Headers};
 use crate::operation::Operation;
-use crate::pool::{Bucket, Lane, Lease};
+use crate::pool::{Bucket, Lane, Lease, Tried};
 use crate::provider::UpstreamCall;
 use crate::splice::Parts;
 
@@ -46,7 +49,38 @@ pub struct Call<'a> {
 }
 
 impl<'a> Call<'a> {
-    pub fn lane(&self) -> Lane {
+    /// What to tell the Pool. `key_hash` keeps one key's conversations apart from another's.
+    pub fn ask(&self, id: RequestId, key_hash: &str) -> Ask {
+        let estimate = match &self.content {
+            Content::Message(body) if self.operation == Operation::Messages => [body.estimate(false)].into(),
+            Content::Batch(batch) => batch.estimate.clone(),
+            _ => Vec::new(),
+        };
+        let conversation = self.conversation(key_hash);
+        Ask {
+            id,
+            lane: self.lane(),
+            names: self.names(),
+            conversation,
+            estimate,
+            passes_through: false,
+            tried: Tried::default(),
+        }
+    }
+
+    fn conversation(&self, key_hash: &str) -> Option<String> {
+        let body = self.body()?;
+        let named = |header| self.headers.get(header).filter(|session| !session.is_empty());
+        let mut hash = Sha256::new_with_prefix(key_hash);
+        match ["x-tidegate-session", "x-claude-code-session-id"].into_iter().find_map(named) {
+            Some(session) => hash.update(session),
+            None if body.leaves_state() => body.hash_opening(&mut hash),
+            None => return None,
+        }
+        Some(format!("{:.24x}", hash.finalize()))
+    }
+
+    fn lane(&self) -> Lane {
         let bucket = match &self.operation {
             Operation::Messages if self.body().is_some_and(|body| body.fast) => Bucket::Fast,
             Operation::Messages => Bucket::Messages,
@@ -56,26 +90,37 @@ impl<'a> Call<'a> {
             Operation::CreateBatch => Bucket::Batches,
             Operation::List(_) | Operation::Item { .. } => Bucket::Lookups,
         };
+        let batched = match &self.content {
+            Content::Batch(batch) => batch.models.iter(),
+            _ => Default::default(),
+        };
         Lane {
             bucket,
             model: self.body().map(|body| body.model.clone()),
-            batched_models: match &self.content {
-                Content::Batch(batch) => batch.models.iter().cloned().collect(),
-                _ => Vec::new(),
-            },
+            more_models: self
+                .needs()
+                .into_iter()
+                .flat_map(|needs| &needs.other_models)
+                .chain(batched)
+                .cloned()
+                .collect(),
             features: self.needs().map(|needs| needs.features.clone()).unwrap_or_default(),
         }
     }
 
     /// The files, batches and containers that it names.
-    pub fn names(&self) -> BTreeSet<String> {
+    fn names(&self) -> BTreeSet<String> {
         match &self.operation {
             Operation::Item { id, .. } => [id.clone()].into(),
             _ => self.needs().map(|needs| needs.names.clone()).unwrap_or_default(),
         }
     }
 
-    pub fn needs(&self) -> Option<&Needs> {
+    pub fn is_threaded(&self) -> bool {
+        self.needs().is_some_and(|needs| needs.features.contains(&Feature::Threads))
+    }
+
+    fn needs(&self) -> Option<&Needs> {
         match &self.content {
             Content::Unread => None,
             Content::Message(body) => Some(&body.needs),

@@ -50,6 +50,23 @@ impl Verdict {
         Self::Throttled { until: stated.clamp(now.plus_secs(1), now.plus_secs(LONGEST_REST_SECS)) }
     }
 
+    /// A metrics label.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Served => "served",
+            Self::Rejected => "rejected",
+            Self::WrongLocation => "wrong_location",
+            Self::ClientLeft => "client_left",
+            Self::Throttled { .. } => "throttled",
+            Self::OutOfCredit { .. } => "out_of_credit",
+            Self::CredentialRefused { .. } => "credential_refused",
+            Self::Unauthenticated => "unauthenticated",
+            Self::ModelNotOffered => "model_not_offered",
+            Self::BetaRefused => "beta_refused",
+            Self::Fault { .. } => "fault",
+        }
+    }
+
     /// Whether another attempt might do better.
     pub fn fails_over(&self) -> bool {
         !matches!(self, Self::Served | Self::Rejected | Self::WrongLocation | Self::ClientLeft)

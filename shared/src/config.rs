@@ -8,10 +8,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::error::FieldError;
-use crate::fields::{Fields, is_model, is_name};
+use crate::fields::{Fields, covers, is_model, is_name};
+use crate::prices::{OwnPrice, OwnPrices};
 use crate::{headers, scope};
 
 const DAY_SECS: u64 = 86_400;
+const PRICES_RULE: &str = "a map of model names to dollars for a million tokens: `input`, `output`, and optionally \
+    `cache_read`, `cache_write_5m` and `cache_write_1h`";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -21,18 +24,20 @@ pub enum Mode {
     Passthrough,
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Strategy {
     #[default]
     RoundRobin,
     FirstAvailable,
+    Headroom,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Config {
     pub mode: Mode,
     pub strategy: Strategy,
+    pub affinity: bool,
     pub cooldown_secs: u64,
     pub refresh_interval_secs: u64,
     pub refresh_threshold_secs: u64,
@@ -44,6 +49,8 @@ pub struct Config {
     pub headers: BTreeMap<String, String>,
     /// Where passthrough mode sends calls, if not to Anthropic.
     pub upstream_url: Option<String>,
+    pub prices: OwnPrices,
+    pub usage_retention_days: u64,
 }
 
 impl Config {
@@ -52,7 +59,10 @@ impl Config {
         let mut fields = Fields::of("", value)?;
         let config = Self {
             mode: fields.optional("mode", "`pool` or `passthrough`", |_| true)?.unwrap_or_default(),
-            strategy: fields.optional("strategy", "`round_robin` or `first_available`", |_| true)?.unwrap_or_default(),
+            strategy: fields
+                .optional("strategy", "`round_robin`, `first_available` or `headroom`", |_| true)?
+                .unwrap_or_default(),
+            affinity: fields.optional("affinity", "true or false", |_| true)?.unwrap_or(true),
             cooldown_secs: fields.number("cooldown_secs", 1..=31 * DAY_SECS, 7200)?,
             refresh_interval_secs: fields.number("refresh_interval_secs", 1..=DAY_SECS, 300)?,
             refresh_threshold_secs: fields.number("refresh_threshold_secs", 1..=DAY_SECS, 900)?,
@@ -75,6 +85,12 @@ impl Config {
                 .optional::<String>("upstream_url", "a URL", |_| true)?
                 .map(|url| upstream_url(&url))
                 .transpose()?,
+            prices: fields
+                .optional::<OwnPrices>("prices", PRICES_RULE, |all| {
+                    all.keys().all(is_model) && all.values().all(OwnPrice::is_valid)
+                })?
+                .unwrap_or_default(),
+            usage_retention_days: fields.number("usage_retention_days", 1..=3660, 400)?,
         };
         fields.finish()?;
         Ok(config)
@@ -84,10 +100,10 @@ impl Config {
         Self::parse(Fields::patched(json!(self), patch)?)
     }
 
-    /// An exempt name that ends in `*` covers every model that starts with it.
     pub fn prefix_for(&self, model: &str) -> Option<&str> {
-        let covers = |name: &String| name.strip_suffix('*').map_or(name == model, |start| model.starts_with(start));
-        self.system_prefix.as_deref().filter(|_| !self.system_prefix_exempt_models.iter().any(covers))
+        self.system_prefix
+            .as_deref()
+            .filter(|_| !self.system_prefix_exempt_models.iter().any(|name| covers(name, model)))
     }
 }
 

@@ -29,11 +29,25 @@ pub struct ApiError {
     pub retry_after_secs: Option<u64>,
     /// Present when no account can serve.
     pub pool: Option<Counts>,
+    /// A 429 that no retry will cure.
+    #[serde(default)]
+    pub budget_spent: bool,
+    /// An `error_code` of the API that clients act on.
+    pub code: Option<String>,
 }
 
 impl ApiError {
     pub fn new(status: u16, message: impl Into<String>) -> Self {
-        Self { status, message: message.into(), retry_after_secs: None, pool: None }
+        Self { status, message: message.into(), retry_after_secs: None, pool: None, budget_spent: false, code: None }
+    }
+
+    #[must_use]
+    pub fn retry_after(self, secs: u64) -> Self {
+        Self { retry_after_secs: Some(secs), ..self }
+    }
+
+    pub(crate) fn budget_spent(message: String, resets_in_secs: u64) -> Self {
+        Self { budget_spent: true, ..Self::new(429, message).retry_after(resets_in_secs) }
     }
 
     pub(crate) fn pool_exhausted(counts: Counts, retry_after_secs: Option<u64>) -> Self {
@@ -44,12 +58,13 @@ impl ApiError {
                 counts.accounts_cooling, counts.accounts_disabled
             ),
         };
-        Self { status: 503, message, retry_after_secs, pool: Some(counts) }
+        Self { retry_after_secs, pool: Some(counts), ..Self::new(503, message) }
     }
 
     pub fn kind(&self) -> &'static str {
         match self.status {
             _ if self.pool.is_some() => "pool_exhausted",
+            _ if self.budget_spent => "billing_error",
             401 => "authentication_error",
             402 => "billing_error",
             403 => "permission_error",
@@ -66,8 +81,10 @@ impl ApiError {
 
     pub fn envelope(&self) -> Value {
         let mut error = json!({"type": self.kind(), "message": self.message});
-        if let (Some(counts), Some(fields)) = (&self.pool, error.as_object_mut()) {
-            fields.insert("details".into(), json!(counts));
+        let details =
+            self.pool.map(|counts| json!(counts)).or_else(|| Some(json!({"error_code": self.code.as_ref()?})));
+        if let (Some(details), Some(fields)) = (details, error.as_object_mut()) {
+            fields.insert("details".into(), details);
         }
         json!({"type": "error", "error": error})
     }

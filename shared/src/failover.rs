@@ -1,6 +1,5 @@
 //! One request's attempts: how many, how soon, and which error the client gets in the end.
 
-use alloc::collections::BTreeSet;
 use alloc::format;
 use alloc::string::String;
 
@@ -10,6 +9,7 @@ use crate::error::ApiError;
 use crate::headers;
 use crate::pool::{Lease, Tried};
 use crate::provider::{Reply, text_at};
+use crate::secret::redacted;
 
 /// Keeps a request, with its Pool calls, well inside Cloudflare's limit on subrequests.
 pub const MAX_ATTEMPTS: usize = 10;
@@ -22,7 +22,8 @@ const LONGEST_PAUSE_MS: u64 = 1000;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Rank {
     ModelNotOffered,
-    BetaRefused,
+    /// A beta, or a create, that the account does not take.
+    Unsupported,
     Fault,
     Throttle,
 }
@@ -61,7 +62,7 @@ impl Failover {
             Repeat::Never => {
                 let again =
                     ApiError::new(503, "an account refused the upload, which was too large to keep; send it again");
-                *reply = ApiError { retry_after_secs: Some(1), ..again }.into();
+                *reply = again.retry_after(1).into();
             }
             Repeat::Freely | Repeat::IfRefused => return false,
         }
@@ -84,8 +85,8 @@ impl Failover {
         let rank = match verdict {
             Verdict::Throttled { .. } => Some(Rank::Throttle),
             Verdict::Fault { .. } => Some(Rank::Fault),
-            Verdict::ModelNotOffered => Some(Rank::ModelNotOffered),
-            Verdict::BetaRefused => Some(Rank::BetaRefused),
+            Verdict::ModelNotOffered if self.repeat == Repeat::Freely => Some(Rank::ModelNotOffered),
+            Verdict::BetaRefused | Verdict::ModelNotOffered => Some(Rank::Unsupported),
             // The operator's billing and credentials are not the client's business.
             _ => None,
         };
@@ -104,6 +105,14 @@ impl Failover {
         half + u64::from(random) % half
     }
 
+    /// Notes that the pool asked for a wait, and gives it with some jitter. A resting account may then be tried again.
+    pub fn waited(&mut self, ms: u64, random: u16) -> u64 {
+        self.tried.waits += 1;
+        self.tried.waited_ms += ms;
+        self.tried.may_repeat = self.faults < FAULTS_BEFORE_NO_REPEAT;
+        ms + u64::from(random) % FIRST_PAUSE_MS
+    }
+
     /// The reply for a request to which the pool gives no further lease.
     pub fn give_up(self, refusal: ApiError) -> Reply {
         let nothing_to_wait_for = refusal.pool.is_some() && refusal.retry_after_secs.is_none();
@@ -113,7 +122,7 @@ impl Failover {
             {
                 reply
             }
-            Some((Rank::BetaRefused, reply)) if refusal.status != 401 && refusal.retry_after_secs.is_none() => reply,
+            Some((Rank::Unsupported, reply)) if refusal.status != 401 && refusal.retry_after_secs.is_none() => reply,
             // Another account is free, so the throttled one's wait does not apply.
             Some((Rank::Throttle, mut reply)) if nothing_to_wait_for => {
                 headers::advise_retry(&mut reply.headers, 1);
@@ -156,14 +165,7 @@ pub fn presentable(mut reply: Reply, verdict: &Verdict, lease: &Lease) -> Reply 
         let project = lease.settings.project.as_ref().map(|project| format!("projects/{project}"));
         let host = lease.settings.resource.as_ref().map(|resource| format!("{resource}.services"));
         let private = lease.credential.secrets().chain(project.as_deref()).chain(host.as_deref());
-        let arns =
-            text.split(|c: char| c.is_whitespace() || "\"\\,".contains(c)).filter(|word| word.starts_with("arn:aws"));
-        let found: BTreeSet<&str> = private.filter(|word| text.contains(word)).chain(arns.take(16)).collect();
-        if !found.is_empty() {
-            // In reverse order, so that a word goes before any word that it starts with.
-            reply.body =
-                found.iter().rfold(String::from(&*text), |text, word| text.replace(word, "[redacted]")).into_bytes();
-        }
+        reply.body = redacted(&text, private).into_bytes();
         return reply;
     };
     let mut own = Reply::from(error);

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::body::BodyError;
 use crate::json;
 
+pub(crate) const MOST_MODELS: usize = 32;
 const MOST_NAMES: usize = 1000;
 /// The API's deepest file is nine levels into `messages`: in a document's content, in a tool result.
 const DEEPEST: usize = 16;
@@ -25,6 +26,7 @@ pub enum Feature {
     Files,
     Mcp,
     StructuredOutputs,
+    Threads,
     UrlSources,
     WebFetch,
     WebSearch,
@@ -35,8 +37,10 @@ pub type Features = BTreeSet<Feature>;
 #[derive(Default)]
 pub struct Needs {
     pub features: Features,
-    /// The ids of files and containers. A key may name only its own, so the search errs on finding too many.
+    /// The ids of files, containers and threads. A key may name only its own, so the search errs on finding too many.
     pub names: BTreeSet<String>,
+    /// An advisor's or a fallback's, which allow-lists have to cover too.
+    pub other_models: BTreeSet<String>,
 }
 
 impl Needs {
@@ -46,34 +50,38 @@ impl Needs {
             _ if matches!(value, "null" | "[]") => {}
             "container" => {
                 self.features.insert(Feature::Containers);
-                let mut named = self.name(value);
-                json::members(value, |member| {
-                    if member.name() == "id" && named.is_ok() {
-                        named = self.name(member.value);
-                    }
-                });
-                return named;
+                self.name(value)?;
+                return self.name_members(value, "id");
             }
-            "fallbacks" => self.features.extend([Feature::Fallbacks]),
+            "thread" => {
+                self.features.insert(Feature::Threads);
+                return self.name_members(value, "previous_message_id");
+            }
+            "fallbacks" => {
+                self.features.insert(Feature::Fallbacks);
+                self.other_models.extend(json::text(value).map(|_| "(default fallbacks)".into()));
+                json::items(value, |fallback| self.note_model(fallback));
+            }
             "mcp_servers" => self.features.extend([Feature::Mcp]),
             "output_config" => self.features.extend(json::get(value, "format").map(|_| Feature::StructuredOutputs)),
-            "tools" => json::items(value, |tool| self.features.extend(server_tool(tool))),
+            "tools" => json::items(value, |tool| {
+                let feature = server_tool(tool);
+                self.features.extend(feature);
+                if feature == Some(Feature::Advisor) {
+                    self.note_model(tool);
+                }
+            }),
             "messages" | "system" => return self.search(value, 0),
             _ => {}
         }
-        Ok(())
+        self.check_count()
     }
 
     pub(crate) fn merge(&mut self, mut other: Self) -> Result<(), BodyError> {
         self.features.append(&mut other.features);
         self.names.extend(other.names);
+        self.other_models.extend(other.other_models);
         self.check_count()
-    }
-
-    /// Whether a reply could name a new container or file. Every server tool may run code.
-    pub fn may_make_resources(&self) -> bool {
-        use Feature::{CodeExecution, Containers, Files, WebFetch, WebSearch};
-        [CodeExecution, Containers, Files, WebFetch, WebSearch].iter().any(|feature| self.features.contains(feature))
     }
 
     fn search(&mut self, value: &str, depth: usize) -> Result<(), BodyError> {
@@ -119,7 +127,28 @@ impl Needs {
         self.check_count()
     }
 
+    fn name_members(&mut self, object: &str, wanted: &str) -> Result<(), BodyError> {
+        let mut named = Ok(());
+        json::members(object, |member| {
+            if member.name() == wanted && named.is_ok() {
+                named = self.name(member.value);
+            }
+        });
+        named
+    }
+
+    fn note_model(&mut self, object: &str) {
+        json::members(object, |member| {
+            if member.name() == "model" && self.other_models.len() <= MOST_MODELS {
+                self.other_models.extend(json::text(member.value).map(|model| model.chars().take(256).collect()));
+            }
+        });
+    }
+
     fn check_count(&self) -> Result<(), BodyError> {
+        if self.other_models.len() > MOST_MODELS {
+            return Err(BodyError::TooMany(MOST_MODELS, "models"));
+        }
         if self.names.len() > MOST_NAMES { Err(BodyError::TooMany(MOST_NAMES, "files")) } else { Ok(()) }
     }
 }

@@ -57,14 +57,22 @@ impl Fields {
         self.optional(name, expected, valid)?.ok_or_else(|| self.error(name, format!("is required, as {expected}")))
     }
 
+    pub(crate) fn optional_number(
+        &mut self,
+        name: &'static str,
+        range: RangeInclusive<u64>,
+    ) -> Result<Option<u64>, FieldError> {
+        let expected = format!("a whole number from {} to {}", range.start(), range.end());
+        self.optional(name, &expected, |n| range.contains(n))
+    }
+
     pub(crate) fn number(
         &mut self,
         name: &'static str,
         range: RangeInclusive<u64>,
         default: u64,
     ) -> Result<u64, FieldError> {
-        let expected = format!("a whole number from {} to {}", range.start(), range.end());
-        Ok(self.optional(name, &expected, |n| range.contains(n))?.unwrap_or(default))
+        Ok(self.optional_number(name, range)?.unwrap_or(default))
     }
 
     pub(crate) fn optional_secret(&mut self, name: &'static str) -> Result<Option<Secret>, FieldError> {
@@ -112,4 +120,9 @@ pub fn is_name(text: &impl AsRef<str>) -> bool {
 
 pub(crate) fn is_model(text: &impl AsRef<str>) -> bool {
     (1..=256).contains(&text.as_ref().len())
+}
+
+/// A name that ends in `*` covers every model that starts with it.
+pub(crate) fn covers(name: &str, model: &str) -> bool {
+    name.strip_suffix('*').map_or(name == model, |start| model.starts_with(start))
 }

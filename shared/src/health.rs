@@ -90,8 +90,8 @@ pub(crate) struct Backoff {
 #[serde(rename_all = "snake_case")]
 pub enum Role {
     Ordinary,
-    /// The same request on the same account: its fault was counted already.
-    Repeat,
+    /// A repeat on the same account, whose fault was counted already; or a look-up, of which one list makes many.
+    Uncounted,
     Probe,
 }
 
@@ -141,10 +141,9 @@ impl Health {
                 }
                 State::Cooling { until, reason: reason.clone() }
             }
-            (State::Active { .. }, Verdict::Served, _) | (State::Broken { .. }, Verdict::Served, Role::Probe) => {
-                State::default()
-            }
-            (State::Active { faults }, Verdict::Fault { reason }, Role::Ordinary) => match faults + 1 {
+            (State::Active { .. }, Verdict::Served, Role::Ordinary | Role::Probe)
+            | (State::Broken { .. }, Verdict::Served, Role::Probe) => State::default(),
+            (State::Active { faults }, Verdict::Fault { reason }, Role::Ordinary | Role::Probe) => match faults + 1 {
                 FAULTS_TO_OPEN.. => open(FIRST_OPEN_SECS, reason),
                 faults => State::Active { faults },
             },

@@ -5,12 +5,13 @@ use alloc::string::String;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use crate::error::{ApiError, FieldError};
 use crate::fields::Fields;
 use crate::headers::{self, Headers};
+use crate::limits::{Balance, Limits};
 use crate::scope;
 use crate::secret::Secret;
 use crate::time::Millis;
@@ -23,6 +24,16 @@ pub struct KeyRecord {
     pub id: String,
     pub name: String,
     pub created_at: Millis,
+    #[serde(flatten)]
+    pub limits: Limits,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct KeyView {
+    #[serde(flatten)]
+    pub record: KeyRecord,
+    #[serde(flatten)]
+    pub balance: Balance,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -32,18 +43,36 @@ pub struct NewKey {
     pub record: KeyRecord,
 }
 
-impl NewKey {
-    pub fn mint(request: Value, key_bytes: [u8; 32], id_bytes: [u8; 8], now: Millis) -> Result<Self, FieldError> {
+impl KeyRecord {
+    fn parse(request: Value, id: String, created_at: Millis) -> Result<Self, FieldError> {
         let mut fields = Fields::of("", request)?;
         let name = fields.required::<String>("name", "1 to 100 characters, with no control characters", |name| {
             !name.trim().is_empty() && name.chars().count() <= 100 && !name.chars().any(char::is_control)
         })?;
-        fields.finish()?;
-        Ok(Self {
-            key: Secret::new(format!("{PREFIX}{}", URL_SAFE_NO_PAD.encode(key_bytes))),
-            record: KeyRecord { id: format!("key_{:016x}", u64::from_be_bytes(id_bytes)), name, created_at: now },
-        })
+        let limits = Limits::parse(&mut fields)?;
+        fields.finish().map(|()| Self { id, name, created_at, limits })
     }
+
+    pub fn patched(&self, patch: Value) -> Result<Self, FieldError> {
+        let stored = Fields::patched(json!(self.limits), json!({"name": self.name}))?;
+        Self::parse(Fields::patched(stored, patch)?, self.id.clone(), self.created_at)
+    }
+}
+
+impl NewKey {
+    pub fn mint(request: Value, key_bytes: [u8; 32], id_bytes: [u8; 8], now: Millis) -> Result<Self, FieldError> {
+        let record = KeyRecord::parse(request, format!("key_{:016x}", u64::from_be_bytes(id_bytes)), now)?;
+        if record.limits.check_expiry(now).is_err() {
+            return Err(FieldError::new("expires_at", "is in the past"));
+        }
+        Ok(Self { key: Secret::new(format!("{PREFIX}{}", URL_SAFE_NO_PAD.encode(key_bytes))), record })
+    }
+}
+
+/// The token of scrapers and the dashboard. It follows from the admin token, which cannot be had back from it.
+pub fn read_only_token(admin_token: &Secret) -> Secret {
+    let digest = Sha256::new_with_prefix("tidegate/read-only/").chain_update(admin_token.expose()).finalize();
+    Secret::new(format!("tgr_{}", URL_SAFE_NO_PAD.encode(digest)))
 }
 
 /// Keys hold 256 random bits, so a fast unsalted hash is enough.

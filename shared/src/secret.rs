@@ -1,5 +1,6 @@
 //! Text that must not reach a log.
 
+use alloc::collections::BTreeSet;
 use alloc::string::String;
 use core::fmt;
 use serde::{Deserialize, Serialize};
@@ -46,4 +47,12 @@ impl Drop for Secret {
     fn drop(&mut self) {
         self.0.zeroize();
     }
+}
+
+/// An upstream's error text without these words, and without the ARNs that name the operator's AWS account.
+pub(crate) fn redacted<'a>(text: &'a str, private: impl Iterator<Item = &'a str>) -> String {
+    let words = text.split(|c: char| c.is_whitespace() || "\"\\,".contains(c));
+    let found: BTreeSet<&str> = private.chain(words.filter(|word| word.starts_with("arn:aws")).take(16)).collect();
+    // In reverse order, so that a word goes before any word that it starts with.
+    found.iter().rfold(text.into(), |text: String, word| text.replace(word, "[redacted]"))
 }

@@ -4,7 +4,7 @@
 use alloc::vec::Vec;
 use core::mem;
 
-use crate::resources::{Resource, made_in};
+use crate::resources::{Resource, made_in, thread_of};
 use crate::usage::Usage;
 
 pub const MAX_EVENT_BYTES: usize = 16 << 20;
@@ -35,8 +35,12 @@ pub struct EventTooLarge;
 pub struct Scanner {
     pub phase: Phase,
     pub usage: Usage,
+    /// Each holds a token at least, which is all that is known of a stream that ends early.
+    pub deltas: u64,
     /// The containers and files that the events so far have named.
     pub made: Vec<Resource>,
+    /// The request asked for a thread.
+    threaded: bool,
     buffer: Vec<u8>,
     /// The end of the last whole event in `buffer`.
     whole: usize,
@@ -46,6 +50,10 @@ pub struct Scanner {
 }
 
 impl Scanner {
+    pub fn new(threaded: bool) -> Self {
+        Self { threaded, ..Self::default() }
+    }
+
     pub fn push(&mut self, chunk: &[u8]) -> Result<(), EventTooLarge> {
         let base = self.buffer.len();
         self.buffer.extend_from_slice(chunk);
@@ -96,13 +104,19 @@ impl Scanner {
         if matches!(name, Some(b"message_start" | b"message_delta" | b"content_block_start")) {
             self.made.extend(made_in(&data()));
         }
+        if self.threaded && name == Some(b"message_start") {
+            self.made.extend(thread_of(&data()));
+        }
         match name {
             None | Some(b"ping" | b"message_start") => {}
             Some(b"message_stop") => self.phase = Phase::Complete,
             Some(b"error") => {
                 self.phase = Phase::Failed { before_content: self.phase == Phase::Opening, data: data() };
             }
-            Some(_) => self.phase = Phase::Content,
+            Some(name) => {
+                self.deltas += u64::from(name == b"content_block_delta");
+                self.phase = Phase::Content;
+            }
         }
     }
 }

@@ -1,5 +1,7 @@
 //! Wall-clock instants, supplied by the caller.
 
+use alloc::string::{String, ToString};
+use chrono::{DateTime, Datelike, Utc};
 use serde::{Deserialize, Serialize};
 
 /// Milliseconds since the Unix epoch.
@@ -17,8 +19,31 @@ impl Millis {
         later.0.saturating_sub(self.0).div_ceil(1000)
     }
 
-    pub(crate) fn utc(self) -> chrono::DateTime<chrono::Utc> {
-        i64::try_from(self.0).ok().and_then(chrono::DateTime::from_timestamp_millis).unwrap_or_default()
+    /// As `YYYY-MM-DD`, by UTC.
+    pub fn date(self) -> String {
+        self.utc().date_naive().to_string()
+    }
+
+    #[must_use]
+    pub fn minus_secs(self, secs: u64) -> Self {
+        Self(self.0.saturating_sub(secs.saturating_mul(1000)))
+    }
+
+    pub(crate) fn end_of_day(self) -> Self {
+        Self(self.0 - self.0 % 86_400_000).plus_secs(86_400)
+    }
+
+    pub(crate) fn end_of_month(self) -> Self {
+        let today = self.utc();
+        self.end_of_day().plus_secs(u64::from(u32::from(today.num_days_in_month()) - today.day()) * 86_400)
+    }
+
+    pub(crate) fn utc(self) -> DateTime<Utc> {
+        i64::try_from(self.0).ok().and_then(DateTime::from_timestamp_millis).unwrap_or_default()
+    }
+
+    pub(crate) fn from_rfc3339(text: &str) -> Option<Self> {
+        DateTime::parse_from_rfc3339(text).ok()?.timestamp_millis().try_into().ok().map(Self)
     }
 
     pub(crate) fn from_unix_secs(secs: i64) -> Option<Self> {

@@ -17,7 +17,7 @@ fn at(secs: u64) -> Millis {
 }
 
 fn lane(bucket: Bucket, model: &str) -> Lane {
-    Lane { bucket, model: Some(model.into()), batched_models: Vec::new(), features: Default::default() }
+    Lane { bucket, model: Some(model.into()), more_models: Vec::new(), features: Default::default() }
 }
 
 /// Accounts named `a00`, `a01` and so on, all in one quota group.
@@ -26,20 +26,20 @@ fn pool_of(size: usize) -> Pool {
         let account = json!({"id": format!("a{n:02}"), "provider": "anthropic", "quota_group": "g", "auth": {"type": "api_key", "key": "k"}});
         Member { account: Account::parse(account).unwrap(), version: 1, health: Health::default() }
     });
-    Pool::new(Config::parse(json!({})).unwrap(), members, 0)
+    Pool::new(Config::parse(json!({})).unwrap(), members, Default::default())
 }
 
 fn lease(pool: &mut Pool, secs: u64) -> Result<Ticket, ApiError> {
     pool.lease(&lane(Bucket::Messages, "m"), &Placement::default(), &Tried::default(), at(secs)).map(|leased| {
         match leased {
             Leased::Ready(lease) => lease.ticket,
-            Leased::AfterRefresh(_) => panic!("a key needs no refresh"),
+            other => panic!("{other:?}"),
         }
     })
 }
 
 fn settle(pool: &mut Pool, ticket: &Ticket, verdict: Verdict, secs: u64) {
-    pool.settle(&Outcome { ticket: ticket.clone(), verdict }, at(secs));
+    pool.settle(&Outcome { ticket: ticket.clone(), verdict, reading: None }, at(secs));
 }
 
 fn wait(pool: &mut Pool, secs: u64) -> Option<u64> {
@@ -148,5 +148,5 @@ fn a_model_name_cannot_stand_for_another_lane() {
     };
     settle(&mut pool, &first.ticket, Verdict::ModelNotOffered, 0);
     assert!(pool.lease(&lane(Bucket::CountTokens, "m"), &Placement::default(), &Tried::default(), at(0)).is_ok());
-    assert_eq!(pool.turn, 1);
+    assert_eq!(pool.rotation.turn, 1);
 }

@@ -76,6 +76,10 @@ class Gateway {
     this.upstreamKeys[id] = key;
   }
 
+  async usage(query = "") {
+    return (await this.admin("GET", `/admin/usage?${query}`)).body;
+  }
+
   async newKey(limits) {
     const { status, body } = await this.admin("POST", "/admin/keys", { name: "another", ...limits });
     assert.equal(status, 201, JSON.stringify(body));
@@ -151,4 +155,12 @@ export async function assertError(reply, status, type, message = /./) {
   assert.deepEqual([reply.status, body.type, body.error?.type], [status, "error", type], JSON.stringify(body));
   assert.match(body.error.message, message);
   return body.error;
+}
+
+/** Runs `work` for each number below `count`, `width` at a time. */
+export async function inParallel(count, width, work) {
+  let next = 0;
+  await Promise.all(Array.from({ length: width }, async () => {
+    while (next < count) await work(next++);
+  }));
 }

@@ -24,8 +24,8 @@ const STATES = {
   overloaded: new Refusal(529, "overloaded_error", "Overloaded"),
 };
 
-/** @param {{pauseMs?: number}} [options] */
-export async function startUpstream({ pauseMs = 0 } = {}) {
+/** @param {{pauseMs?: number, keepsCalls?: boolean}} [options] */
+export async function startUpstream({ pauseMs = 0, keepsCalls = true } = {}) {
   /** @type {Map<string, string | Script>} */
   const accounts = new Map();
   /** @type {Call[]} */
@@ -67,6 +67,7 @@ export async function startUpstream({ pauseMs = 0 } = {}) {
     }
     const message = workspace.message(body);
     if (counting) return sendJson(response, 200, { [call.invoked ? "inputTokens" : "input_tokens"]: message.usage.input_tokens });
+    workspace.billed(body, message);
     if (!body.stream) return sendJson(response, 200, message);
     response.writeHead(200, { "content-type": call.invoked ? "application/vnd.amazon.eventstream" : "text/event-stream; charset=utf-8" });
     for (const text of eventsOf(message)) {
@@ -76,13 +77,14 @@ export async function startUpstream({ pauseMs = 0 } = {}) {
     response.end();
   }
 
+  let received = 0;
   const server = createServer({ keepAliveTimeout: 600_000 }, async (request, response) => {
     try {
       const { headers, url = "" } = request;
       const key = String(headers["x-api-key"] ?? headers.authorization?.match(/(?:Bearer |Credential=)([^/]+)/)?.[1]);
       const call = { key, url, headers, body: Buffer.concat(await request.toArray()) };
-      calls.push(call);
-      response.setHeader("request-id", `req_simulated_${calls.length}`).setHeader("anthropic-organization-id", "simulated");
+      if (keepsCalls) calls.push(call);
+      response.setHeader("request-id", `req_simulated_${++received}`).setHeader("anthropic-organization-id", "simulated");
       await answer(call, response);
     } catch (error) {
       if (error instanceof Refusal) sendJson(response, error.status, error.envelope, error.headers);

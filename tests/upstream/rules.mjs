@@ -1,10 +1,11 @@
 // What the Messages API refuses, by its documentation.
 
 export const MODELS = ["claude-haiku-4-5", "claude-sonnet-5-5", "claude-opus-5-5"];
+const UNLISTED_MODEL = "claude-simulated-next";
 const BETAS = ["context-management-2025-06-27", "prompt-caching-scope-2026-01-05", "effort-2025-11-24"];
 const SAMPLING = ["temperature", "top_p", "top_k"];
 const COUNTED = ["model", "messages", "system", "tools", "tool_choice", "thinking", "cache_control", "output_config", "speed"];
-const GENERATED = [...COUNTED, ...SAMPLING, "max_tokens", "stream", "metadata", "stop_sequences", "service_tier", "container"];
+const GENERATED = [...COUNTED, ...SAMPLING, "max_tokens", "stream", "metadata", "stop_sequences", "service_tier", "container", "thread"];
 
 export class Refusal extends Error {
   /** @param {number} status @param {string} type @param {string} message @param {Record<string, string>} [headers] */
@@ -46,6 +47,6 @@ export function checkBody(bytes, headers, counting) {
   const isText = (/** @type {any} */ block) => block?.type === "text" && typeof block.text === "string" && block.text !== "";
   const { system = "" } = body;
   demand(typeof system === "string" || (Array.isArray(system) && system.every(isText)), "system: Input should be text or text blocks");
-  if (!MODELS.includes(body.model)) throw new Refusal(404, "not_found_error", `model: ${body.model}`);
+  if (![...MODELS, UNLISTED_MODEL].includes(body.model)) throw new Refusal(404, "not_found_error", `model: ${body.model}`);
   return body;
 }

@@ -12,6 +12,31 @@ export class Workspace {
   /** @type {Map<string, any>} */
   items = new Map();
 
+  /** The tokens of the longest prompt that each conversation has written. @type {Map<string, number>} */
+  cache = new Map();
+  /** What this workspace has billed. */
+  ledger = { requests: 0, input_tokens: 0, output_tokens: 0, cache_read_input_tokens: 0, cache_write_5m_tokens: 0, cache_write_1h_tokens: 0 };
+
+  /** Splits a reply's input as a prompt cache would, and bills it. @param {any} request @param {any} message */
+  billed(request, message) {
+    const { usage } = message;
+    if (request.cache_control) {
+      const opening = JSON.stringify([request.model, request.system, request.messages[0]]);
+      const read = Math.min(this.cache.get(opening) ?? 0, usage.input_tokens - 4);
+      const written = usage.input_tokens - 4 - read;
+      const lifetime = request.cache_control.ttl ?? "5m";
+      this.cache.set(opening, read + written);
+      const cache_creation = { ephemeral_5m_input_tokens: 0, ephemeral_1h_input_tokens: 0, [`ephemeral_${lifetime}_input_tokens`]: written };
+      Object.assign(usage, { input_tokens: 4, cache_read_input_tokens: read, cache_creation_input_tokens: written, cache_creation });
+      this.ledger.cache_read_input_tokens += read;
+      this.ledger[lifetime === "1h" ? "cache_write_1h_tokens" : "cache_write_5m_tokens"] += written;
+    }
+    this.ledger.requests++;
+    this.ledger.input_tokens += usage.input_tokens;
+    this.ledger.output_tokens += usage.output_tokens;
+    return message;
+  }
+
   /** @param {string} id */
   find(id) {
     if (!this.items.has(id)) throw new Refusal(404, "not_found_error", `Not found: ${id}`);
@@ -28,7 +53,12 @@ export class Workspace {
   /** The reply to a valid request. Code execution makes a container and a file. @param {any} request */
   message(request) {
     const blocks = request.messages.flatMap((/** @type {any} */ message) => message.content);
-    for (const id of [request.container, ...blocks.map((/** @type {any} */ block) => block.source?.file_id ?? block.file_id)]) if (id) this.find(id);
+    for (const id of [request.container, request.thread?.previous_message_id, ...blocks.map((/** @type {any} */ block) => block.source?.file_id ?? block.file_id)]) if (id) this.find(id);
+    if (request.thread) {
+      const id = newId("msg");
+      this.items.set(id, {});
+      return { ...messageFor(request), id };
+    }
     if (!request.tools?.[0]?.type?.startsWith("code_execution")) return messageFor(request);
     const container = { id: request.container ?? newId("container") };
     this.items.set(container.id, {});
@@ -40,6 +70,7 @@ export class Workspace {
   /** @param {string} method @param {Call} call @returns {Promise<unknown>} JSON, or the bytes of a download. */
   async answer(method, call) {
     const [, collection, id, leaf] = call.url.split("?")[0].match(/^\/v1\/(files|messages\/batches)(?:\/([^/]+))?(?:\/(\w+))?$/) ?? [];
+    if (id && id.startsWith("file_") !== (collection === "files")) this.find("");
     switch (`${method} ${collection} ${id ? (leaf ?? "item") : ""}`.trim()) {
       case "POST files": {
         const headers = { "content-type": String(call.headers["content-type"]) };
@@ -75,7 +106,8 @@ export class Workspace {
     /** @type {{custom_id: string, params: unknown}[]} */
     const requests = JSON.parse(call.body.toString()).requests;
     const lines = requests.map(({ custom_id, params }) => {
-      const message = this.message(checkBody(Buffer.from(JSON.stringify(params)), call.headers, false));
+      const request = checkBody(Buffer.from(JSON.stringify(params)), call.headers, false);
+      const message = this.billed(request, this.message(request));
       return JSON.stringify({ custom_id, result: { type: "succeeded", message } });
     });
     const shown = { type: "message_batch", id: newId("msgbatch"), processing_status: "in_progress", results_url: null };

@@ -1,4 +1,4 @@
-//! The admin token's gate, and `/health`.
+//! The admin routes and their tokens, `/metrics` and `/health`.
 
 use std::cell::OnceCell;
 
@@ -8,8 +8,10 @@ use tidegate_core::config::Mode;
 use tidegate_core::error::ApiError;
 use tidegate_core::headers;
 use tidegate_core::is_name;
+use tidegate_core::keys::read_only_token;
 use tidegate_core::provider::Reply;
 use tidegate_core::secret::Secret;
+use tidegate_core::spending::Query;
 use tidegate_core::time::Millis;
 use worker::Env;
 
@@ -28,9 +30,20 @@ pub(crate) fn started(now: Millis) -> Millis {
     STARTED.with(|started| *started.get_or_init(|| now))
 }
 
+#[derive(PartialEq, Eq)]
+enum Role {
+    Admin,
+    ReadOnly,
+}
+
 pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiError> {
-    authorize(request, env)?;
+    let role = authorize(request, env)?;
     let segments: Vec<&str> = request.url.path().split('/').skip(2).collect();
+    let only_looks =
+        request.method == "GET" && matches!(segments.as_slice(), ["accounts" | "pool" | "keys" | "usage" | "overview"]);
+    if role == Role::ReadOnly && !only_looks {
+        return Err(ApiError::new(403, "this route needs the admin token, not the read-only one"));
+    }
     if request.method == "POST" && segments == ["accounts", "complete-oauth"] {
         let command = Command::CompleteOauth(json_body(request).await?);
         return Ok(Reply::json(201, &pool::call::<Value>(env, &command).await?));
@@ -50,6 +63,11 @@ pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiErr
         ("GET", ["pool"]) => Admin::ShowPool,
         ("GET", ["keys"]) => Admin::ListKeys,
         ("POST", ["keys"]) => Admin::CreateKey(json_body(request).await?),
+        ("PATCH", ["keys", id]) if is_name(id) => {
+            Admin::ChangeKey { id: id.to_string(), patch: json_body(request).await? }
+        }
+        ("GET", ["usage"]) => Admin::Usage(Query::parse(request.url.query())?),
+        ("GET", ["overview"]) => Admin::Overview,
         ("DELETE", ["keys", id]) if is_name(id) => Admin::RevokeKey { id: id.to_string() },
         ("GET", ["config"]) => Admin::ShowConfig,
         ("PATCH", ["config"]) => Admin::ChangeConfig(json_body(request).await?),
@@ -57,6 +75,11 @@ pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiErr
     };
     let status = if matches!(command, Admin::AddAccount(_) | Admin::CreateKey(_)) { 201 } else { 200 };
     Ok(Reply::json(status, &pool::call::<Value>(env, &Command::Admin(command)).await?))
+}
+
+pub(crate) async fn metrics(request: &Incoming, env: &Env) -> Result<Reply, ApiError> {
+    authorize(request, env)?;
+    Ok(Reply::text("text/plain; version=0.0.4; charset=utf-8", pool::call::<String>(env, &Command::Metrics).await?))
 }
 
 pub(crate) async fn health(request: &Incoming, env: &Env) -> Reply {
@@ -78,11 +101,12 @@ pub(crate) async fn health(request: &Incoming, env: &Env) -> Reply {
     Reply::json(200, &body)
 }
 
-fn authorize(request: &Incoming, env: &Env) -> Result<(), ApiError> {
+fn authorize(request: &Incoming, env: &Env) -> Result<Role, ApiError> {
     let token = js::secret(env, "TIDEGATE_ADMIN_TOKEN")
         .ok_or_else(|| ApiError::new(403, "the admin API is off because TIDEGATE_ADMIN_TOKEN is not set"))?;
     match headers::bearer(&request.headers) {
-        Some(offered) if token.matches(&Secret::new(offered)) => Ok(()),
+        Some(offered) if token.matches(&Secret::new(offered)) => Ok(Role::Admin),
+        Some(offered) if read_only_token(&token).matches(&Secret::new(offered)) => Ok(Role::ReadOnly),
         _ => Err(ApiError::new(401, "missing or wrong admin token; send it as a Bearer token")),
     }
 }

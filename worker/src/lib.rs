@@ -1,6 +1,7 @@
 //! Tidegate's Cloudflare Worker: the I/O around `tidegate-core`.
 
 mod admin;
+mod dashboard;
 mod gateway;
 mod http;
 mod js;
@@ -31,10 +32,15 @@ async fn fetch(request: Request, env: Env, context: Context) -> worker::Result<R
     }
     let (route, reply) = match (request.method.as_str(), request.url.path()) {
         ("GET" | "HEAD", "/health") => ("health", Ok(admin::health(&request, &env).await)),
+        ("GET", "/metrics") => ("metrics", admin::metrics(&request, &env).await),
+        ("GET", "/v1/balance") => ("balance", gateway::balance(&request, &env).await),
+        ("GET", path) if path == "/admin" || path == "/admin/" || path.starts_with("/admin/assets/") => {
+            ("dashboard", dashboard::asset(path))
+        }
         (_, path) if path.starts_with("/admin/") => ("admin", admin::serve(&request, &env).await),
         _ => ("unknown", Err(ApiError::new(404, "no such route"))),
     };
     let reply = reply.unwrap_or_else(Into::into);
-    log::Line::new(&request, route).write(reply.status);
+    log::request(&log::ended(log::begun(&request, route), reply.status), None);
     http::respond(reply)
 }

@@ -1,53 +1,37 @@
 //! The one JSON line that each request leaves. It holds no secret, no prompt and no raw path.
 
 use serde::Serialize;
-use tidegate_core::classify::Verdict;
-use tidegate_core::time::Millis;
+use tidegate_core::desk::Summary;
 use tidegate_core::usage::Usage;
 
 use crate::http::Incoming;
 use crate::js;
 
-#[derive(Serialize)]
-pub(crate) struct Attempt {
-    pub(crate) account: String,
-    pub(crate) request_id: Option<String>,
-    #[serde(flatten)]
-    pub(crate) verdict: Verdict,
+pub(crate) fn begun(request: &Incoming, route: &str) -> Summary {
+    Summary { time: request.arrived, method: request.method.clone(), route: route.into(), ..Summary::default() }
 }
 
-#[derive(Default, Serialize)]
-pub(crate) struct Line {
-    event: &'static str,
-    time: Millis,
-    method: String,
-    route: &'static str,
-    status: u16,
-    duration_ms: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) key_id: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) model: Option<String>,
-    /// The upstream's id for the last attempt.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    request_id: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) usage: Option<Usage>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub(crate) attempts: Vec<Attempt>,
+pub(crate) fn ended(summary: Summary, status: u16) -> Summary {
+    Summary { status, duration_ms: js::now().0.saturating_sub(summary.time.0), ..summary }
 }
 
-impl Line {
-    pub(crate) fn new(request: &Incoming, route: &'static str) -> Self {
-        Self { event: "request", time: request.arrived, method: request.method.clone(), route, ..Self::default() }
+pub(crate) fn request(summary: &Summary, usage: Option<&Usage>) {
+    #[derive(Serialize)]
+    struct Line<'a> {
+        event: &'static str,
+        #[serde(flatten)]
+        summary: &'a Summary,
+        /// The upstream's id for the last attempt.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        request_id: Option<&'a str>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        usage: Option<&'a Usage>,
     }
-
-    pub(crate) fn write(mut self, status: u16) {
-        self.status = status;
-        self.duration_ms = js::now().0.saturating_sub(self.time.0);
-        self.request_id = self.attempts.last().and_then(|attempt| attempt.request_id.clone());
-        worker::console_log!("{}", serde_json::to_string(&self).unwrap_or_default());
-    }
+    let request_id = summary.attempts.last().and_then(|attempt| attempt.request_id.as_deref());
+    worker::console_log!(
+        "{}",
+        serde_json::to_string(&Line { event: "request", summary, request_id, usage }).unwrap_or_default()
+    );
 }
 
 /// A failure of the platform, which the operator should see and a client should not.

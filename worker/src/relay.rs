@@ -6,7 +6,7 @@ use std::time::Duration;
 use tidegate_core::classify::Verdict;
 use tidegate_core::resources::{Kind, Resource, Results};
 use tidegate_core::sse::{PING, Phase};
-use tidegate_core::usage::Usage;
+use tidegate_core::usage::Charge;
 
 use crate::js::{ReadError, Writable, Writer};
 use crate::upstream::{self, Open};
@@ -15,32 +15,30 @@ const PING_EVERY: Duration = Duration::from_secs(15);
 
 pub(crate) struct Relayed {
     pub(crate) verdict: Verdict,
-    pub(crate) usage: Option<Usage>,
+    /// Of a batch's results.
+    pub(crate) charges: Vec<Charge>,
 }
 
-/// Runs until the reply ends, one way or another, and then cancels the upstream call. `own` gets each
-/// container and file that the reply names before the client does.
-pub(crate) async fn relay(mut open: Open, client: Writable, own: impl AsyncFn(Vec<Resource>)) -> Relayed {
+/// Runs until the reply ends, one way or another. `own` gets each resource that the reply names before the
+/// client does.
+pub(crate) async fn relay(open: &mut Open, client: Writable, own: impl AsyncFn(Vec<Resource>)) -> Relayed {
     let client = client.get_writer();
     if open.terms.operation.downloads() {
-        let verdict = download(&mut open, &client, own).await.unwrap_or_else(|error| {
+        let mut results = Results::default();
+        let verdict = download(open, &client, &mut results, own).await.unwrap_or_else(|error| {
             // There is no way to say why within a file, but it must not look whole.
             client.cut();
             upstream::broken(error, open.terms.client.as_ref()).1
         });
-        return Relayed { verdict, usage: None };
+        return Relayed { verdict, charges: results.charges };
     }
-    let verdict = events(&mut open, &client, own).await;
+    let verdict = events(open, &client, own).await;
     if verdict == Verdict::ClientLeft {
         client.cut();
     } else {
         client.finish(open.terms.silence).await;
     }
-    if verdict == Verdict::Served {
-        // Reaching the end of a complete reply lets its connection be used again.
-        let _ = open.reader.next(Duration::from_secs(1)).await;
-    }
-    Relayed { verdict, usage: Some(open.scanner.usage) }
+    Relayed { verdict, charges: Vec::new() }
 }
 
 async fn events(open: &mut Open, client: &Writer, own: impl AsyncFn(Vec<Resource>)) -> Verdict {
@@ -77,12 +75,17 @@ async fn events(open: &mut Open, client: &Writer, own: impl AsyncFn(Vec<Resource
     }
 }
 
-async fn download(open: &mut Open, client: &Writer, own: impl AsyncFn(Vec<Resource>)) -> Result<Verdict, ReadError> {
+async fn download(
+    open: &mut Open,
+    client: &Writer,
+    results: &mut Results,
+    own: impl AsyncFn(Vec<Resource>),
+) -> Result<Verdict, ReadError> {
     let silence = open.terms.silence;
-    let mut results = (open.terms.operation.kind() == Some(Kind::Batch)).then(Results::default);
+
     loop {
         let chunk = open.reader.next(silence).await?;
-        if let Some(results) = &mut results {
+        if open.terms.operation.kind() == Some(Kind::Batch) {
             match &chunk {
                 Some(chunk) => results.push(&chunk.to_vec()).map_err(|_| ReadError::TooLarge)?,
                 None => results.end_line(),

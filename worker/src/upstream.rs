@@ -20,10 +20,12 @@ use crate::http;
 use crate::js::{self, ReadError, Reader};
 
 const MAX_ERROR_BYTES: usize = 1 << 20;
+const LONGEST_UPLOAD: Duration = Duration::from_secs(3600);
 
 pub(crate) struct Terms {
     pub(crate) provider: &'static dyn Provider,
     pub(crate) operation: Operation,
+    pub(crate) threaded: bool,
     pub(crate) silence: Duration,
     /// Whether to hold a stream's opening back, for a failover.
     pub(crate) hold: bool,
@@ -33,8 +35,7 @@ pub(crate) struct Terms {
 
 pub(crate) enum Answer {
     Whole(Reply, Verdict),
-    /// No whole reply came; this one is Tidegate's.
-    Lost(Reply, Verdict),
+
     Open(Box<Open>),
 }
 
@@ -65,7 +66,7 @@ pub(crate) async fn attempt(call: UpstreamCall<'_>, unread_body: Option<JsValue>
         let (error, verdict) = broken(error, client.as_ref());
         let mut reply = Reply::from(error);
         reply.headers.extend(headers.remove_entry("request-id"));
-        Answer::Lost(reply, verdict)
+        Answer::Whole(reply, verdict)
     })
 }
 
@@ -83,7 +84,9 @@ async fn exchange(request: worker::Result<Request>, terms: Terms, headers: &mut 
     let signals: Array = [guard.0.signal()].into_iter().chain(terms.client.clone()).collect();
     let signal = js::any_signal(&signals).into();
     let fetch = Fetch::Request(request.map_err(|_| ReadError::Broken)?);
-    let response = js::within(terms.silence, fetch.send_with_signal(&signal)).await;
+    // The wait covers the sending of the body, whose progress is not seen here.
+    let patience = if terms.operation == Operation::Upload { terms.silence + LONGEST_UPLOAD } else { terms.silence };
+    let response = js::within(patience, fetch.send_with_signal(&signal)).await;
     let response = response.ok_or(ReadError::Silent)?.map_err(|_| ReadError::Broken)?;
 
     let status = response.status_code();
@@ -93,7 +96,8 @@ async fn exchange(request: worker::Result<Request>, terms: Terms, headers: &mut 
     let decoder = is(eventstream::CONTENT_TYPE).then(Decoder::default);
     let has_events = terms.operation == Operation::Messages && (decoder.is_some() || is("text/event-stream"));
     if status == 200 && (has_events || terms.operation.downloads()) {
-        let open = Open { headers: headers.clone(), terms, reader, scanner: Scanner::default(), decoder, _call: guard };
+        let scanner = Scanner::new(terms.threaded);
+        let open = Open { headers: headers.clone(), terms, reader, scanner, decoder, _call: guard };
         return if has_events { open.hold().await } else { Ok(Answer::Open(open.into())) };
     }
     let body = reader.collect(if status < 300 { MAX_BYTES } else { MAX_ERROR_BYTES }, terms.silence).await?;
@@ -129,6 +133,13 @@ impl Open {
             chunk = decoder.push(&chunk);
         }
         self.scanner.push(&chunk).map_err(|_| ReadError::TooLarge)
+    }
+
+    /// Cancels the call, unless it is complete: reaching its end then lets the connection be used again.
+    pub(crate) async fn release(mut self) {
+        if self.scanner.phase == Phase::Complete {
+            let _ = self.reader.next(Duration::from_secs(1)).await;
+        }
     }
 
     /// The data of an `error` event as a whole reply, with its verdict.

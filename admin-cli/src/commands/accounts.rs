@@ -1,15 +1,12 @@
-//! `accounts` and `status`.
-
-use std::process::ExitCode;
+//! `accounts`.
 
 use anyhow::Result;
 use serde_json::json;
 use tidegate::client::Client;
-use tidegate_core::admin::PoolStatus;
 
-use super::enrol;
+use super::{enrol, patch};
 use crate::args::{Accounts, Global};
-use crate::{exit, output};
+use crate::output;
 
 pub fn run(command: Accounts, client: &Client, global: &Global) -> Result<()> {
     match command {
@@ -21,6 +18,10 @@ pub fn run(command: Accounts, client: &Client, global: &Global) -> Result<()> {
             let accounts = client.pool()?.accounts;
             global.show(&json!({"accounts": accounts}), &output::accounts(&accounts))
         }
+        Accounts::Set { id, fields, unset } => global.show(
+            &client.change_account(&id, &patch(enrol::flags(&fields), &unset))?,
+            &format!("Changed account {id}."),
+        ),
         Accounts::Remove { id } => global.show(&client.remove_account(&id)?, &format!("Removed account {id}.")),
         Accounts::Enable { id } => {
             global.show(&client.change_account(&id, &json!({"enabled": true}))?, &format!("Enabled account {id}."))
@@ -29,21 +30,4 @@ pub fn run(command: Accounts, client: &Client, global: &Global) -> Result<()> {
             global.show(&client.change_account(&id, &json!({"enabled": false}))?, &format!("Disabled account {id}."))
         }
     }
-}
-
-pub fn status(client: &Client, global: &Global) -> Result<ExitCode> {
-    let pool = client.pool()?;
-    let (word, code) = match pool.status {
-        PoolStatus::Healthy => ("healthy", 0),
-        PoolStatus::Degraded => ("degraded", 0),
-        PoolStatus::Unhealthy => ("unhealthy", exit::CANNOT_SERVE),
-    };
-    let summary = format!(
-        "{} is {word}: {} of {} accounts available",
-        client.url(),
-        pool.counts.accounts_available,
-        pool.counts.accounts_total
-    );
-    global.show(&pool, &format!("{summary}\n\n{}", output::accounts(&pool.accounts)))?;
-    Ok(code.into())
 }

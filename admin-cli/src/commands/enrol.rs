@@ -168,7 +168,7 @@ fn upload(id: &str, account: &Value, replace: bool, client: &Client, global: &Gl
     global.show(&view, &format!("{did} account {id}. Try it with `tidegate test-call`."))
 }
 
-fn flags(fields: &AccountFields) -> Value {
+pub fn flags(fields: &AccountFields) -> Value {
     let models: BTreeMap<&str, &str> =
         fields.models.iter().map(|model| model.split_once('=').unwrap_or((model, model))).collect();
     layered([json!(fields), json!({"models": (!models.is_empty()).then_some(models)})])

@@ -3,16 +3,18 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
-use serde_json::json;
+use serde_json::{Value, json};
 use tidegate::client::Client;
+use tidegate_core::time::Millis;
 
-use crate::args::{Global, Keys};
+use super::patch;
+use crate::args::{Global, KeyLimits, Keys};
 use crate::output;
 
 pub fn run(command: Keys, client: &Client, global: &Global) -> Result<()> {
     match command {
-        Keys::Create { name } => {
-            let new = client.create_key(&name)?;
+        Keys::Create { name, limits } => {
+            let new = client.create_limited_key(&fields(Some(name), &limits, &[])?)?;
             let lines = format!(
                 "# Gateway key {}, shown only this once. On the agent's machine:\n\
                  export ANTHROPIC_BASE_URL={}\nexport ANTHROPIC_API_KEY={}",
@@ -24,16 +26,26 @@ pub fn run(command: Keys, client: &Client, global: &Global) -> Result<()> {
         }
         Keys::List => {
             let keys = client.keys()?;
-            let now = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs();
-            let rows = keys.iter().map(|key| {
-                [key.id.clone(), key.name.clone(), output::duration(now.saturating_sub(key.created_at.0 / 1000))]
-            });
-            let text = match keys.is_empty() {
-                true => "No keys yet. Make one with `tidegate keys create NAME`.".into(),
-                false => output::table(["ID", "NAME", "AGE"], rows),
-            };
-            global.show(&json!({"keys": keys}), &text)
+            global.show(&json!({"keys": keys}), &output::keys(&keys, now()?))
+        }
+        Keys::Set { id, name, limits, unset } => {
+            global.show(&client.change_key(&id, &fields(name, &limits, &unset)?)?, &format!("Changed key {id}."))
         }
         Keys::Revoke { id } => global.show(&client.revoke_key(&id)?, &format!("Revoked key {id}.")),
     }
+}
+
+fn fields(name: Option<String>, limits: &KeyLimits, unset: &[String]) -> Result<Value> {
+    let now = now()?;
+    let expiry = limits.expires_in.map(|life| json!(now.plus_secs(life.as_secs())));
+    let given = json!({
+        "name": name, "rpm": limits.rpm, "max_concurrent": limits.max_concurrent, "models": limits.models,
+        "budget_usd": limits.budget_usd, "budget_period": limits.budget_period,
+        "expires_at": expiry.unwrap_or_else(|| json!(limits.expires_at)),
+    });
+    Ok(patch(given, unset))
+}
+
+fn now() -> Result<Millis> {
+    Ok(Millis(SystemTime::now().duration_since(UNIX_EPOCH)?.as_millis().try_into()?))
 }

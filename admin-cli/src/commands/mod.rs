@@ -5,11 +5,14 @@ mod config;
 mod enrol;
 mod keys;
 mod sign_in;
+mod status;
 mod test_call;
+mod usage;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
+use serde_json::{Map, Value};
 
 use crate::args::{Command, Global};
 
@@ -23,8 +26,20 @@ pub fn run(command: Command, global: &Global) -> Result<ExitCode> {
         Command::Federation { issuer, rotate } => enrol::identity(issuer.as_deref(), rotate, &client()?, global)?,
         Command::Keys(command) => keys::run(command, &client()?, global)?,
         Command::Config(command) => config::run(command, &client()?, global)?,
-        Command::Status => return accounts::status(&client()?, global),
+        Command::Status { watch: false } => return status::once(&client()?, global),
+        Command::Status { watch: true } => return status::watch(&client()?, global),
+        Command::Usage(args) => usage::run(&args, &client()?, global)?,
+        Command::Dashboard { no_open } => status::dashboard(!no_open, &client()?, global)?,
+        Command::ReadToken => status::read_token(&client()?, global)?,
         Command::TestCall(call) => test_call::run(&call, &client()?, global)?,
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// A change of the fields that flags gave, which restores the defaults of those named in `unset`.
+fn patch(given: Value, unset: &[String]) -> Value {
+    let mut fields: Map<String, Value> = given.as_object().cloned().unwrap_or_default();
+    fields.retain(|_, value| !value.is_null());
+    fields.extend(unset.iter().map(|name| (name.replace('-', "_"), Value::Null)));
+    fields.into()
 }

@@ -7,11 +7,11 @@ use alloc::vec::Vec;
 
 use super::{Body, BodyError, MAX_BYTES, each_member, once, utf8};
 use crate::error::ApiError;
-use crate::features::Needs;
+use crate::features::{MOST_MODELS, Needs};
 use crate::json;
 use crate::splice::{self, Parts, Splice};
+use crate::usage::Charge;
 
-const MOST_MODELS: usize = 32;
 /// Anthropic's own limit.
 const MOST_REQUESTS: usize = 100_000;
 
@@ -20,6 +20,7 @@ pub struct Batch<'a> {
     requests: &'a str,
     pub models: BTreeSet<String>,
     pub needs: Needs,
+    pub(crate) estimate: Vec<Charge>,
 }
 
 impl<'a> Batch<'a> {
@@ -27,15 +28,16 @@ impl<'a> Batch<'a> {
         let text = utf8(bytes)?;
         let requests = only_member(text, "requests")?.filter(|list| json::first_item(list).is_some());
         let requests = requests.ok_or(BodyError::Missing("requests", "a list that is not empty"))?;
-        let (mut models, mut needs) = (BTreeSet::new(), Needs::default());
+        let (mut models, mut needs, mut estimate) = (BTreeSet::new(), Needs::default(), Vec::new());
         each_body(requests, |body| {
+            body.estimate(true).add_to(&mut estimate);
             models.insert(body.model);
             if models.len() > MOST_MODELS {
                 return Err(BodyError::TooMany(MOST_MODELS, "models"));
             }
             needs.merge(body.needs)
         })?;
-        Ok(Self { text, requests, models, needs })
+        Ok(Self { text, requests, models, needs, estimate })
     }
 
     /// The requests are scanned again, which spares holding a record of each.

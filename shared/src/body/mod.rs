@@ -2,6 +2,7 @@
 
 mod batch;
 mod edit;
+mod opening;
 
 use alloc::string::{String, ToString};
 use memchr::memmem;
@@ -12,8 +13,12 @@ use crate::error::ApiError;
 use crate::features::{Feature, Needs};
 use crate::fields::is_model;
 use crate::json::{self, Member};
+use crate::usage::{Charge, Rate, Tokens};
 
 pub const MAX_BYTES: usize = 32 << 20;
+/// Low for prose, and about right for code.
+const BYTES_PER_TOKEN: u64 = 3;
+const CONTEXT_TOKENS: u64 = 1_000_000;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BodyError {
@@ -60,6 +65,7 @@ struct Known<'a> {
     max_tokens: Option<Member<'a>>,
     speed: Option<Member<'a>>,
     stream: Option<Member<'a>>,
+    thinking: Option<Member<'a>>,
     version: Option<Member<'a>>,
     betas: Option<Member<'a>>,
 }
@@ -80,6 +86,7 @@ impl<'a> Body<'a> {
                 "max_tokens" => once(&mut known.max_tokens, member),
                 "speed" => once(&mut known.speed, member),
                 "stream" => once(&mut known.stream, member),
+                "thinking" => once(&mut known.thinking, member),
                 "anthropic_version" => once(&mut known.version, member),
                 "anthropic_beta" => once(&mut known.betas, member),
                 _ => Ok(()),
@@ -98,6 +105,17 @@ impl<'a> Body<'a> {
             model_member,
             known,
         })
+    }
+
+    /// The most that it is likely to be charged: all of its input written to the cache, and all of its output.
+    pub(crate) fn estimate(&self, batch: bool) -> Charge {
+        let max_tokens = self.known.max_tokens.and_then(|member| member.value.trim_matches('"').parse::<f64>().ok());
+        let tokens = Tokens {
+            cache_write_5m_tokens: (self.text.len() as u64).div_ceil(BYTES_PER_TOKEN).min(CONTEXT_TOKENS),
+            output_tokens: max_tokens.map_or(0, |count| count as u64).min(CONTEXT_TOKENS),
+            ..Tokens::default()
+        };
+        Charge::new(&self.model, tokens, Rate { fast: self.fast, batch, ..Rate::default() })
     }
 
     /// Whether a `cache_control` has a `scope`. Quotes inside strings are escaped, so prose does not match.

@@ -25,14 +25,20 @@ pub enum Bucket {
 pub struct Lane {
     pub bucket: Bucket,
     pub model: Option<String>,
+    /// A batch's, an advisor's or a fallback's.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub batched_models: Vec<String>,
+    pub more_models: Vec<String>,
     pub features: Features,
 }
 
 impl Lane {
+    /// Only these calls count toward an account's `rpm`.
+    pub(super) fn is_message(&self) -> bool {
+        matches!(self.bucket, Bucket::Messages | Bucket::Fast)
+    }
+
     pub(crate) fn models(&self) -> impl Iterator<Item = &String> {
-        self.model.iter().chain(&self.batched_models)
+        self.model.iter().chain(&self.more_models)
     }
 
     pub(super) fn name(&self) -> String {

@@ -1,5 +1,7 @@
 //! Picks an account for each attempt and applies the outcome.
 
+mod choose;
+mod headroom;
 mod lane;
 mod member;
 
@@ -9,6 +11,9 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
+pub use self::choose::Placement;
+pub use self::headroom::Reading;
+use self::headroom::{Gauges, Mark};
 pub use self::lane::{Bucket, Lane};
 pub use self::member::Member;
 use crate::account::Settings;
@@ -16,8 +21,14 @@ use crate::auth::Credential;
 use crate::classify::Verdict;
 use crate::config::{Config, Strategy};
 use crate::error::ApiError;
+use crate::headers::Headers;
 use crate::health::Role;
+use crate::pace::Pace;
 use crate::time::Millis;
+
+/// How long, and how often, one request waits for an account that is resting for only a moment.
+const LONGEST_WAIT_MS: u64 = 2500;
+const MOST_WAITS: u32 = 5;
 
 /// Names an attempt when its outcome comes back.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -28,12 +39,30 @@ pub struct Ticket {
     role: Role,
     /// Tells which access token a 401 was about.
     token_obtained: Option<Millis>,
+    mark: Option<Mark>,
 }
 
+impl Ticket {
+    pub fn outcome(self, verdict: Verdict, headers: &Headers, now: Millis) -> Outcome {
+        Outcome { reading: self.mark.and_then(|_| Reading::of(headers, now)), ticket: self, verdict }
+    }
+
+    /// What the Pool should hear when a stream begins, if anything: a probe has succeeded, or limits were read.
+    pub fn opening(&self, headers: &Headers, now: Millis) -> Option<Outcome> {
+        let verdict = if self.role == Role::Probe { Verdict::Served } else { Verdict::Rejected };
+        (self.role == Role::Probe || self.mark.is_some()).then(|| self.clone().outcome(verdict, headers, now))
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub enum Leased {
     Ready(alloc::boxed::Box<Lease>),
     /// Refresh this account's token, then ask again.
     AfterRefresh(String),
+    /// Ask again after so many milliseconds.
+    Wait(u64),
+    /// Go ahead with the client's own credential.
+    PassThrough,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -49,6 +78,7 @@ pub struct Lease {
 pub struct Outcome {
     pub ticket: Ticket,
     pub verdict: Verdict,
+    pub reading: Option<Reading>,
 }
 
 /// The accounts that a request has been to, and whether it may go anywhere else.
@@ -59,42 +89,38 @@ pub struct Tried {
     pub(crate) spent: bool,
     /// The account that answered 401 to a token, and gets one more try with the next.
     pub(crate) again: Option<String>,
+    pub(crate) waits: u32,
+    pub(crate) waited_ms: u64,
 }
 
-/// Where a request should go, apart from the strategy.
-#[derive(Default)]
-pub struct Placement {
-    /// The account that holds what the request names. No other will do.
-    pub pin: Option<String>,
-    /// The account to stay on while it can serve.
-    pub home: Option<String>,
-    /// Stands in for the round-robin position, so that calls with one seed agree.
-    pub seed: Option<u64>,
+impl Tried {
+    fn may_wait(&self, ms: u64) -> bool {
+        !self.spent && self.waits < MOST_WAITS && self.waited_ms.saturating_add(ms) <= LONGEST_WAIT_MS
+    }
 }
 
-impl Placement {
-    /// A key's files gather on one account, so that a message can name several.
-    pub fn for_upload(key_id: &str, newest_file_on: Option<String>) -> Self {
-        Self { pin: None, home: newest_file_on, seed: Some(crc32fast::hash(key_id.as_bytes()).into()) }
-    }
-
-    fn admits(&self, member: &Member) -> bool {
-        self.pin.as_ref().is_none_or(|pin| pin == member.id())
-    }
+/// What leasing itself changes.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Rotation {
+    /// The round-robin position.
+    pub turn: u64,
+    /// Of the accounts that have an `rpm`.
+    paces: BTreeMap<String, Pace>,
 }
 
 pub struct Pool {
     pub config: Config,
     pub members: BTreeMap<String, Member>,
-    /// The round-robin position.
-    pub turn: u64,
+    pub rotation: Rotation,
+    gauges: Gauges,
     pub(crate) changed: BTreeSet<String>,
 }
 
 impl Pool {
-    pub fn new(config: Config, members: impl IntoIterator<Item = Member>, turn: u64) -> Self {
-        let members = members.into_iter().map(|member| (member.account.settings.id.clone(), member)).collect();
-        Self { config, members, turn, changed: BTreeSet::new() }
+    pub fn new(config: Config, members: impl IntoIterator<Item = Member>, rotation: Rotation) -> Self {
+        let members = members.into_iter().map(|member| (member.id().clone(), member)).collect();
+        Self { config, members, rotation, gauges: Gauges::default(), changed: BTreeSet::new() }
     }
 
     pub fn lease(
@@ -107,42 +133,60 @@ impl Pool {
         let lane_name = lane.name();
         let waits: Vec<(&Member, Option<Millis>)> = (self.members.values())
             .filter(|member| placement.admits(member) && !member.is_disabled() && member.offers(lane, &lane_name, now))
-            .map(|member| (member, member.back_at(lane, &lane_name, now)))
+            .map(|member| (member, member.back_at(lane, &lane_name, now).max(self.paced_until(member, lane, now))))
             .collect();
         let (seen, fresh): (Vec<&Member>, Vec<&Member>) = (waits.iter())
             .filter(|(_, wait)| wait.is_none() && !tried.spent)
             .map(|(member, _)| *member)
-            .partition(|member| tried.accounts.contains(&member.account.settings.id));
+            .partition(|member| tried.accounts.contains(member.id()));
         let repeat = fresh.is_empty() && tried.may_repeat;
-        let again = seen.iter().copied().find(|member| tried.again.as_ref() == Some(&member.account.settings.id));
-        let Some(chosen) = again.or_else(|| self.choose(if repeat { &seen } else { &fresh }, placement)) else {
-            // `None` sorts first: while any account is free, there is no time to name.
-            let soonest = waits.iter().map(|(_, wait)| *wait).min().flatten();
-            return Err(self.refusal(lane, placement, soonest, now));
+        let again = seen.iter().find(|member| tried.again.as_ref() == Some(member.id())).map(|member| (*member, 0));
+        let Some((chosen, short_ms)) =
+            again.or_else(|| self.choose(if repeat { &seen } else { &fresh }, &lane_name, placement, now))
+        else {
+            let soonest = waits.iter().filter_map(|(_, wait)| *wait).min();
+            return match soonest.map(|at| at.0 - now.0).filter(|ms| tried.may_wait(*ms)) {
+                Some(ms) => Ok(Leased::Wait(ms)),
+                // While any account is free, there is no time to name.
+                None => Err(self.refusal(
+                    lane,
+                    placement,
+                    soonest.filter(|_| waits.iter().all(|(_, wait)| wait.is_some())),
+                    now,
+                )),
+            };
         };
+        // A shortage is only a forecast, so a call that cannot wait it out goes anyway.
+        if short_ms > 0 && tried.may_wait(short_ms) {
+            return Ok(Leased::Wait(short_ms));
+        }
         let Some(credential) = chosen.account.auth.credential().filter(|_| !chosen.refreshes_before_use(now)) else {
-            return Ok(Leased::AfterRefresh(chosen.account.settings.id.clone()));
+            return Ok(Leased::AfterRefresh(chosen.id().clone()));
         };
+        let gauged = self.config.strategy == Strategy::Headroom;
         let mut lease = Lease {
             ticket: Ticket {
-                account_id: chosen.account.settings.id.clone(),
+                account_id: chosen.id().clone(),
                 version: chosen.version,
                 lane: lane.clone(),
-                role: if repeat { Role::Repeat } else { Role::Ordinary },
+                role: if repeat || lane.bucket == Bucket::Lookups { Role::Uncounted } else { Role::Ordinary },
                 token_obtained: chosen.account.auth.token().and_then(|token| token.obtained),
+                mark: gauged.then(|| self.gauges.take(chosen, &lane_name, placement.tokens_on(chosen), now)),
             },
             settings: chosen.account.settings.clone(),
             credential,
             has_alternative: fresh.len() > usize::from(again.is_none()),
         };
-        // Only billed calls take a turn, or an agent that counts before each call would always land on one account.
-        if tried.accounts.is_empty()
-            && placement.pin.is_none()
-            && matches!(lane.bucket, Bucket::Messages | Bucket::Fast | Bucket::Batches)
-        {
-            self.turn = self.turn.wrapping_add(1);
+        // Only billed calls that the strategy placed take a turn, or an agent that counts before each call would
+        // always land on one account.
+        let placed = tried.accounts.is_empty() && placement.pin.is_none() && !placement.is_home(chosen);
+        if placed && (lane.is_message() || lane.bucket == Bucket::Batches) {
+            self.rotation.turn = self.rotation.turn.wrapping_add(1);
         }
         let id = &lease.ticket.account_id;
+        if let Some(rpm) = lease.settings.rpm.filter(|_| lane.is_message()) {
+            self.rotation.paces.entry(id.clone()).or_default().take(rpm, now);
+        }
         if lane.bucket != Bucket::Lookups
             && self.members.get_mut(id).is_some_and(|member| member.health.begin_probe(now))
         {
@@ -152,11 +196,29 @@ impl Pool {
         Ok(Leased::Ready(lease.into()))
     }
 
-    pub fn settle(&mut self, Outcome { ticket, verdict }: &Outcome, now: Millis) {
+    pub fn remove(&mut self, id: &str) {
+        self.members.remove(id);
+        self.rotation.paces.remove(id);
+    }
+
+    /// Whether an account is in use but lacks what this lane needs.
+    pub(crate) fn is_unsuited(&self, id: &str, lane: &Lane, now: Millis) -> bool {
+        self.members.get(id).is_some_and(|member| !member.is_disabled() && !member.offers(lane, &lane.name(), now))
+    }
+
+    fn paced_until(&self, member: &Member, lane: &Lane, now: Millis) -> Option<Millis> {
+        let rpm = member.account.settings.rpm.filter(|_| lane.is_message())?;
+        self.rotation.paces.get(member.id())?.back_at(rpm, now)
+    }
+
+    pub fn settle(&mut self, Outcome { ticket, verdict, reading }: &Outcome, now: Millis) {
         let Some(member) = self.members.get_mut(&ticket.account_id).filter(|member| member.version == ticket.version)
         else {
             return;
         };
+        if let Some((mark, reading)) = ticket.mark.zip(reading.as_ref()) {
+            self.gauges.observe(member, &ticket.lane.name(), mark, reading, now);
+        }
         let before = member.health.clone();
         member.health.observe(verdict, ticket.role, self.config.cooldown_secs, now);
         if *verdict == Verdict::Unauthenticated && !member.retire_token(ticket.token_obtained, now) {
@@ -184,28 +246,6 @@ impl Pool {
     /// The members whose health has to be stored since the last call.
     pub fn take_changed(&mut self) -> impl Iterator<Item = &Member> {
         core::mem::take(&mut self.changed).into_iter().filter_map(|id| self.members.get(&id))
-    }
-
-    fn choose<'a>(&self, candidates: &[&'a Member], placement: &Placement) -> Option<&'a Member> {
-        if let Some(home) = candidates.iter().find(|member| placement.home.as_ref() == Some(member.id())) {
-            return Some(home);
-        }
-        let best = candidates.iter().map(|member| member.account.settings.priority).min()?;
-        let mut tier = candidates.iter().copied().filter(|member| member.account.settings.priority == best);
-        match self.config.strategy {
-            Strategy::FirstAvailable => tier.next(),
-            Strategy::RoundRobin => {
-                let position = placement
-                    .seed
-                    .unwrap_or(self.turn)
-                    .checked_rem(tier.clone().map(|member| member.account.settings.weight).sum())?;
-                let mut covered = 0;
-                tier.find(|member| {
-                    covered += member.account.settings.weight;
-                    position < covered
-                })
-            }
-        }
     }
 
     fn refusal(&self, lane: &Lane, placement: &Placement, soonest: Option<Millis>, now: Millis) -> ApiError {

@@ -30,7 +30,7 @@ pub(super) fn classify(reply: &Reply, now: Millis, front_end: impl FnOnce(&Value
 }
 
 /// Splits `name-YYYYMMDD`.
-pub(super) fn split_date(model: &str) -> Option<(&str, &str)> {
+pub(crate) fn split_date(model: &str) -> Option<(&str, &str)> {
     model.rsplit_once('-').filter(|(_, date)| date.len() == 8 && date.bytes().all(|b| b.is_ascii_digit()))
 }
 

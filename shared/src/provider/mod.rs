@@ -2,7 +2,7 @@
 
 mod anthropic;
 pub mod bedrock;
-mod cloud;
+pub(crate) mod cloud;
 mod foundry;
 mod vertex;
 
@@ -44,6 +44,8 @@ pub trait Provider {
         match self.classify(reply, now) {
             // A 404 here is about the resource.
             Verdict::ModelNotOffered if matches!(operation, Operation::Item { .. }) => Verdict::Rejected,
+            // A token's scope can leave out files and batches, and another account's may not.
+            Verdict::Rejected if reply.status == 403 && operation.creates() => Verdict::ModelNotOffered,
             verdict => verdict,
         }
     }
@@ -124,11 +126,15 @@ impl Reply {
     }
 
     pub fn json(status: u16, body: &impl Serialize) -> Self {
-        let headers = [("content-type", "application/json"), ("cache-control", "no-store")];
+        Self { status, ..Self::text("application/json", serde_json::to_vec(body).unwrap_or_default()) }
+    }
+
+    pub fn text(content_type: &str, body: impl Into<Vec<u8>>) -> Self {
+        let headers = [("content-type", content_type), ("cache-control", "no-store")];
         Self {
-            status,
+            status: 200,
             headers: headers.map(|(name, value)| (name.into(), value.into())).into(),
-            body: serde_json::to_vec(body).unwrap_or_default(),
+            body: body.into(),
         }
     }
 }
@@ -138,6 +144,9 @@ impl From<ApiError> for Reply {
         let mut reply = Self::json(error.status, &error.envelope());
         if let Some(secs) = error.retry_after_secs {
             headers::advise_retry(&mut reply.headers, secs);
+        }
+        if error.budget_spent {
+            headers::forbid_retry(&mut reply.headers);
         }
         reply
     }

@@ -32,3 +32,10 @@ fn search(value: &str, depth: u8, made: &mut Vec<Resource>) {
         _ => {}
     });
 }
+
+/// The thread that a message, or its `message_start`, leaves for a request that asked for one.
+pub fn thread_of(json: &[u8]) -> Option<Resource> {
+    let json = str::from_utf8(json).ok()?;
+    let id = json::get_text(json::get(json, "message").unwrap_or(json), "id").filter(|id| is_id(id))?;
+    Some(Resource { id: id.into(), kind: Kind::Thread, known: Known::Named })
+}

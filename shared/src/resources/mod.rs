@@ -10,7 +10,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
-pub use self::made::made_in;
+pub use self::made::{made_in, thread_of};
 pub use self::page::{Cursor, Page, PageQuery};
 pub use self::results::Results;
 use crate::error::ApiError;
@@ -30,6 +30,8 @@ pub enum Kind {
     File,
     Batch,
     Container,
+    /// A reply that a later request may continue from.
+    Thread,
 }
 
 /// What the gateway knows of a resource. A description is the upstream's JSON.
@@ -57,15 +59,18 @@ impl Kind {
             Self::File => "file",
             Self::Batch => "batch",
             Self::Container => "container",
+            Self::Thread => "thread",
         }
     }
 }
 
 impl Resource {
     /// What a whole reply tells of resources.
-    pub fn in_reply(operation: &Operation, reply: &Reply) -> Vec<Self> {
+    pub fn in_reply(operation: &Operation, threaded: bool, reply: &Reply) -> Vec<Self> {
         match operation {
-            Operation::Messages if reply.status == 200 => made_in(&reply.body),
+            Operation::Messages if reply.status == 200 => {
+                made_in(&reply.body).into_iter().chain(threaded.then(|| thread_of(&reply.body)).flatten()).collect()
+            }
             _ => Self::described(operation, reply.status, &reply.body).into_iter().collect(),
         }
     }
@@ -74,8 +79,8 @@ impl Resource {
         let (kind, body) = (operation.kind()?, str::from_utf8(body).unwrap_or_default());
         let known = match (operation, status) {
             (Operation::List(_), _) => return None,
-            (Operation::Item { action: Action::Delete, .. }, 200..300 | 404) => Known::Deleted,
-            (Operation::Item { action: Action::Get, .. }, 404) if is_not_found(body) => Known::Deleted,
+            (Operation::Item { action: Action::Delete, .. }, 200..300) => Known::Deleted,
+            (Operation::Item { action: Action::Get | Action::Delete, .. }, 404) if is_not_found(body) => Known::Deleted,
             (_, 200..300) if body.len() > LARGEST_DESCRIPTION || json::get(body, "id").is_none() => Known::Named,
             (_, 200..300) => match json::get_text(body, "processing_status").is_some_and(|status| status != "ended") {
                 true => Known::Changing(body.into()),
@@ -114,7 +119,9 @@ pub(crate) fn is_id(text: &str) -> bool {
 
 /// The same for an id that does not exist and for another key's.
 pub fn not_found(id: &str) -> ApiError {
-    ApiError::new(404, format!("no file, batch or container of this gateway key has the id {id}"))
+    let error = ApiError::new(404, format!("no file, batch, container or thread of this gateway key has the id {id}"));
+    // On this code a client sends its conversation again in full.
+    ApiError { code: id.starts_with("msg_").then(|| "thread_not_found".into()), ..error }
 }
 
 /// The one account that holds everything a request names.

@@ -5,11 +5,13 @@ use core::mem;
 
 use super::{Resource, made_in};
 use crate::sse::{EventTooLarge, MAX_EVENT_BYTES};
+use crate::usage::{Charge, Rate, Usage};
 
 #[derive(Default)]
 pub struct Results {
     line: Vec<u8>,
     made: Vec<Resource>,
+    pub charges: Vec<Charge>,
 }
 
 impl Results {
@@ -28,7 +30,13 @@ impl Results {
 
     /// Also for the end of the results, whose last line may lack a line feed.
     pub fn end_line(&mut self) {
-        self.made.extend(made_in(&mem::take(&mut self.line)));
+        let (line, mut usage) = (mem::take(&mut self.line), Usage::default());
+        self.made.extend(made_in(&line));
+        usage.update(&line);
+        // Requests that failed, expired or were cancelled have no usage, and are not billed.
+        for charge in if usage.is_empty() { Vec::new() } else { usage.charges(None) } {
+            Charge { rate: Rate { batch: true, ..charge.rate }, ..charge }.add_to(&mut self.charges);
+        }
     }
 
     pub fn take_made(&mut self) -> Vec<Resource> {

@@ -1,42 +1,43 @@
 //! The check of a gateway key that comes before its body is read.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
-use tidegate_core::config::Config;
+use tidegate_core::config::Mode;
 use tidegate_core::error::ApiError;
 use tidegate_core::headers::GATEWAY_KEY;
 
 use super::Exchange;
 use crate::pool::{self, Command};
 
-const MOST_KNOWN_KEYS: usize = 10_000;
+const MOST_KNOWN_KEYS: usize = 20_000;
 
 thread_local! {
-    /// Hashes that the Pool has accepted. They spare this check only: every lease checks the key again, so
-    /// revocation does not wait for this set.
-    static KNOWN_KEYS: RefCell<BTreeSet<String>> = const { RefCell::new(BTreeSet::new()) };
+    /// The ids of the hashes that the Pool has accepted. They spare this check only: every lease checks the key
+    /// again, so revocation does not wait for this map.
+    static KNOWN_KEYS: RefCell<BTreeMap<String, String>> = const { RefCell::new(BTreeMap::new()) };
 }
 
 impl Exchange {
-    /// Gives the settings if the gateway is in passthrough mode.
-    pub(super) async fn authorize(&self) -> Result<Option<Config>, ApiError> {
-        let mut passthrough = None;
-        let may_pass_through = self.request.headers.contains_key(GATEWAY_KEY);
-        if may_pass_through || !KNOWN_KEYS.with_borrow(|known| known.contains(&self.key_hash)) {
-            let key_id;
-            (key_id, passthrough) =
-                pool::call(&self.env, &Command::Authorize { key_hash: self.key_hash.clone() }).await?;
-            self.line.borrow_mut().key_id = Some(key_id);
-            KNOWN_KEYS.with_borrow_mut(|known| {
-                if known.len() >= MOST_KNOWN_KEYS {
-                    known.clear();
-                }
-                known.insert(self.key_hash.clone());
-            });
-        }
-        self.authorized.set(true);
-        Ok(passthrough)
+    /// Gives the mode in which to go on. Without `x-tidegate-key` that can only be the pool.
+    pub(super) async fn authorize(&self) -> Result<Mode, ApiError> {
+        let known = KNOWN_KEYS.with_borrow(|known| known.get(&self.key_hash).cloned());
+        let (key_id, mode) = match known.filter(|_| !self.request.headers.contains_key(GATEWAY_KEY)) {
+            Some(key_id) => (key_id, Mode::Pool),
+            None => {
+                let command = Command::Authorize { key_hash: self.key_hash.clone() };
+                let (key_id, mode): (String, Mode) = pool::call(&self.env, &command).await?;
+                KNOWN_KEYS.with_borrow_mut(|known| {
+                    if known.len() >= MOST_KNOWN_KEYS {
+                        known.clear();
+                    }
+                    known.insert(self.key_hash.clone(), key_id.clone());
+                });
+                (key_id, mode)
+            }
+        };
+        self.summary.borrow_mut().key_id = Some(key_id);
+        Ok(mode)
     }
 
     /// For a refused key, and for a bad body, which never reaches the lease that would notice a revocation.

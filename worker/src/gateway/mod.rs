@@ -1,34 +1,37 @@
 //! An agent's request, from its key to the closing report.
 
 mod attempts;
+mod closing;
 mod gate;
+mod leasing;
 mod passthrough;
 mod resources;
 mod upload;
 
 use std::cell::{Cell, RefCell};
 
+use futures_util::future::join;
 use tidegate_core::body::MAX_BYTES;
 use tidegate_core::call::{Call, Content};
 use tidegate_core::catalogue;
-use tidegate_core::classify::Verdict;
+use tidegate_core::config::Mode;
+use tidegate_core::desk::{RequestId, Summary};
 use tidegate_core::error::ApiError;
-use tidegate_core::headers::{self, Headers};
-use tidegate_core::keys;
+use tidegate_core::headers;
+use tidegate_core::keys::{self, KeyView};
 use tidegate_core::operation::Operation;
 use tidegate_core::pool::{Outcome, Ticket};
 use tidegate_core::provider::Reply;
-use tidegate_core::resources::Resource;
-use tidegate_core::usage::Usage;
+use tidegate_core::resources::{Resource, point_at_gateway};
 use worker::{Context, Env, Response};
 
+use self::closing::Used;
 use self::upload::Upload;
 use crate::http::{self, Incoming};
-use crate::js::IdentityTransformStream;
-use crate::log::{self, Attempt, Line};
-use crate::pool::{self, Command};
-use crate::relay::{self, Relayed};
+use crate::js::{self, IdentityTransformStream, Writable};
+use crate::pool::{self, Command, outbox};
 use crate::upstream::Open;
+use crate::{log, relay};
 
 enum Ending {
     Whole(Reply),
@@ -39,11 +42,14 @@ enum Ending {
 struct Exchange {
     env: Env,
     request: Incoming,
+    id: RequestId,
     key_hash: String,
-    line: RefCell<Line>,
+    /// Its `key_id` is set once the Pool has accepted the key.
+    summary: RefCell<Summary>,
     /// The outcomes that the Pool does not have yet.
     unreported: RefCell<Vec<Outcome>>,
-    authorized: Cell<bool>,
+    /// It has a slot or a share of a budget that the key's other requests may be waiting for.
+    holds: Cell<bool>,
 }
 
 pub(crate) async fn serve(
@@ -52,47 +58,44 @@ pub(crate) async fn serve(
     env: Env,
     context: &Context,
 ) -> worker::Result<Response> {
-    let line = Line::new(&request, operation.label());
-    let key_hash = match keys::presented(&request.headers) {
-        Ok(hash) => hash,
+    let summary = log::begun(&request, operation.label());
+    let (key_hash, id) = match keys::presented(&request.headers).and_then(|hash| Ok((hash, js::random()?))) {
+        Ok((hash, random)) => (hash, RequestId(u64::from_be_bytes(random))),
         Err(refusal) => {
-            line.write(refusal.status);
+            outbox::count_refused(&request.method);
+            log::request(&log::ended(summary, refusal.status), None);
             return http::respond(refusal.into());
         }
     };
     let exchange = Exchange {
         env,
         request,
+        id,
         key_hash,
-        line: line.into(),
+        summary: summary.into(),
         unreported: RefCell::default(),
-        authorized: false.into(),
+        holds: false.into(),
     };
     match exchange.run(&operation).await.unwrap_or_else(|error| Ending::Whole(error.into())) {
         Ending::Whole(mut reply) => {
-            exchange.finish_whole(&operation, &mut reply);
-            context.wait_until(exchange.close(reply.status));
+            point_at_gateway(&operation, &mut reply, || exchange.request.origin());
+            let used = exchange.used_by_whole(&operation, &reply);
+            context.wait_until(exchange.close(reply.status, used));
             http::respond(reply)
         }
         Ending::Open(open, ticket) => {
             let headers = headers::for_open_reply(&open.headers, account_of(ticket.as_ref()), operation.downloads());
-            let head = http::head(200, &headers)?;
-            let pipe = IdentityTransformStream::new();
-            let client = pipe.writable();
-            context.wait_until(async move {
-                let own = async |made: Vec<Resource>| {
-                    if let Some(ticket) = &ticket {
-                        let _already_logged = exchange.own(ticket, made).await;
-                    }
-                };
-                let Relayed { verdict, usage } = relay::relay(*open, client, own).await;
-                exchange.line.borrow_mut().usage = usage;
-                exchange.note(ticket, verdict, &headers);
-                exchange.close(200).await;
-            });
+            let (head, pipe) = (http::head(200, &headers)?, IdentityTransformStream::new());
+            context.wait_until(exchange.relay(open, ticket, pipe.writable()));
             Ok(head.stream(pipe.readable()))
         }
     }
+}
+
+/// A key's own limits and spend.
+pub(crate) async fn balance(request: &Incoming, env: &Env) -> Result<Reply, ApiError> {
+    let key_hash = keys::presented(&request.headers)?;
+    Ok(Reply::json(200, &pool::call::<KeyView>(env, &Command::Balance { key_hash }).await?))
 }
 
 fn account_of(ticket: Option<&Ticket>) -> &str {
@@ -101,8 +104,8 @@ fn account_of(ticket: Option<&Ticket>) -> &str {
 
 impl Exchange {
     async fn run(&self, operation: &Operation) -> Result<Ending, ApiError> {
-        if let Some(config) = self.authorize().await? {
-            return self.pass_through(&self.call(operation, Content::Unread), &config).await;
+        if self.authorize().await? == Mode::Passthrough {
+            return self.pass_through(&self.call(operation, Content::Unread)).await;
         }
         let bytes = match operation {
             Operation::List(kind) => return self.list(*kind).await.map(Ending::Whole),
@@ -112,13 +115,15 @@ impl Exchange {
             _ => Vec::new(),
         };
         let call = self.call(operation, Content::scan(operation, &bytes).inspect_err(|_| self.forget_key())?);
-        self.line.borrow_mut().model = call.body().map(|body| body.model.clone());
+        self.summary.borrow_mut().model = call.body().map(|body| body.model.clone());
         let upload = match operation {
             Operation::Upload => Some(Upload::begin(&self.request).await.inspect_err(|_| self.forget_key())?),
             _ => None,
         };
         match self.attempts(&call, upload.as_ref()).await? {
-            Ending::Whole(reply) if reply.status >= 429 && operation.label() == "models" => {
+            Ending::Whole(reply)
+                if reply.status >= 500 && matches!(operation, Operation::ListModels | Operation::GetModel { .. }) =>
+            {
                 Ok(Ending::Whole(self.cloud_models(&call).await?.unwrap_or(reply)))
             }
             ending => Ok(ending),
@@ -138,32 +143,21 @@ impl Exchange {
         Ok(Some(Reply::json(200, &catalogue::answer(&models, &call.operation, call.query)?)))
     }
 
-    fn finish_whole(&self, operation: &Operation, reply: &mut Reply) {
-        if reply.status == 200 && *operation == Operation::Messages {
-            self.line.borrow_mut().usage.insert(Usage::default()).update(&reply.body);
+    async fn relay(self, mut open: Box<Open>, ticket: Option<Ticket>, client: Writable) {
+        if !open.terms.operation.downloads() {
+            self.summary.borrow_mut().first_byte_ms = Some(js::now().0.saturating_sub(self.request.arrived.0));
         }
-        tidegate_core::resources::point_at_gateway(operation, reply, || self.request.origin());
-    }
-
-    fn note(&self, ticket: Option<Ticket>, verdict: Verdict, headers: &Headers) {
-        let (account, request_id) = (account_of(ticket.as_ref()).into(), headers.get("request-id").cloned());
-        self.line.borrow_mut().attempts.push(Attempt { account, request_id, verdict: verdict.clone() });
-        self.unreported.borrow_mut().extend(ticket.map(|ticket| Outcome { ticket, verdict }));
-    }
-
-    async fn close(self, status: u16) {
-        let line = self.line.take();
-        // A stranger's request must not cost a write.
-        if self.authorized.get() {
-            let cut = line.attempts.last().is_some_and(|last| last.verdict.fails_over());
-            let settle = Command::Settle {
-                outcomes: self.unreported.take(),
-                failed: cut || (400..499).contains(&status) || status >= 500,
-            };
-            if let Err(error) = pool::call::<()>(&self.env, &settle).await {
-                log::failure("settle", &error);
+        let opening = ticket.as_ref().and_then(|ticket| ticket.opening(&open.headers, js::now()));
+        let own = async |made: Vec<Resource>| {
+            if let Some(ticket) = &ticket {
+                let _already_logged = self.own(ticket, made).await;
             }
-        }
-        line.write(status);
+        };
+        let (relayed, ()) =
+            join(self.holding(relay::relay(&mut open, client, own)), self.report_opening(opening)).await;
+        let verdict = relayed.verdict.clone();
+        let used = Used::by_open(&open, relayed, self.summary.borrow().model.as_deref());
+        self.note(ticket, verdict, &open.headers);
+        join(self.close(200, used), open.release()).await;
     }
 }

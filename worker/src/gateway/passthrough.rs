@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use tidegate_core::call::Call;
-use tidegate_core::config::Config;
+use tidegate_core::desk::Ask;
 use tidegate_core::error::ApiError;
+use tidegate_core::failover::Failover;
 use tidegate_core::passthrough;
 use tidegate_core::provider::ProviderKind;
 
@@ -12,18 +13,21 @@ use super::{Ending, Exchange};
 use crate::upstream::{self, Answer, Terms};
 
 impl Exchange {
-    pub(super) async fn pass_through(&self, call: &Call<'_>, config: &Config) -> Result<Ending, ApiError> {
+    pub(super) async fn pass_through(&self, call: &Call<'_>) -> Result<Ending, ApiError> {
+        let ask = Ask { passes_through: true, ..call.ask(self.id, &self.key_hash) };
+        let (_, config) = self.lease(&ask, &mut Failover::default()).await?;
         let terms = Terms {
             provider: ProviderKind::Anthropic.provider(),
             operation: call.operation.clone(),
             silence: Duration::from_secs(config.timeout_secs),
+            threaded: false,
             hold: false,
             client: Some(self.request.signal()),
         };
         let body = self.request.stream().filter(|_| call.operation.has_body()).map(Into::into);
-        match upstream::attempt(passthrough::shape(call, config)?, body, terms).await {
+        match self.holding(upstream::attempt(passthrough::shape(call, &config)?, body, terms)).await {
             Answer::Open(open) => Ok(Ending::Open(open, None)),
-            Answer::Whole(reply, verdict) | Answer::Lost(reply, verdict) => {
+            Answer::Whole(reply, verdict) => {
                 self.note(None, verdict, &reply.headers);
                 Ok(Ending::Whole(passthrough::presentable(reply)))
             }

@@ -42,7 +42,7 @@ impl Exchange {
         let operation = Operation::Item { kind: resource.kind, id: resource.id.clone(), action: Action::Get };
         let call = Call { query: None, ..self.call(&operation, Content::Unread) };
         if let Ok(Ending::Whole(reply)) = self.attempts(&call, None).await
-            && let Some(fresh) = Resource::in_reply(&operation, &reply).pop()
+            && let Some(fresh) = Resource::in_reply(&operation, false, &reply).pop()
         {
             *resource = fresh;
         }

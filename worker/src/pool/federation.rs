@@ -15,7 +15,7 @@ pub(super) const IDENTITY: &str = "identity";
 impl Ledger {
     /// KV holds only accounts, so a Pool that was rebuilt from it finds the identity in one of them.
     pub(super) fn identity(&self) -> Result<Option<Identity>, ApiError> {
-        let in_use = self.pool.members.values().find_map(|member| match &member.account.auth {
+        let in_use = self.desk.pool.members.values().find_map(|member| match &member.account.auth {
             Auth::Federation(link) => Some(link.identity.clone()),
             _ => None,
         });

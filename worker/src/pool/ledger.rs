@@ -1,39 +1,45 @@
 //! The pool in memory, kept in step with storage. Nothing here awaits, so each command is atomic.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hasher};
+use std::rc::Rc;
 
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tidegate_core::auth::Auth;
-use tidegate_core::config::{Config, Mode};
+use tidegate_core::config::Config;
+use tidegate_core::desk::{Ask, Desk};
 use tidegate_core::error::ApiError;
+use tidegate_core::keys::{self, KeyRecord};
 use tidegate_core::oauth::{TokenError, Tokens};
-use tidegate_core::pool::{Bucket, Lane, Member, Outcome, Placement, Pool};
+use tidegate_core::pool::{Member, Pool};
 use tidegate_core::vault::Vault;
-use tidegate_core::{keys, passthrough, resources};
 
-use super::Report;
+use super::books::{Saved, Upkeep};
 use super::mirror::record_name;
-use super::store::Store;
+use super::store::{Selection, Store};
+use super::{Grant, Report};
 use crate::js;
 
 pub(super) const CONFIG: &str = "config";
-const COUNTERS: &str = "counters";
-
-/// One row, written once a request: the Pool loses its memory after ten idle seconds.
-#[derive(Default, Serialize, Deserialize)]
-struct Counters {
-    requests_served: u64,
-    errors_total: u64,
-    turn: u64,
-}
+const MOST_CACHED_KEYS: usize = 20_000;
 
 pub(super) struct Ledger {
-    pub(super) pool: Pool,
+    pub(super) desk: Desk,
     pub(super) store: Store,
     pub(super) vault: Vault,
-    counters: Counters,
+    pub(super) upkeep: Upkeep,
+    pub(super) config_version: u64,
+    /// By hash. Any change of a key clears it.
+    pub(super) keys: BTreeMap<String, Rc<KeyRecord>>,
+}
+
+/// From the content, so that it means the same to a Pool that has restarted or been rebuilt.
+pub(super) fn version_of(config: &Config) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(json!(config).to_string().as_bytes());
+    hasher.finish()
 }
 
 impl Ledger {
@@ -45,42 +51,47 @@ impl Ledger {
                 members.push(Member { account, version, health: row.health()? });
             }
         }
-        let settings = match store.meta::<String>(CONFIG)? {
+        let config = Config::parse(match store.meta::<String>(CONFIG)? {
             Some(sealed) => vault.open(CONFIG, &sealed)?.0,
             None => json!({}),
-        };
-        let counters: Counters = store.meta(COUNTERS)?.unwrap_or_default();
-        Ok(Self { pool: Pool::new(Config::parse(settings)?, members, counters.turn), store, vault, counters })
+        })?;
+        let Saved { books, rotation, upkeep } = Saved::load(&store)?;
+        let config_version = version_of(&config);
+        let desk = Desk { pool: Pool::new(config, members, rotation), books };
+        Ok(Self { desk, store, vault, upkeep, config_version, keys: BTreeMap::new() })
     }
 
     pub(super) fn store_health(&mut self) -> Result<(), ApiError> {
-        self.pool
+        self.desk
+            .pool
             .take_changed()
             .try_for_each(|member| self.store.put_health(&member.account.settings.id, &member.health))
     }
 
-    pub(super) fn key_id(&self, key_hash: &str) -> Result<String, ApiError> {
-        self.store.key_id(key_hash)?.ok_or_else(keys::refused)
+    /// The key, if it is good for a request now.
+    pub(super) fn key(&mut self, hash: &str) -> Result<Rc<KeyRecord>, ApiError> {
+        let key = match self.keys.get(hash) {
+            Some(key) => Rc::clone(key),
+            None => {
+                let (record, _) = self.store.keys(Selection::Hash(hash))?.pop().ok_or_else(keys::refused)?;
+                if self.keys.len() >= MOST_CACHED_KEYS {
+                    self.keys.clear();
+                }
+                Rc::clone(self.keys.entry(hash.into()).or_insert(record.into()))
+            }
+        };
+        key.limits.check_expiry(js::now()).map(|()| key)
     }
 
-    pub(super) fn passthrough(&self) -> Option<&Config> {
-        Some(&self.pool.config).filter(|config| config.mode == Mode::Passthrough)
-    }
+    pub(super) fn grant(&mut self, key_hash: &str, ask: &Ask, config_version: Option<u64>) -> Result<Grant, ApiError> {
+        let key = self.key(key_hash)?;
+        Ok(Grant {
+            leased: self.desk.lease(&key, ask, &self.store, js::now()),
 
-    pub(super) fn placement(&self, key_id: &str, lane: &Lane, names: &BTreeSet<String>) -> Result<Placement, ApiError> {
-        if self.passthrough().is_some() {
-            return Err(passthrough::wrong_header());
-        }
-        if lane.bucket == Bucket::Uploads {
-            return Ok(Placement::for_upload(key_id, self.store.holder_of_newest_file(key_id)?));
-        }
-        Ok(Placement { pin: resources::holder(names, |id| self.store.holder(key_id, id))?, ..Placement::default() })
-    }
-
-    pub(super) fn settle(&mut self, outcomes: &[Outcome]) {
-        for outcome in outcomes {
-            self.pool.settle(outcome, js::now());
-        }
+            holds: key.limits.holds(),
+            config: (config_version != Some(self.config_version))
+                .then(|| (self.config_version, self.desk.pool.config.clone())),
+        })
     }
 
     /// Stores a value in `meta`, sealed.
@@ -92,19 +103,13 @@ impl Ledger {
         self.store.meta::<String>(name)?.map(|sealed| Ok(self.vault.open(name, &sealed)?.0)).transpose()
     }
 
-    pub(super) fn count_request(&mut self, failed: bool) -> Result<(), ApiError> {
-        self.counters.requests_served += 1;
-        self.counters.errors_total += u64::from(failed);
-        self.counters.turn = self.pool.turn;
-        self.store.set_meta(COUNTERS, &self.counters)
-    }
-
     pub(super) fn report(&self) -> Report {
+        let Desk { pool, books } = &self.desk;
         Report {
-            mode: self.pool.config.mode,
-            pool: self.pool.view(js::now()),
-            requests_served: self.counters.requests_served,
-            errors_total: self.counters.errors_total,
+            mode: pool.config.mode,
+            pool: pool.view(js::now()),
+            requests_served: books.stats.requests_served,
+            errors_total: books.stats.errors_total,
         }
     }
 
@@ -115,7 +120,9 @@ impl Ledger {
         asked: &Auth,
         result: Result<Tokens, TokenError>,
     ) -> Result<(), ApiError> {
-        match self.pool.refreshed(id, asked, result, js::now()).cloned() {
+        self.desk.books.stats.count_refresh(id, result.is_ok());
+        self.desk.books.unsaved = true;
+        match self.desk.pool.refreshed(id, asked, result, js::now()).cloned() {
             Some(member) => self.commit(&member.account, &member.health).map(drop),
             None => Ok(()),
         }

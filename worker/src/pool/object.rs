@@ -2,15 +2,20 @@
 
 use std::rc::Rc;
 
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::value::{RawValue, to_raw_value};
+use tidegate_core::desk::{Ask, Note};
 use tidegate_core::error::ApiError;
 use tidegate_core::failover::MAX_ATTEMPTS;
-use tidegate_core::pool::{Lane, Leased, Placement, Tried};
+use tidegate_core::pool::Leased;
 use worker::{DurableObject, Env, Request, Response, Result, State, durable_object};
 
+use super::ledger::Ledger;
 use super::tasks::Shared;
-use super::{Command, Grant, unavailable};
+use super::{Admin, Command, Envelope, Grant, unavailable};
 use crate::js;
+
+type Answer = Result<Box<RawValue>, ApiError>;
 
 #[durable_object(alarm)]
 pub struct Pool {
@@ -24,9 +29,13 @@ impl DurableObject for Pool {
 
     async fn fetch(&self, mut request: Request) -> Result<Response> {
         let answer = match serde_json::from_str(&request.text().await?) {
-            Ok(command) => self.execute(command).await,
+            Ok(Envelope { notes, command }) => match self.hear(notes).await {
+                Ok(()) => Ok(self.execute(command).await),
+                Err(error) => Err(error),
+            },
             Err(_) => Err(ApiError::new(400, "the body is nested too deeply, or the Pool runs an older version")),
         };
+        self.shared.save_books_soon();
         Response::ok(serde_json::to_string(&answer)?)
     }
 
@@ -36,59 +45,67 @@ impl DurableObject for Pool {
     }
 }
 
+fn answer(value: &impl Serialize) -> Answer {
+    to_raw_value(value).map_err(|error| unavailable("the Pool", &error))
+}
+
 impl Pool {
-    async fn execute(&self, command: Command) -> Result<Value, ApiError> {
-        let shared = &self.shared;
-        shared.wake().await?;
-        let changed = match command {
-            Command::Authorize { key_hash } => {
-                return shared.with(|ledger| Ok(json!((ledger.key_id(&key_hash)?, ledger.passthrough()))));
-            }
-            Command::Lease { key_hash, lane, names, tried, previous } => {
-                let key_id = shared.with(|ledger| {
-                    ledger.settle(&previous);
-                    ledger.key_id(&key_hash)
-                })?;
-                let grant = async {
-                    self.lease(&lane, &shared.with(|ledger| ledger.placement(&key_id, &lane, &names))?, &tried).await
-                };
-                return Ok(json!((&key_id, grant.await)));
-            }
-            Command::Settle { outcomes, failed } => {
-                return shared.with(|ledger| {
-                    ledger.settle(&outcomes);
-                    ledger.count_request(failed).map(|()| Value::Null)
-                });
-            }
-            Command::Own { key_hash, account_id, resources } => {
-                return shared.with(|ledger| {
-                    let key_id = ledger.key_id(&key_hash)?;
-                    ledger.store.expire_resources(js::now())?;
-                    resources
-                        .iter()
-                        .try_for_each(|resource| ledger.store.own(&key_id, &account_id, resource, js::now()))
-                        .map(|()| Value::Null)
-                });
-            }
-            Command::List { key_hash, query } => {
-                return shared.with(|ledger| Ok(json!(ledger.store.page(&ledger.key_id(&key_hash)?, &query)?)));
-            }
-            Command::Federation(request) => return shared.federation(request).await,
-            Command::Report => return shared.with(|ledger| Ok(json!(ledger.report()))),
-            Command::CloudModels => return shared.with(|ledger| Ok(json!(ledger.pool.cloud_models()))),
-            Command::CompleteOauth(request) => shared.complete_sign_in(&request).await?,
-            Command::Admin(command) => shared.with(|ledger| ledger.manage(command, js::now()))?,
-        };
-        shared.mirror().await.map(|()| changed)
+    async fn hear(&self, notes: Vec<Note>) -> Result<(), ApiError> {
+        self.shared.wake().await?;
+        self.shared.with(|ledger| notes.into_iter().try_for_each(|note| ledger.hear(note)))
     }
 
-    async fn lease(&self, lane: &Lane, placement: &Placement, tried: &Tried) -> Result<Grant, ApiError> {
-        for _ in 0..=MAX_ATTEMPTS {
-            match self.shared.with(|ledger| ledger.pool.lease(lane, placement, tried, js::now()))? {
-                Leased::Ready(lease) => {
-                    return self.shared.with(|ledger| Ok(Grant { lease: *lease, config: ledger.pool.config.clone() }));
+    async fn execute(&self, command: Command) -> Answer {
+        let (shared, now) = (&self.shared, js::now());
+        match command {
+            Command::Nothing => answer(&()),
+            Command::Authorize { key_hash } => {
+                shared.with(|ledger| answer(&(&ledger.key(&key_hash)?.id, ledger.desk.pool.config.mode)))
+            }
+            Command::Lease { key_hash, ask, config_version } => {
+                answer(&self.lease(&key_hash, &ask, config_version).await?)
+            }
+            Command::Balance { key_hash } => shared.with(|ledger| {
+                let key = ledger.key(&key_hash)?;
+                answer(&ledger.key_view(&key.id, now)?)
+            }),
+            Command::Own { key_hash, account_id, resources } => shared.with(|ledger| {
+                let key = ledger.key(&key_hash)?;
+                resources.iter().try_for_each(|resource| ledger.store.own(&key.id, &account_id, resource, now))?;
+                answer(&())
+            }),
+            Command::List { key_hash, query } => shared.with(|ledger| {
+                let key = ledger.key(&key_hash)?;
+                answer(&ledger.store.page(&key.id, &query)?)
+            }),
+            Command::Report => shared.with(|ledger| answer(&ledger.report())),
+            Command::Metrics => shared.with(|Ledger { desk, .. }| {
+                answer(&desk.books.stats.prometheus(&desk.pool.view(now), desk.books.requests_in_flight(now)))
+            }),
+            Command::CloudModels => shared.with(|ledger| answer(&ledger.desk.pool.cloud_models())),
+            Command::Federation(request) => answer(&shared.federation(request).await?),
+            Command::CompleteOauth(request) => {
+                let account = shared.complete_sign_in(&request).await?;
+                shared.mirror().await.and_then(|()| answer(&account))
+            }
+            Command::Admin(command) => {
+                use Admin::{AddAccount, ChangeAccount, ChangeConfig, RemoveAccount};
+                let concerns_kv_or_alarm =
+                    matches!(command, AddAccount(_) | ChangeAccount { .. } | RemoveAccount { .. } | ChangeConfig(_));
+                let result = shared.with(|ledger| ledger.manage(command, now))?;
+                if concerns_kv_or_alarm {
+                    shared.mirror().await?;
                 }
-                Leased::AfterRefresh(id) => self.shared.refresh(id).await,
+                answer(&result)
+            }
+        }
+    }
+
+    async fn lease(&self, key_hash: &str, ask: &Ask, config_version: Option<u64>) -> Result<Grant, ApiError> {
+        for _ in 0..=MAX_ATTEMPTS {
+            match self.shared.with(|ledger| ledger.grant(key_hash, ask, config_version))? {
+                Grant { leased: Ok(Leased::AfterRefresh(id)), .. } => self.shared.refresh(id).await,
+                grant => return Ok(grant),
             }
         }
         Err(unavailable("token refresh", &"too many accounts needed one"))
@@ -98,7 +115,7 @@ impl Pool {
         self.shared.wake().await?;
         let due = self.shared.with(|ledger| {
             ledger.store.expire_sign_ins(js::now())?;
-            Ok(ledger.pool.due_for_refresh(js::now()))
+            Ok(ledger.desk.pool.due_for_refresh(js::now()))
         })?;
         futures_util::future::join_all(due.into_iter().map(|id| self.shared.refresh(id))).await;
         self.shared.mirror().await

@@ -25,13 +25,22 @@ pub(super) struct Shared {
     env: Env,
     ledger: RefCell<Option<Ledger>>,
     mirroring: Cell<bool>,
+    /// A write of the books is waiting for its turn.
+    saving: Cell<bool>,
     /// The one refresh in flight for each account.
     refreshing: RefCell<BTreeMap<String, Promise>>,
 }
 
 impl Shared {
     pub(super) fn new(state: State, env: Env) -> Self {
-        Self { state, env, ledger: RefCell::default(), mirroring: Cell::default(), refreshing: RefCell::default() }
+        Self {
+            state,
+            env,
+            ledger: RefCell::default(),
+            mirroring: Cell::default(),
+            saving: Cell::default(),
+            refreshing: RefCell::default(),
+        }
     }
 
     /// Runs one atomic step, and stores the health that it changed.
@@ -58,6 +67,19 @@ impl Shared {
         self.arm().await
     }
 
+    /// Writes the books after the answer has gone, so that no lease waits for storage.
+    pub(super) fn save_books_soon(self: &Rc<Self>) {
+        let wait = self.ledger.borrow().as_ref().and_then(Ledger::ms_until_save);
+        let Some(ms) = wait.filter(|_| !self.saving.get()) else { return };
+        self.saving.set(true);
+        let shared = Rc::clone(self);
+        self.state.wait_until(async move {
+            js::pause(ms).await;
+            shared.saving.set(false);
+            let _already_logged = shared.with(Ledger::save_books);
+        });
+    }
+
     /// Joins the account's refresh, starting it if need be. It runs on even if every caller leaves.
     pub(super) async fn refresh(self: &Rc<Self>, id: String) {
         let flight = self.refreshing.borrow_mut().entry(id.clone()).or_insert_with(|| self.start_refresh(id)).clone();
@@ -71,6 +93,7 @@ impl Shared {
                 log::failure("storing a refreshed token", &error);
             }
             shared.refreshing.borrow_mut().remove(&id);
+            shared.save_books_soon();
             let copying = Rc::clone(&shared);
             shared.state.wait_until(async move {
                 let _already_logged = copying.mirror().await;
@@ -80,7 +103,7 @@ impl Shared {
     }
 
     async fn renew(&self, id: &str) -> Result<(), ApiError> {
-        let account = self.with(|ledger| Ok(ledger.pool.members.get(id).map(|member| member.account.clone())))?;
+        let account = self.with(|ledger| Ok(ledger.desk.pool.members.get(id).map(|member| member.account.clone())))?;
         let jti = js::random()?;
         let Some((renewal, auth)) = account.and_then(|account| Some((account.renewal(jti, js::now())?, account.auth)))
         else {
@@ -107,7 +130,7 @@ impl Shared {
     async fn arm(&self) -> Result<(), ApiError> {
         let secs = self.with(|ledger| {
             let for_kv = (!ledger.store.unmirrored()?.is_empty()).then_some(MIRROR_RETRY_SECS);
-            let for_tokens = ledger.pool.needs_alarm().then_some(ledger.pool.config.refresh_interval_secs);
+            let for_tokens = ledger.desk.pool.needs_alarm().then_some(ledger.desk.pool.config.refresh_interval_secs);
             Ok(for_kv.into_iter().chain(for_tokens).min())
         })?;
         let Some(secs) = secs else { return Ok(()) };

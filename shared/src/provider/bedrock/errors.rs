@@ -45,7 +45,9 @@ pub(super) fn classify(reply: &Reply, now: Millis) -> Verdict {
         400 | 403 if BAD_CREDENTIAL.contains(&name) => refused(name, reply.status),
         // Access is granted by model, and clients choose the model.
         403 if about_model() => Verdict::ModelNotOffered,
-        403 if !message.is_empty() && body.get("error").is_none() => refused("AccessDeniedException", 403),
+        403 if name == "AccessDeniedException" || (!message.is_empty() && body.get("error").is_none()) => {
+            refused("AccessDeniedException", 403)
+        }
         404 => Verdict::ModelNotOffered,
         424 => Verdict::fault("the model failed (HTTP 424)"),
         _ => cloud::classify(reply, now, |_| None),

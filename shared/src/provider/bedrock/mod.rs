@@ -65,7 +65,8 @@ impl Provider for Bedrock {
         let Some(model) = &lane.model else { return false };
         models::id(settings, model, lane.bucket == Bucket::CountTokens).is_some()
             && !LACKS.iter().any(|feature| lane.features.contains(feature))
-            && (models::is_before_4_7(model) || !lane.features.contains(&Feature::StructuredOutputs))
+            && (models::is_before_4_7(settings.renamed(model).unwrap_or(model), model)
+                || !lane.features.contains(&Feature::StructuredOutputs))
     }
 
     fn shape<'a>(
@@ -85,7 +86,7 @@ impl Provider for Bedrock {
         };
         let base = settings.base_url.clone().unwrap_or(host);
         let mut headers = call.upstream_headers(lease, config, |beta| cloud::takes_beta(beta, body));
-        if models::is_before_4_7(&model) {
+        if models::is_before_4_7(&model, call.model()) {
             headers.insert("anthropic-version".into(), FIRST_VERSION.into());
         }
         let edits = call.edits(body, &model, config);

@@ -1,31 +1,22 @@
 //! The Pool's SQLite tables. Calls are synchronous, so writes with no await between them commit together.
 
+mod archive;
+mod keys;
 mod resources;
+mod schema;
+mod usage;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tidegate_core::error::ApiError;
 use tidegate_core::health::Health;
-use tidegate_core::keys::KeyRecord;
+
 use tidegate_core::time::Millis;
 use tidegate_core::vault::VaultError;
 use worker::{SqlStorage, SqlStorageValue};
 
+pub(super) use self::keys::Selection;
 use super::unavailable;
-
-const FORMAT: u32 = 1;
-
-/// A removed account keeps its row with `sealed` null, so that its version never starts again.
-const TABLES: &str = "
-    CREATE TABLE IF NOT EXISTS meta (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
-    CREATE TABLE IF NOT EXISTS accounts (id TEXT PRIMARY KEY, version INTEGER NOT NULL, sealed TEXT,
-        health TEXT NOT NULL, mirrored INTEGER NOT NULL) WITHOUT ROWID;
-    CREATE TABLE IF NOT EXISTS sign_ins (id TEXT PRIMARY KEY, sealed TEXT NOT NULL, expires INTEGER NOT NULL) WITHOUT ROWID;
-    CREATE TABLE IF NOT EXISTS keys (hash TEXT PRIMARY KEY, id TEXT NOT NULL UNIQUE, name TEXT NOT NULL,
-        created_at INTEGER NOT NULL) WITHOUT ROWID;
-    CREATE TABLE IF NOT EXISTS resources (key_id TEXT, id TEXT, kind TEXT NOT NULL, account_id TEXT NOT NULL,
-        known TEXT NOT NULL, expires INTEGER, position INTEGER NOT NULL, PRIMARY KEY (key_id, id)) WITHOUT ROWID;
-    CREATE INDEX IF NOT EXISTS resources_in_order ON resources (key_id, kind, position)";
 
 #[derive(Deserialize)]
 pub(super) struct AccountRow {
@@ -50,23 +41,6 @@ struct Single<T> {
 pub(super) struct Store(SqlStorage);
 
 impl Store {
-    pub(super) fn open(sql: SqlStorage) -> Result<Self, ApiError> {
-        let store = Self(sql);
-        store.run(TABLES, [])?;
-        match store.meta::<u32>("format")? {
-            None | Some(FORMAT) => Ok(store),
-            Some(_) => Err(VaultError::Unreadable("format".into()).into()),
-        }
-    }
-
-    pub(super) fn is_new(&self) -> Result<bool, ApiError> {
-        Ok(self.meta::<u32>("format")?.is_none())
-    }
-
-    pub(super) fn mark_in_use(&self) -> Result<(), ApiError> {
-        self.set_meta("format", &FORMAT)
-    }
-
     pub(super) fn meta<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, ApiError> {
         let rows: Vec<Single<String>> = self.query("SELECT value FROM meta WHERE name = ?", [name.into()])?;
         rows.first().map(|row| decode(name, &row.value)).transpose()
@@ -122,24 +96,6 @@ impl Store {
 
     pub(super) fn expire_sign_ins(&self, now: Millis) -> Result<(), ApiError> {
         self.run("DELETE FROM sign_ins WHERE expires <= ?", [number(now.0)])
-    }
-
-    pub(super) fn keys(&self) -> Result<Vec<KeyRecord>, ApiError> {
-        self.query("SELECT id, name, created_at FROM keys ORDER BY created_at, id", [])
-    }
-
-    pub(super) fn key_id(&self, hash: &str) -> Result<Option<String>, ApiError> {
-        self.single("SELECT id AS value FROM keys WHERE hash = ?", [hash.into()])
-    }
-
-    pub(super) fn add_key(&self, hash: &str, key: &KeyRecord) -> Result<(), ApiError> {
-        let values = [hash.into(), key.id.as_str().into(), key.name.as_str().into(), number(key.created_at.0)];
-        self.run("INSERT INTO keys VALUES (?, ?, ?, ?)", values)
-    }
-
-    pub(super) fn remove_key(&self, id: &str) -> Result<Option<KeyRecord>, ApiError> {
-        self.run("DELETE FROM resources WHERE key_id = ?", [id.into()])?;
-        Ok(self.query("DELETE FROM keys WHERE id = ? RETURNING id, name, created_at", [id.into()])?.pop())
     }
 
     /// The `value` column of a query's only row.

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 use tidegate_core::error::ApiError;
-use tidegate_core::resources::{self, Cursor, Kind, Known, Page, PageQuery, Resource};
+use tidegate_core::resources::{self, Cursor, Known, Page, PageQuery, Resource};
 use tidegate_core::time::Millis;
 
 use super::{Store, decode, encode, number};
@@ -18,8 +18,8 @@ struct Row {
 impl Store {
     pub(crate) fn own(&self, key_id: &str, account_id: &str, resource: &Resource, now: Millis) -> Result<(), ApiError> {
         let on_conflict = match resource.known {
-            Known::Named => "DO NOTHING".into(),
-            _ => format!("DO UPDATE SET known = ?5, expires = ?6 WHERE known != ?5 AND NOT {DELETED}"),
+            Known::Named => "DO NOTHING",
+            _ => "DO UPDATE SET known = ?5, expires = ?6 WHERE kind = ?3 AND known != ?5",
         };
         // The position orders a key's list even when the clock stands still.
         let position = "(SELECT coalesce(max(position), 0) + 1 FROM resources WHERE key_id = ?1 AND kind = ?3)";
@@ -30,21 +30,15 @@ impl Store {
             account_id.into(),
             encode(&resource.known)?,
             resource.expires(now).map(|expires| expires.0 as f64).into(),
+            // One that is described from the first was made by a create, not by code.
+            number((resource.known != Known::Named).into()),
         ];
         self.run(
-            &format!("INSERT INTO resources VALUES (?1, ?2, ?3, ?4, ?5, ?6, {position}) ON CONFLICT {on_conflict}"),
+            &format!(
+                "INSERT INTO resources VALUES (?1, ?2, ?3, ?4, ?5, ?6, {position}, ?7, NULL) ON CONFLICT {on_conflict}"
+            ),
             values,
         )
-    }
-
-    pub(crate) fn holder(&self, key_id: &str, id: &str) -> Result<Option<String>, ApiError> {
-        self.single("SELECT account_id AS value FROM resources WHERE key_id = ? AND id = ?", [key_id.into(), id.into()])
-    }
-
-    pub(crate) fn holder_of_newest_file(&self, key_id: &str) -> Result<Option<String>, ApiError> {
-        let sql =
-            "SELECT account_id AS value FROM resources WHERE key_id = ? AND kind = ? ORDER BY position DESC LIMIT 1";
-        self.single(sql, [key_id.into(), Kind::File.name().into()])
     }
 
     pub(crate) fn page(&self, key_id: &str, query: &PageQuery) -> Result<Page, ApiError> {
@@ -71,9 +65,5 @@ impl Store {
         }
         let resource = |row: Row| Ok(Resource { known: decode(&row.id, &row.known)?, id: row.id, kind: query.kind });
         Ok(Page { resources: rows.into_iter().map(resource).collect::<Result<_, ApiError>>()?, has_more })
-    }
-
-    pub(crate) fn expire_resources(&self, now: Millis) -> Result<(), ApiError> {
-        self.run("DELETE FROM resources WHERE expires <= ?", [number(now.0)])
     }
 }

@@ -1,0 +1,116 @@
+//! `status`, and the ways to the dashboard.
+
+use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::json;
+use tidegate::client::{Client, Error};
+use tidegate_core::admin::{Overview, PoolStatus, PoolView};
+use tidegate_core::classify::Verdict;
+use tidegate_core::stats::Recent;
+
+use crate::args::Global;
+use crate::{exit, output};
+
+const REFRESH: Duration = Duration::from_secs(2);
+const ROWS: usize = 8;
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+
+pub fn once(client: &Client, global: &Global) -> Result<ExitCode> {
+    let pool = client.pool()?;
+    global.show(&pool, &accounts(client, &pool))?;
+    Ok(if pool.status == PoolStatus::Unhealthy { exit::CANNOT_SERVE.into() } else { ExitCode::SUCCESS })
+}
+
+/// Runs until it is interrupted or its reader goes. With `--json`, each reading is a line.
+pub fn watch(client: &Client, global: &Global) -> Result<ExitCode> {
+    let opening = if io::stdout().is_terminal() && !global.json { CLEAR_SCREEN } else { "" };
+    loop {
+        let frame = match client.overview() {
+            Ok(overview) if global.json => json!(overview).to_string(),
+            Ok(overview) => output::printable(&board(client, &overview)),
+            Err(error @ (Error::Transport(_) | Error::Refused { status: 503, .. })) => match global.json {
+                true => json!({"error": {"message": error.to_string()}}).to_string(),
+                false => format!("{}: {error}; trying again", client.url()),
+            },
+            Err(error) => return Err(error.into()),
+        };
+        if writeln!(io::stdout(), "{opening}{frame}").is_err() {
+            return Ok(ExitCode::SUCCESS);
+        }
+        thread::sleep(REFRESH);
+    }
+}
+
+pub fn read_token(client: &Client, global: &Global) -> Result<()> {
+    client.pool()?;
+    let token = client.read_only_token();
+    global.show(&json!({"token": token}), token.expose())
+}
+
+pub fn dashboard(open: bool, client: &Client, global: &Global) -> Result<()> {
+    client.pool()?;
+    let url = format!("{}/admin#{}", client.url(), client.read_only_token().expose());
+    global.show(&json!({"url": url}), &url)?;
+    if open && webbrowser::open(&url).is_err() {
+        eprintln!("No browser would open; use the URL above.");
+    }
+    Ok(())
+}
+
+fn accounts(client: &Client, pool: &PoolView) -> String {
+    let word = match pool.status {
+        PoolStatus::Healthy => "healthy",
+        PoolStatus::Degraded => "degraded",
+        PoolStatus::Unhealthy => "unhealthy",
+    };
+    let (available, total) = (pool.counts.accounts_available, pool.counts.accounts_total);
+    format!(
+        "{} is {word}: {available} of {total} accounts available\n\n{}",
+        client.url(),
+        output::accounts(&pool.accounts)
+    )
+}
+
+fn board(client: &Client, overview: &Overview) -> String {
+    let (today, tokens) = (&overview.today, overview.today.tally.tokens);
+    let summary = format!(
+        "Today (UTC): {} calls, {}, {}% of input from the cache; {} in flight\nLast hour: {}",
+        today.tally.requests,
+        today.cost_usd.map_or_else(|| "unpriced".into(), output::dollars),
+        (tokens.cache_read_input_tokens * 100).checked_div(tokens.prompt()).unwrap_or(0),
+        overview.in_flight,
+        sparkline(overview),
+    );
+    let keys = output::keys(overview.keys.get(..ROWS).unwrap_or(&overview.keys), overview.time);
+    let recent = overview.recent.iter().take(ROWS).map(|Recent { summary, .. }| {
+        let steps = summary.attempts.iter().map(|attempt| match attempt.verdict {
+            Verdict::Served => attempt.account.clone(),
+            _ => format!("{} ({})", attempt.account, attempt.verdict.name()),
+        });
+        [
+            output::duration(summary.time.secs_until(overview.time)),
+            summary.status.to_string(),
+            summary.model.clone().unwrap_or_else(|| summary.route.clone()),
+            format!("{} ms", summary.duration_ms),
+            steps.collect::<Vec<_>>().join(" > "),
+        ]
+    });
+    let recent = output::table(["AGO", "STATUS", "MODEL", "TOOK", "ATTEMPTS"], recent);
+    [accounts(client, &overview.pool), summary, keys, recent].join("\n\n")
+}
+
+/// Requests a minute, oldest first.
+fn sparkline(overview: &Overview) -> String {
+    let requests = |minutes_ago: u64| {
+        let point =
+            overview.minutes.iter().find(|point| point.time.0 / 60_000 + minutes_ago == overview.time.0 / 60_000);
+        point.map_or(0, |point| point.requests)
+    };
+    let busiest = (0..60).map(requests).max().unwrap_or(0);
+    let bar = |ago| "·▁▂▃▄▅▆▇█".chars().nth((requests(ago) * 8).div_ceil(busiest.max(1)) as usize);
+    format!("{} (peak {busiest} a minute)", (0..60).rev().filter_map(bar).collect::<String>())
+}

@@ -1,0 +1,121 @@
+//! What requests change. It is stored as one row, a few times a second at most, and now and then its
+//! entries move to tables: a row for each of them on every request would be most of the gateway's cost.
+
+use alloc::collections::{BTreeMap, VecDeque};
+use alloc::string::String;
+use serde::{Deserialize, Serialize};
+
+use super::RequestId;
+use crate::error::ApiError;
+use crate::limits::{InFlight, Standing};
+use crate::money::NanoUsd;
+use crate::spending::{Heading, Tally};
+use crate::stats::Stats;
+use crate::time::Millis;
+
+/// A request renews its hold within this, or is taken to have died.
+pub const HOLD_SECS: u64 = 150;
+const CLOSED_REMEMBERED: usize = 512;
+
+/// The tables behind the books. Its calls are synchronous, so each step of the desk is atomic.
+pub trait Archive {
+    fn standing(&self, key_id: &str) -> Result<Standing, ApiError>;
+    fn home(&self, conversation: &str) -> Result<Option<Home>, ApiError>;
+    /// The account that holds one of a key's files, batches or containers.
+    fn holder(&self, key_id: &str, id: &str) -> Result<Option<String>, ApiError>;
+    fn holder_of_newest_upload(&self, key_id: &str) -> Result<Option<String>, ApiError>;
+    /// Sets a batch's advance and gives the one before. A batch has one until its usage is recorded.
+    fn swap_advance(&self, key_id: &str, id: &str, advance: Option<Advance>) -> Result<Option<Advance>, ApiError>;
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Home {
+    pub account_id: String,
+    pub seen: Millis,
+}
+
+/// What a batch's key was charged before its cost was known.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Advance {
+    pub(super) amount: NanoUsd,
+    pub(super) at: Millis,
+}
+
+/// A request in flight.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Hold {
+    pub(super) key_id: String,
+    pub(super) account_id: Option<String>,
+    /// Present if the key has a budget.
+    pub(super) reserved: Option<NanoUsd>,
+    pub(super) expires: Millis,
+}
+
+/// What is newer than the tables, or has yet to be added to them.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Entries {
+    pub usage: BTreeMap<String, (Heading, Tally)>,
+    pub standings: BTreeMap<String, Standing>,
+    pub homes: BTreeMap<String, Home>,
+}
+
+impl Entries {
+    pub fn count(&self) -> usize {
+        self.usage.len() + self.standings.len() + self.homes.len()
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Books {
+    pub entries: Entries,
+    pub stats: Stats,
+    pub(super) holds: BTreeMap<u64, Hold>,
+    closed: VecDeque<RequestId>,
+    /// Something has happened that must outlive the Pool's sleep.
+    #[serde(skip)]
+    pub unsaved: bool,
+}
+
+impl Books {
+    pub fn requests_in_flight(&self, now: Millis) -> usize {
+        self.live_holds(now).count()
+    }
+
+    pub(super) fn live_holds(&self, now: Millis) -> impl Iterator<Item = &Hold> {
+        self.holds.values().filter(move |hold| hold.expires > now)
+    }
+
+    pub(super) fn in_flight(&self, key_id: &str, now: Millis) -> InFlight {
+        self.live_holds(now).filter(|hold| hold.key_id == key_id).fold(InFlight::default(), |sum, hold| InFlight {
+            requests: sum.requests + 1,
+            reserved: sum.reserved.plus(hold.reserved.unwrap_or_default()),
+        })
+    }
+
+    pub(super) fn standing(&self, key_id: &str, archive: &impl Archive) -> Result<Standing, ApiError> {
+        self.entries.standings.get(key_id).map_or_else(|| archive.standing(key_id), |standing| Ok(*standing))
+    }
+
+    pub(super) fn change_standing(
+        &mut self,
+        key_id: &str,
+        archive: &impl Archive,
+        change: impl FnOnce(&mut Standing),
+    ) -> Result<(), ApiError> {
+        let mut standing = self.standing(key_id, archive)?;
+        change(&mut standing);
+        self.entries.standings.insert(key_id.into(), standing);
+        Ok(())
+    }
+
+    /// False if the request was closed before.
+    pub(super) fn mark_closed(&mut self, id: RequestId) -> bool {
+        if self.closed.contains(&id) {
+            return false;
+        }
+        self.closed.truncate(CLOSED_REMEMBERED - 1);
+        self.closed.push_front(id);
+        true
+    }
+}

@@ -1,0 +1,204 @@
+//! What a gateway key may do, and how much of that it has used.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::error::{ApiError, FieldError};
+
+use crate::fields::{Fields, covers, is_model};
+use crate::money::NanoUsd;
+use crate::pace::Pace;
+use crate::pool::Lane;
+use crate::time::Millis;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Period {
+    Day,
+    #[default]
+    Month,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Limits {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rpm: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_concurrent: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub models: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Millis>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub budget_usd: Option<f64>,
+    #[serde(default)]
+    pub budget_period: Period,
+}
+
+/// A key's spend in the current day and month, by UTC, and its pace.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Standing {
+    day: Spend,
+    month: Spend,
+    pub(crate) pace: Pace,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+struct Spend {
+    until: Millis,
+    spent: NanoUsd,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Balance {
+    pub spent_usd: f64,
+    /// Set aside for calls in flight.
+    pub reserved_usd: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub remaining_usd: Option<f64>,
+    pub resets_at: Millis,
+}
+
+/// A key's requests in flight.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct InFlight {
+    pub(crate) requests: u64,
+    pub(crate) reserved: NanoUsd,
+}
+
+pub(crate) enum Refusal {
+    /// One of the key's other requests has to end first, and may be ending now.
+    Busy(ApiError),
+    Firm(ApiError),
+}
+
+impl Period {
+    fn end(self, now: Millis) -> Millis {
+        match self {
+            Self::Day => now.end_of_day(),
+            Self::Month => now.end_of_month(),
+        }
+    }
+}
+
+impl Standing {
+    pub fn spent(&self, period: Period, now: Millis) -> NanoUsd {
+        let spend = if period == Period::Day { self.day } else { self.month };
+        if now < spend.until { spend.spent } else { NanoUsd(0) }
+    }
+
+    /// Books `cost` to the day and month of `at`, less what was booked in `advance` then. A period that has
+    /// given way to a later one is closed.
+    pub(crate) fn charge(&mut self, cost: NanoUsd, advance: NanoUsd, at: Millis) {
+        for (spend, until) in [(&mut self.day, Period::Day.end(at)), (&mut self.month, Period::Month.end(at))] {
+            if spend.until < until {
+                *spend = Spend { until, spent: NanoUsd(0) };
+            }
+            if spend.until == until {
+                spend.spent = spend.spent.plus(cost).minus(advance);
+            }
+        }
+    }
+}
+
+impl Limits {
+    pub(crate) fn parse(fields: &mut Fields) -> Result<Self, FieldError> {
+        const INSTANT: &str = "Unix milliseconds, or an RFC 3339 time";
+        let expiry = fields.optional::<Value>("expires_at", INSTANT, |given| instant(given).is_some())?;
+        Ok(Self {
+            rpm: fields.optional_number("rpm", 1..=1_000_000)?,
+            max_concurrent: fields.optional_number("max_concurrent", 1..=100_000)?,
+            models: fields.optional::<Vec<String>>("models", "a list of 1 to 100 model names", |all| {
+                (1..=100).contains(&all.len()) && all.iter().all(is_model)
+            })?,
+            expires_at: expiry.as_ref().and_then(instant),
+            budget_usd: fields
+                .optional("budget_usd", "dollars, from 0 to 9,000,000", |usd| (0.0..=9e6).contains(usd))?,
+            budget_period: fields.optional("budget_period", "`day` or `month`", |_| true)?.unwrap_or_default(),
+        })
+    }
+
+    /// Whether its requests hold something that others wait for.
+    pub fn holds(&self) -> bool {
+        self.max_concurrent.is_some() || self.budget_usd.is_some()
+    }
+
+    pub fn check_expiry(&self, now: Millis) -> Result<(), ApiError> {
+        match self.expires_at {
+            Some(expiry) if expiry <= now => Err(ApiError::new(401, "this gateway key has expired")),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn check_models(&self, lane: &Lane) -> Result<(), ApiError> {
+        let Some(allowed) = &self.models else { return Ok(()) };
+        match lane.models().find(|model| !allowed.iter().any(|name| covers(name, model))) {
+            Some(model) => Err(ApiError::new(
+                403,
+                format!("model: {model} is not allowed; this gateway key may use {}", allowed.join(", ")),
+            )),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn check_load(&self, standing: &Standing, in_flight: InFlight, now: Millis) -> Result<(), Refusal> {
+        if let Some((rpm, at)) = self.rpm.and_then(|rpm| Some((rpm, standing.pace.back_at(rpm, now)?))) {
+            let error = ApiError::new(429, format!("this gateway key is over its limit of {rpm} requests a minute"));
+            return Err(Refusal::Firm(error.retry_after(now.secs_until(at))));
+        }
+        match self.max_concurrent.filter(|most| in_flight.requests >= *most) {
+            Some(most) => Err(busy(format!("this gateway key is at its limit of {most} requests at once"))),
+            None => Ok(()),
+        }
+    }
+
+    /// A call may start while anything is left. A batch can be huge, so it gives what it `needs`, which must fit.
+    pub(crate) fn check_budget(
+        &self,
+        standing: &Standing,
+        in_flight: InFlight,
+        needs: NanoUsd,
+        now: Millis,
+    ) -> Result<(), Refusal> {
+        let Some(budget) = self.budget_usd else { return Ok(()) };
+        let left = NanoUsd::from_usd(budget).minus(standing.spent(self.budget_period, now));
+        let needs = needs.max(NanoUsd(1));
+        if left < needs {
+            let end = self.budget_period.end(now);
+            let state = match left.0 {
+                0 => "is spent".into(),
+                _ => format!("has ${:.2} left, and this batch could cost ${:.2}", left.usd(), needs.usd()),
+            };
+            let message =
+                format!("this gateway key's budget of ${budget} {state}; it resets on {} at 00:00 UTC", end.date());
+            return Err(Refusal::Firm(ApiError::budget_spent(message, now.secs_until(end))));
+        }
+        match left.minus(in_flight.reserved) < needs {
+            true => Err(busy("the rest of this gateway key's budget is set aside for its calls in flight".into())),
+            false => Ok(()),
+        }
+    }
+
+    pub(crate) fn balance(&self, standing: &Standing, reserved: NanoUsd, now: Millis) -> Balance {
+        let spent = standing.spent(self.budget_period, now);
+        Balance {
+            spent_usd: spent.usd(),
+            reserved_usd: reserved.usd(),
+            remaining_usd: self.budget_usd.map(|budget| NanoUsd::from_usd(budget).minus(spent).usd()),
+            resets_at: self.budget_period.end(now),
+        }
+    }
+}
+
+fn busy(message: String) -> Refusal {
+    Refusal::Busy(ApiError::new(429, message).retry_after(1))
+}
+
+/// A number below the year 2001 is seconds, given by mistake.
+fn instant(given: &Value) -> Option<Millis> {
+    let written = || Millis::from_rfc3339(given.as_str()?);
+    given.as_u64().filter(|ms| (1_000_000_000_000..1 << 48).contains(ms)).map(Millis).or_else(written)
+}

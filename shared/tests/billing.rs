@@ -1,0 +1,134 @@
+#![cfg(test)]
+
+mod support;
+
+use serde_json::{Value, json};
+use support::{MODEL, START, Tables};
+use tidegate_core::classify::Verdict;
+use tidegate_core::desk::{Bill, Desk, HOLD_SECS, Note};
+use tidegate_core::error::ApiError;
+use tidegate_core::keys::KeyRecord;
+use tidegate_core::pool::Leased;
+use tidegate_core::prices::Price;
+use tidegate_core::time::Millis;
+
+fn micro_usd(model: &str, counts: Value) -> Option<u64> {
+    let charges = support::usage(counts).charges(Some(model));
+    charges.iter().map(|charge| Some(Price::of(&charge.model, &Default::default())?.cost(charge).0 / 1000)).sum()
+}
+
+#[test]
+fn each_kind_of_token_and_each_modifier_has_its_price() {
+    let lifetimes = json!({"ephemeral_5m_input_tokens": 100, "ephemeral_1h_input_tokens": 200});
+    let iteration = |kind, model| json!({"type": kind, "model": model, "input_tokens": 1000});
+    let iterations = [
+        iteration("compaction", None),
+        iteration("advisor_message", Some("claude-opus-5-5")),
+        iteration("message", None),
+    ];
+    for (model, counts, expected) in [
+        (MODEL, json!({"input_tokens": 1000, "output_tokens": 100, "cache_read_input_tokens": 10_000}), Some(4000)),
+        (MODEL, json!({"cache_creation_input_tokens": 400, "cache_creation": lifetimes}), Some(500 + 800)),
+        (
+            MODEL,
+            json!({"input_tokens": 1000, "inference_geo": "us", "server_tool_use": {"web_search_requests": 2}}),
+            Some(22_200),
+        ),
+        (MODEL, json!({"input_tokens": 1000, "iterations": iterations}), Some(8000)),
+        ("claude-opus-5-5", json!({"output_tokens": 100, "speed": "fast"}), Some(4000)),
+        ("claude-haiku-5-5", json!({"input_tokens": 100_000}), Some(10_000)),
+        ("claude-haiku-5-5", json!({"input_tokens": 100_000, "cache_read_input_tokens": 1000}), Some(50_050)),
+        ("eu.anthropic.claude-haiku-4-5-20251001-v1:0", json!({"input_tokens": 7}), Some(7)),
+        ("claude-haiku-4-5@20251001", json!({"input_tokens": 7}), Some(7)),
+        ("claude-sonnet-5-6", json!({"input_tokens": 7}), None),
+    ] {
+        assert_eq!(micro_usd(model, counts.clone()), expected, "{model} {counts}");
+    }
+}
+
+struct Caller {
+    desk: Desk,
+    key: KeyRecord,
+    calls: u64,
+}
+
+impl Caller {
+    fn with(limits: Value) -> Self {
+        Self {
+            desk: support::desk(json!({}), [support::member("a", json!({}))]),
+            key: support::key(1, limits),
+            calls: 0,
+        }
+    }
+
+    /// Starts a call that may write a dollar of output, and gives its closing note for `cents` of output.
+    fn start(&mut self, cents: u64, verdict: Verdict, now: Millis) -> Result<Note, ApiError> {
+        self.calls += 1;
+        let mut ask = support::ask(self.calls, &json!({"model": MODEL, "max_tokens": 100_000}));
+        let mut failover = tidegate_core::failover::Failover::default();
+        failover.waited(0, 0);
+        ask.tried = failover.tried().clone();
+        let Leased::Ready(lease) = self.desk.lease(&self.key, &ask, &Tables::default(), now)? else {
+            panic!("no lease")
+        };
+        let reported = if verdict == Verdict::Served { cents * 1000 } else { 0 };
+        let bill =
+            Bill::for_call(&support::usage(json!({"output_tokens": reported})), Some(MODEL), &verdict, cents * 1000);
+        Ok(support::closing(&ask, &self.key, Some((lease.ticket, verdict)), Some(bill)))
+    }
+
+    fn close(&mut self, note: Note, now: Millis) {
+        self.desk.hear(note, &Tables::default(), now).unwrap();
+    }
+
+    fn spent(&self, now: Millis) -> f64 {
+        self.desk.key_view(self.key.clone(), &Default::default(), now).balance.spent_usd
+    }
+}
+
+#[test]
+fn a_burst_passes_a_budget_by_less_than_one_call_and_the_period_resets() {
+    for (period, now, resets_in) in
+        [("day", START.minus_secs(86_400 * 3), 86_400), ("month", START.minus_secs(86_400 * 3), 86_400 * 4)]
+    {
+        let mut caller = Caller::with(json!({"budget_usd": 2.5, "budget_period": period}));
+        let admitted: Vec<Note> = (0..50).filter_map(|_| caller.start(100, Verdict::Served, now).ok()).collect();
+        assert_eq!(admitted.len(), 3);
+        assert!(!caller.start(1, Verdict::Served, now).unwrap_err().budget_spent);
+        for note in [admitted.clone(), admitted].concat() {
+            caller.close(note, now);
+        }
+        assert_eq!(caller.spent(now), 3.0);
+        let refusal = caller.start(1, Verdict::Served, now).unwrap_err();
+        assert_eq!((refusal.budget_spent, refusal.retry_after_secs), (true, Some(resets_in)));
+        assert!(caller.start(1, Verdict::Served, now.plus_secs(resets_in - 1)).is_err());
+        assert!(caller.start(1, Verdict::Served, now.plus_secs(resets_in)).is_ok());
+    }
+}
+
+#[test]
+fn leaving_before_the_last_count_does_not_dodge_a_budget() {
+    let mut caller = Caller::with(json!({"budget_usd": 5}));
+    let note = caller.start(40, Verdict::ClientLeft, START).unwrap();
+    caller.close(note, START);
+    assert_eq!(caller.spent(START), 0.4);
+    let (_, recorded) = caller.desk.books.entries.usage.values().next().unwrap();
+    assert_eq!((recorded.partial_requests, recorded.tokens.output_tokens), (1, 0));
+}
+
+#[test]
+fn a_slot_lasts_while_its_request_is_alive_and_expires_when_it_is_not() {
+    let mut caller = Caller::with(json!({"max_concurrent": 1}));
+    caller.start(1, Verdict::Served, START).unwrap();
+    caller.close(Note::Alive(tidegate_core::desk::RequestId(1)), START.plus_secs(100));
+    assert!(caller.start(1, Verdict::Served, START.plus_secs(99 + HOLD_SECS)).is_err());
+    assert!(caller.start(1, Verdict::Served, START.plus_secs(100 + HOLD_SECS)).is_ok());
+}
+
+#[test]
+fn a_pace_allows_a_burst_and_then_an_even_rate() {
+    let mut caller = Caller::with(json!({"rpm": 7}));
+    let mut allowed =
+        |secs| (0..20).filter(|_| caller.start(1, Verdict::Served, START.plus_secs(secs)).is_ok()).count();
+    assert_eq!([allowed(0), allowed(8), allowed(9), allowed(35), allowed(600)], [7, 0, 1, 3, 7]);
+}

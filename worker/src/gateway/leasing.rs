@@ -1,0 +1,75 @@
+//! Gets a request its lease, and keeps its hold alive.
+
+use std::cell::RefCell;
+use std::pin::pin;
+use std::rc::Rc;
+
+use futures_util::future::{Either, select};
+use tidegate_core::config::Config;
+use tidegate_core::desk::{Ask, HOLD_SECS, Note};
+use tidegate_core::error::ApiError;
+use tidegate_core::failover::Failover;
+use tidegate_core::pool::{Lease, Leased};
+
+use super::Exchange;
+use crate::js;
+use crate::pool::{self, Command, Grant, outbox};
+
+thread_local! {
+    /// The settings and their version. Each lease checks the version, so they are never stale.
+    static CONFIG: RefCell<Option<(u64, Rc<Config>)>> = const { RefCell::new(None) };
+}
+
+impl Exchange {
+    /// Waits where the Pool says to. There is no lease in passthrough mode.
+    pub(super) async fn lease(
+        &self,
+        ask: &Ask,
+        failover: &mut Failover,
+    ) -> Result<(Option<Box<Lease>>, Rc<Config>), ApiError> {
+        loop {
+            // The outcomes so far ride along, so the Pool knows them before choosing.
+            self.unreported.take().into_iter().map(|outcome| Note::Attempted(outcome.into())).for_each(outbox::put);
+            let known = CONFIG.with_borrow(Clone::clone);
+            let command = Command::Lease {
+                key_hash: self.key_hash.clone(),
+                ask: Ask { tried: failover.tried().clone(), ..ask.clone() }.into(),
+                config_version: known.as_ref().map(|(version, _)| *version),
+            };
+            let Grant { holds, config, leased } = pool::call(&self.env, &command).await.inspect_err(|error| {
+                if error.status == 401 {
+                    self.forget_key();
+                    // A request that has had no lease was never more than a stranger's.
+                    let mut summary = self.summary.borrow_mut();
+                    summary.key_id = summary.key_id.take().filter(|_| !summary.attempts.is_empty());
+                }
+            })?;
+            self.holds.set(holds);
+            let current =
+                config.map(|(version, config)| (version, Rc::new(config))).inspect(|new| CONFIG.set(Some(new.clone())));
+            let (_, config) = current.or(known).ok_or_else(|| ApiError::new(500, "the Pool sent no settings"))?;
+            match leased? {
+                Leased::Ready(lease) => return Ok((Some(lease), config)),
+                Leased::PassThrough => return Ok((None, config)),
+                Leased::Wait(ms) => js::pause(failover.waited(ms, u16::from_be_bytes(js::random()?))).await,
+                Leased::AfterRefresh(_) => return Err(ApiError::new(500, "the Pool left a token unrefreshed")),
+            }
+        }
+    }
+
+    /// Runs `work`, and meanwhile tells the Pool now and then that the request is alive.
+    pub(super) async fn holding<T>(&self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        while self.holds.get() {
+            let renewal = async {
+                js::pause(HOLD_SECS * 1000 / 3).await;
+                outbox::put(Note::Alive(self.id));
+                outbox::send(&self.env).await;
+            };
+            if let Either::Left((done, _)) = select(&mut work, pin!(renewal)).await {
+                return done;
+            }
+        }
+        work.await
+    }
+}

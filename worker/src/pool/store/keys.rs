@@ -1,0 +1,72 @@
+//! Gateway keys, by their hashes.
+
+use serde::Deserialize;
+use tidegate_core::error::ApiError;
+use tidegate_core::keys::KeyRecord;
+use tidegate_core::limits::Standing;
+use tidegate_core::time::Millis;
+
+use super::{Store, decode, encode, number};
+
+pub(crate) enum Selection<'a> {
+    All,
+    Id(&'a str),
+    Hash(&'a str),
+    TopSpenders,
+}
+
+#[derive(Deserialize)]
+struct Row {
+    id: String,
+    name: String,
+    created_at: Millis,
+    limits: String,
+    standing: Option<String>,
+}
+
+impl Store {
+    pub(crate) fn keys(&self, selection: Selection<'_>) -> Result<Vec<(KeyRecord, Standing)>, ApiError> {
+        let (ending, values) = match selection {
+            Selection::All => ("ORDER BY created_at, id", Vec::new()),
+            Selection::Id(id) => ("AND id = ?", vec![id.into()]),
+            Selection::Hash(hash) => ("AND hash = ?", vec![hash.into()]),
+            Selection::TopSpenders => (
+                "ORDER BY standing ->> '$.month.until' DESC, standing ->> '$.month.spent' DESC, id LIMIT 50",
+                Vec::new(),
+            ),
+        };
+        let sql = format!("SELECT id, name, created_at, limits, standing FROM keys WHERE revoked_at IS NULL {ending}");
+        let key = |Row { id, name, created_at, limits, standing }| {
+            let standing = standing.map(|text| decode(&id, &text)).transpose()?.unwrap_or_default();
+            Ok((KeyRecord { limits: decode(&id, &limits)?, id, name, created_at }, standing))
+        };
+        self.query(&sql, values)?.into_iter().map(key).collect()
+    }
+
+    pub(crate) fn add_key(&self, hash: &str, key: &KeyRecord) -> Result<(), ApiError> {
+        let values = [
+            hash.into(),
+            key.id.as_str().into(),
+            key.name.as_str().into(),
+            number(key.created_at.0),
+            encode(&key.limits)?,
+        ];
+        self.run("INSERT INTO keys (hash, id, name, created_at, limits) VALUES (?, ?, ?, ?, ?)", values)
+    }
+
+    pub(crate) fn change_key(&self, key: &KeyRecord) -> Result<(), ApiError> {
+        self.run(
+            "UPDATE keys SET name = ?, limits = ? WHERE id = ?",
+            [key.name.as_str().into(), encode(&key.limits)?, key.id.as_str().into()],
+        )
+    }
+
+    pub(crate) fn put_standing(&self, id: &str, standing: &Standing) -> Result<(), ApiError> {
+        self.run("UPDATE keys SET standing = ? WHERE id = ?", [encode(standing)?, id.into()])
+    }
+
+    pub(crate) fn revoke_key(&self, id: &str, now: Millis) -> Result<(), ApiError> {
+        self.run("DELETE FROM resources WHERE key_id = ?", [id.into()])?;
+        self.run("UPDATE keys SET revoked_at = ? WHERE id = ?", [number(now.0), id.into()])
+    }
+}

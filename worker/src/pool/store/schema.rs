@@ -1,0 +1,74 @@
+//! The tables, and the way to them from each earlier format.
+
+use tidegate_core::desk::{HOME_KEPT_SECS, MOST_HOMES};
+use tidegate_core::error::ApiError;
+use tidegate_core::time::Millis;
+use tidegate_core::vault::VaultError;
+use worker::SqlStorage;
+
+use super::{Store, number};
+
+const FORMAT: u32 = 2;
+
+const META: &str = "CREATE TABLE IF NOT EXISTS meta (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID";
+
+/// A removed account keeps its row with `sealed` null, so that its version never starts again. A revoked key
+/// keeps its row for as long as usage names it.
+const TABLES: &str = "
+    CREATE TABLE IF NOT EXISTS accounts (id TEXT PRIMARY KEY, version INTEGER NOT NULL, sealed TEXT,
+        health TEXT NOT NULL, mirrored INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS sign_ins (id TEXT PRIMARY KEY, sealed TEXT NOT NULL, expires INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS keys (hash TEXT PRIMARY KEY, id TEXT NOT NULL UNIQUE, name TEXT NOT NULL,
+        created_at INTEGER NOT NULL, limits TEXT NOT NULL DEFAULT '{}', standing TEXT, revoked_at INTEGER) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS resources (key_id TEXT, id TEXT, kind TEXT NOT NULL, account_id TEXT NOT NULL,
+        known TEXT NOT NULL, expires INTEGER, position INTEGER NOT NULL, created INTEGER NOT NULL, advance TEXT,
+        PRIMARY KEY (key_id, id)) WITHOUT ROWID;
+    CREATE INDEX IF NOT EXISTS resources_in_order ON resources (key_id, kind, position);
+    CREATE TABLE IF NOT EXISTS homes (conversation TEXT PRIMARY KEY, account_id TEXT NOT NULL, seen INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS usage (day TEXT, key_id TEXT, account_id TEXT, model TEXT, batch INTEGER,
+        requests INTEGER, partial_requests INTEGER, unpriced_requests INTEGER, input_tokens INTEGER, output_tokens INTEGER,
+        cache_read_input_tokens INTEGER, cache_write_5m_tokens INTEGER, cache_write_1h_tokens INTEGER,
+        web_search_requests INTEGER, cost_nano_usd INTEGER, PRIMARY KEY (day, key_id, account_id, model, batch)) WITHOUT ROWID";
+
+/// Format 1 had no limits on keys, and its counters are now part of the books.
+const FROM_FORMAT_1: &str = "
+    ALTER TABLE keys ADD COLUMN limits TEXT NOT NULL DEFAULT '{}';
+    ALTER TABLE keys ADD COLUMN standing TEXT;
+    ALTER TABLE keys ADD COLUMN revoked_at INTEGER;
+    UPDATE meta SET name = 'books', value = json_object('books', json_object('stats', json(value)),
+        'rotation', json(value), 'upkeep', json_object()) WHERE name = 'counters'";
+
+impl Store {
+    pub(crate) fn open(sql: SqlStorage) -> Result<Self, ApiError> {
+        let store = Self(sql);
+        store.run(META, [])?;
+        match store.meta::<u32>("format")? {
+            Some(FORMAT) => {}
+            // Storage that was never in use holds no key, but may hold the table in an older shape.
+            None => store.run(&format!("DROP TABLE IF EXISTS keys; {TABLES}"), [])?,
+            Some(1) => store.run(&format!("{FROM_FORMAT_1}; {TABLES}"), []).and_then(|()| store.mark_in_use())?,
+            Some(_) => return Err(VaultError::Unreadable("format".into()).into()),
+        }
+        Ok(store)
+    }
+
+    pub(crate) fn is_new(&self) -> Result<bool, ApiError> {
+        Ok(self.meta::<u32>("format")?.is_none())
+    }
+
+    pub(crate) fn mark_in_use(&self) -> Result<(), ApiError> {
+        self.set_meta("format", &FORMAT)
+    }
+
+    /// Keeps every table that requests add to within its bound.
+    pub(crate) fn prune(&self, retention_days: u64, now: Millis) -> Result<(), ApiError> {
+        let oldest = now.minus_secs(retention_days * 86_400);
+        self.run("DELETE FROM usage WHERE day < ?", [oldest.date().into()])?;
+        self.run("DELETE FROM keys WHERE revoked_at < ?", [number(oldest.minus_secs(86_400).0)])?;
+        self.run("DELETE FROM resources WHERE expires <= ?", [number(now.0)])?;
+        self.run(
+            "DELETE FROM homes WHERE seen < max(?, coalesce((SELECT seen FROM homes ORDER BY seen DESC LIMIT 1 OFFSET ?), 0))",
+            [number(now.minus_secs(HOME_KEPT_SECS).0), number(MOST_HOMES - 1)],
+        )
+    }
+}

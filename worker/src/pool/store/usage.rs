@@ -1,0 +1,74 @@
+//! Usage by day, key, account and model.
+
+use tidegate_core::error::ApiError;
+use tidegate_core::prices::TABLE_DATE;
+use tidegate_core::spending::{Group, Heading, MOST_ROWS, Query, Report, Row, Tally};
+use worker::SqlStorageValue;
+
+use super::{Single, Store, decode, encode};
+
+/// The fields of a tally, in the table's order.
+const COUNTS: [&str; 10] = [
+    "requests",
+    "partial_requests",
+    "unpriced_requests",
+    "input_tokens",
+    "output_tokens",
+    "cache_read_input_tokens",
+    "cache_write_5m_tokens",
+    "cache_write_1h_tokens",
+    "web_search_requests",
+    "cost_nano_usd",
+];
+
+impl Store {
+    pub(crate) fn add_usage(&self, heading: &Heading, tally: &Tally) -> Result<(), ApiError> {
+        let headings =
+            ["day", "key_id", "account_id", "model", "batch"].map(|name| format!("?1 ->> '{name}'")).join(", ");
+        let counts = COUNTS.map(|name| format!("?2 ->> '{name}'")).join(", ");
+        let sums = COUNTS.map(|name| format!("{name} = {name} + excluded.{name}")).join(", ");
+        self.run(
+            &format!("INSERT INTO usage VALUES ({headings}, {counts}) ON CONFLICT DO UPDATE SET {sums}"),
+            [encode(heading)?, encode(tally)?],
+        )
+    }
+
+    pub(crate) fn usage(&self, query: &Query) -> Result<Report, ApiError> {
+        let total = self.usage_rows(query, &[])?.pop().unwrap_or_default();
+        let mut rows = if query.group_by.is_empty() { Vec::new() } else { self.usage_rows(query, &query.group_by)? };
+        let truncated = rows.len() > MOST_ROWS;
+        rows.truncate(MOST_ROWS);
+        Ok(Report { total, rows, truncated, prices_dated: TABLE_DATE.into() })
+    }
+
+    /// Rows travel as JSON text, since a sum may be beyond what a JavaScript number holds.
+    fn usage_rows(&self, query: &Query, groups: &[Group]) -> Result<Vec<Row>, ApiError> {
+        let columns = |group: &Group| match group {
+            Group::Day => ("day", "day DESC", "'day', day"),
+            Group::Key => ("key_id", "key_id", "'key_id', key_id, 'key_name', name"),
+            Group::Account => ("account_id", "account_id", "'account_id', account_id"),
+            Group::Model => ("model", "model", "'model', model"),
+            Group::Batch => ("batch", "batch", "'batch', json(iif(batch, 'true', 'false'))"),
+        };
+        let (by, order, shown): (Vec<_>, Vec<_>, Vec<_>) = groups.iter().map(columns).collect();
+        let sums = COUNTS.map(|name| format!("'{name}', coalesce(sum({name}), 0)")).join(", ");
+        let fields = [shown, vec![&sums]].concat().join(", ");
+        let grouping = if groups.is_empty() {
+            String::new()
+        } else {
+            format!("GROUP BY {} ORDER BY {}", by.join(", "), order.join(", "))
+        };
+        let sql = format!(
+            "SELECT json_object({fields}) AS value FROM usage LEFT JOIN keys ON id = key_id
+             WHERE day BETWEEN coalesce(?1, '') AND coalesce(?2, '9') AND (?3 IS NULL OR ?3 IN (key_id, name))
+             AND (?4 IS NULL OR ?4 = account_id) AND (?5 IS NULL OR ?5 = model) {grouping} LIMIT {}",
+            MOST_ROWS + 1
+        );
+        let values = [&query.from, &query.to, &query.key, &query.account, &query.model]
+            .map(|text| SqlStorageValue::from(text.clone()));
+        self.query::<Single<String>>(&sql, values)?
+            .iter()
+            .map(|row| decode("usage", &row.value).map(Row::completed))
+            .collect()
+    }
+}
