@@ -5,5 +5,5 @@ export default [
   { ignores: ["target", "worker/build", ".wrangler", ".tidegate"] },
   js.configs.recommended,
   { ignores: ["worker/src"], languageOptions: { globals: globals.node } },
-  { files: ["worker/src/dashboard/*.js", "tests/dashboard.test.mjs"], languageOptions: { globals: globals.browser } },
+  { files: ["worker/src/**/*.js", "tests/dashboard.test.mjs"], languageOptions: { globals: globals.browser } },
 ];

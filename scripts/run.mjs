@@ -3,10 +3,11 @@
 import { createHash } from "node:crypto";
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
-import { ROOT, run, step } from "./lib/shell.mjs";
+import { ROOT, npmBin, run, step } from "./lib/shell.mjs";
 
 /** @type {Record<string, (args: string[]) => Promise<unknown>>} */
 const COMMANDS = {
+  bench: (args) => run(npmBin("node"), ["scripts/bench/index.mjs", ...args]),
   build: async () => (await import("./lib/build.mjs")).buildAll(),
   demo: async (args) => (await import("./lib/demo.mjs")).demo(args),
   lint: async () => (await import("./lib/check.mjs")).lint(),

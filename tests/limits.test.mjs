@@ -33,6 +33,7 @@ test("rpm counts requests, not attempts, and outlives a restart", async (t) => {
   const reply = await gateway.call();
   assert.ok(reply.headers.get("retry-after") > 5 && reply.headers.get("retry-after") <= 20);
   await assertError(reply, 429, "rate_limit_error", /3 requests a minute/);
+  await assert.rejects(gateway.sdk().files.list(), { status: 429 });
 });
 
 test("every ending frees a slot: a cancelled stream, an error and a finished call", async (t) => {
@@ -94,7 +95,7 @@ test("a burst passes a budget by less than one call; then it is a 429 that SDKs 
 
 test("an unpriced model cannot slip past a budget until it has a price", async (t) => {
   const gateway = await limitedTo(t, { budget_usd: 1, budget_period: "day" });
-  await gateway.admin("PATCH", "/admin/accounts/a", { models: { house: MODEL } });
+  await gateway.admin("PATCH", "/admin/accounts/a", { models: { house: "claude-simulated-next" } });
   await assertError(await gateway.call(ask({ model: "house" })), 403, "permission_error", /no price/);
   await gateway.configure({ prices: { house: { input: 0, output: 1000 } } });
   await gateway.servedBy(ask({ model: "house" }));

@@ -51,6 +51,18 @@ test("a side call to a model that the home lacks does not move the conversation"
   assert.deepEqual(served, ["a", "b", "a"]);
 });
 
+test("neither a throttled side call nor a request that fails everywhere moves a conversation", async (t) => {
+  const behaviour = (isHome) => (response, call) => {
+    if (call.body.includes("fail")) return sendJson(response, 500, {});
+    return isHome && call.body.includes("haiku") ? throttle(response, 60) : "pass";
+  };
+  const gateway = await gatewayWith(t, { a: behaviour(true), b: behaviour(false), c: behaviour(false) });
+  await gateway.servedBy(ask(), session("s"));
+  assert.equal(await gateway.servedBy(ask({ model: "claude-haiku-4-5" }), session("s")), "b");
+  assert.equal((await gateway.call(ask({ system: "fail" }), session("s"))).status, 500);
+  assert.equal(await gateway.servedBy(ask(), session("s")), "a");
+});
+
 test("a conversation with caching or thinking is known by its opening, wherever its markers are", async (t) => {
   const gateway = await poolOf(t, { a: "healthy", b: "healthy", c: "healthy" });
   const marked = (text) => [{ cache_control: { type: "ephemeral" }, type: "text", text }];

@@ -130,3 +130,75 @@ test("a client that leaves cancels the upstream call, and its known usage is log
   assert.deepEqual([lines.length, verdicts(lines[0]), lines[0].usage.input_tokens], [1, ["client_left"], 4]);
   assert.equal((await gateway.account("a")).status, "available");
 });
+
+/** Sends `count` deltas, each only once the client has the last: by then the runtime pipes the stream itself. */
+async function longStream(t, count, request) {
+  let upstream;
+  const gateway = await gatewayWith(t, { a: (response) => (upstream = open(response)).write(START) });
+  await gateway.configure({ timeout_secs: 2 });
+  const seen = follow(await gateway.call(STREAM, request));
+  for (let sent = 1; sent <= count; sent++) {
+    upstream.write(DELTA);
+    await until(() => seen.text === START + DELTA.repeat(sent), "each event, before the next is sent", 900);
+  }
+  return { gateway, upstream, seen, rest: () => seen.done.then(() => seen.text.slice((START + DELTA.repeat(count)).length)) };
+}
+
+const LAST = event("message_delta", { usage: { output_tokens: 77 } }) + STOP;
+
+for (const [how, finish, ending, verdict] of [
+  ["ends", (response) => response.end(LAST), LAST, "served"],
+  ["ends but is not closed", (response) => response.write(LAST), LAST, "served"],
+  ["has an error event", (response) => response.end(OVERLOADED), OVERLOADED, "fault"],
+  ["is closed between events", (response) => response.end(), /^event: error\ndata: .*api_error.*\n\n$/, "fault"],
+  ["is reset", (response) => response.destroy(), /^event: error\ndata: .*api_error.*\n\n$/, "fault"],
+  ["falls silent", () => {}, /^event: error\ndata: .*timeout_error.*\n\n$/, "fault"],
+]) {
+  test(`a long stream that ${how} stays prompt, and is booked as ${verdict}`, async (t) => {
+    const { gateway, upstream, rest } = await longStream(t, 30);
+    finish(upstream);
+    (typeof ending === "string" ? assert.equal : assert.match)(await rest(), ending);
+    const [line] = await gateway.logged(1);
+    assert.deepEqual([verdicts(line), line.usage.output_tokens], [[verdict], verdict === "served" ? 77 : 1]);
+  });
+}
+
+test("the SDK gets an API error, not broken JSON, from a long stream that is cut within an event", async (t) => {
+  const cuts = async (response) => {
+    open(response).write(START);
+    for (let i = 0; i < 30; i++) await sleep(response.write(DELTA) && 5);
+    response.end(DELTA.slice(0, 50));
+  };
+  const gateway = await gatewayWith(t, { a: cuts });
+  await assert.rejects(Array.fromAsync(await gateway.sdk().messages.create(STREAM)), (error) => error.error.error.type === "api_error");
+});
+
+for (const [when, sent, verdict] of [["midway", DELTA, "client_left"], ["just after its last event", LAST, "served"]]) {
+  test(`a client that leaves a long stream ${when} cancels it, with the counts so far`, async (t) => {
+    const leaving = new AbortController();
+    const { gateway, upstream, seen } = await longStream(t, 30, { signal: leaving.signal });
+    const [closed, length] = [once(upstream, "close"), seen.text.length];
+    upstream.write(sent);
+    await until(() => seen.text.length > length, "the next event");
+    seen.done.catch(() => {});
+    leaving.abort();
+    const timer = setInterval(() => upstream.write(event("ping")), 20);
+    await closed.finally(() => clearInterval(timer));
+    const [line] = await gateway.logged(1);
+    assert.deepEqual([verdicts(line), line.usage.output_tokens], [[verdict], verdict === "served" ? 77 : 1]);
+  });
+}
+
+test("a slow client gets the whole of a long stream", async (t) => {
+  const whole = START + DELTA.repeat(60_000) + LAST;
+  const floods = async (response) => {
+    open(response).write(START);
+    for (let i = 0; i < 20; i++) await sleep(response.write(DELTA) && 5);
+    response.end(whole.slice((START + DELTA.repeat(20)).length));
+  };
+  const gateway = await gatewayWith(t, { a: floods });
+  const reply = await gateway.call(STREAM);
+  await sleep(3000);
+  assert.ok((await reply.text()) === whole);
+  assert.equal((await gateway.logged(1))[0].usage.output_tokens, 77);
+});

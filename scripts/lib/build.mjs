@@ -32,6 +32,8 @@ export async function buildWorker() {
     ESBUILD_BIN: npmBin("esbuild"),
     // Without this, a client that leaves tears the handler down and its Wasm memory leaks.
     RUN_TO_COMPLETION: "1",
+    // Scanning a body is mostly searching, which SIMD makes many times faster.
+    CARGO_TARGET_WASM32_UNKNOWN_UNKNOWN_RUSTFLAGS: "-C target-feature=+simd128",
   };
   const workerBuild = await cargoTool({ crate: "worker-build", binary: "worker-build", library: "worker", flags: ["--locked"] });
   step("Building the Worker");

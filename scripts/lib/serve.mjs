@@ -9,18 +9,18 @@ import { buildWorker } from "./build.mjs";
 import { ROOT, parsePort, supervise } from "./shell.mjs";
 
 /**
- * @param {{host: string, port: number, data: string, env: NodeJS.ProcessEnv, output: "inherit" | "pipe"}} options
+ * @param {{host: string, port: number, data: string, env: NodeJS.ProcessEnv, output: "inherit" | "pipe" | number, config?: string, flags?: string[]}} options
+ *   Another `config` than the gateway's gets no folders.
  * @returns {{child: import("node:child_process").ChildProcess, url: Promise<string>}}
  */
-export function startWorkerd({ host, port, data, env, output }) {
-  const folders = ["pool", "kv"].map((name) => {
+export function startWorkerd({ host, port, data, env, output, config, flags = [] }) {
+  const folders = (config ? [] : ["pool", "kv"]).map((name) => {
     mkdirSync(join(data, name), { recursive: true, mode: 0o700 });
     return `--directory-path=${name}-disk=${join(data, name)}`;
   });
   const address = host.includes(":") ? `[${host}]` : host;
-  const config = join(ROOT, "scripts", "workerd", "config.capnp");
   const binary = createRequire(import.meta.url)("workerd").default;
-  const args = ["serve", config, `--socket-addr=http=${address}:${port}`, "--control-fd=3", ...folders];
+  const args = ["serve", config ?? join(ROOT, "scripts", "workerd", "config.capnp"), `--socket-addr=http=${address}:${port}`, "--control-fd=3", ...folders, ...flags];
   const child = spawn(binary, args, { env, stdio: ["ignore", output, output, "pipe"] });
 
   async function listening() {

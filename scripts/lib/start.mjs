@@ -1,13 +1,11 @@
 // `npm start`: a local gateway under `wrangler dev`, with the CLI signed in to it.
 import { execFileSync, spawn, spawnSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
-import { once } from "node:events";
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
-import { createServer } from "node:net";
 import { dirname, join, resolve } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
 import { parseArgs, parseEnv } from "node:util";
 import { buildAll } from "./build.mjs";
+import { freePort, untilServing } from "./ports.mjs";
 import { CLI, ROOT, npmBin, parsePort, step, supervise } from "./shell.mjs";
 
 /** @typedef {(args: string[], input?: string) => any} Cli Runs the CLI against this gateway, and gives its JSON. */
@@ -42,7 +40,7 @@ export async function start(args, variant) {
   process.on("exit", () => wrangler.kill());
 
   async function welcome() {
-    await untilServing(url);
+    await untilServing(`${url}/health`);
     const env = { ...withoutGateway(), TIDEGATE_URL: url, TIDEGATE_ADMIN_TOKEN: secrets.TIDEGATE_ADMIN_TOKEN };
     /** @type {Cli} */
     const cli = (words, input) => JSON.parse(execFileSync(CLI, ["--json", ...words], { env, input, encoding: "utf8" }));
@@ -96,24 +94,4 @@ function defaultProfileIsFree(url) {
   const { status, stdout } = spawnSync(CLI, ["--json", "whoami", "--offline"], { env: withoutGateway(), encoding: "utf8" });
   const NOT_SIGNED_IN = 3;
   return status === NOT_SIGNED_IN || (status === 0 && JSON.parse(stdout).url === url);
-}
-
-/** @param {number} port Checked first, or the admin token could go to whatever is listening there. */
-async function freePort(port) {
-  const probe = createServer().listen(port, "127.0.0.1");
-  await once(probe, "listening").catch(() => {
-    throw new Error(`port ${port} is in use; choose another with \`-- --port N\``);
-  });
-  const chosen = /** @type {import("node:net").AddressInfo} */ (probe.address()).port;
-  await once(probe.close(), "close");
-  return chosen;
-}
-
-/** @param {string} url */
-async function untilServing(url) {
-  for (const deadline = Date.now() + 120_000; Date.now() < deadline; await sleep(200)) {
-    const reply = await fetch(`${url}/health`, { signal: AbortSignal.timeout(5000) }).catch(() => undefined);
-    if (reply?.ok) return;
-  }
-  throw new Error("wrangler dev did not answer within two minutes");
 }

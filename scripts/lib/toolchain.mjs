@@ -42,12 +42,14 @@ export async function cargoTool({ crate, binary, library, flags = [] }) {
   return path;
 }
 
-/** @returns {Promise<string>} The `bin` folder of a virtual environment with the Python SDK and linters. */
-export async function pythonTools() {
-  const requirements = join(ROOT, "tests", "requirements.txt");
+/** The Python SDK, botocore and the linters. */
+export const pythonTools = () => pythonEnvironment(join(ROOT, "tests", "requirements.txt"));
+
+/** @param {string} requirements @returns {Promise<string>} The `bin` folder of a virtual environment that has them. */
+export async function pythonEnvironment(requirements) {
   const folder = join(CACHE, `python-${createHash("sha256").update(readFileSync(requirements)).digest("hex").slice(0, 12)}`);
   if (!existsSync(join(folder, "ready"))) {
-    step("Installing the Python SDK and linters");
+    step(`Installing the Python packages of ${requirements}`);
     await run("python3", ["-m", "venv", folder]);
     await run(join(folder, "bin", "pip"), ["install", "--quiet", "-r", requirements]);
     writeFileSync(join(folder, "ready"), "");

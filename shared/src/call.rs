@@ -120,6 +120,14 @@ impl<'a> Call<'a> {
         self.needs().is_some_and(|needs| needs.features.contains(&Feature::Threads))
     }
 
+    /// Whether its reply could name a new container or file. Every server tool may run code.
+    pub fn may_make_resources(&self) -> bool {
+        use Feature::{CodeExecution, Containers, Files, WebFetch, WebSearch};
+        self.needs().is_some_and(|needs| {
+            [CodeExecution, Containers, Files, WebFetch, WebSearch].iter().any(|used| needs.features.contains(used))
+        })
+    }
+
     fn needs(&self) -> Option<&Needs> {
         match &self.content {
             Content::Unread => None,

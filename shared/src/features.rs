@@ -45,7 +45,7 @@ pub struct Needs {
 
 impl Needs {
     /// Adds what one top-level member of a body uses. Shapes that do not fit are the upstream's to refuse.
-    pub(crate) fn note(&mut self, name: &str, value: &str) -> Result<(), BodyError> {
+    pub(crate) fn note(&mut self, name: &str, value: &str, may_name_source: bool) -> Result<(), BodyError> {
         match name {
             _ if matches!(value, "null" | "[]") => {}
             "container" => {
@@ -71,7 +71,7 @@ impl Needs {
                     self.note_model(tool);
                 }
             }),
-            "messages" | "system" => return self.search(value, 0),
+            "messages" | "system" if may_name_source => return self.search(value, 0),
             _ => {}
         }
         self.check_count()
@@ -153,7 +153,12 @@ impl Needs {
     }
 }
 
-/// Spares nearly every request a second parse. A key could also be spelt with escapes of its letters.
+/// Whether a key, with its quotes, makes a search worthwhile. It could be spelt with escapes.
+pub(crate) fn may_name_source(key: &str) -> bool {
+    matches!(key, "\"file_id\"" | "\"url\"") || key.contains('\\')
+}
+
+/// The same for a whole value, so that the search enters only the parts that need it.
 fn may_hold_source(json: &[u8]) -> bool {
     let escapes_a_letter = |at: usize| matches!(json.get(at + 4), Some(b'5'..=b'7'));
     memmem::find(json, b"\"file_id\"").is_some()

@@ -1,10 +1,21 @@
 //! Looks into JSON text without building a tree. Every part is a slice of the input, so it can be spliced.
+//!
+//! The structure is checked, but a string is only searched for its end: that is most of a body, and what is
+//! inside it is the upstream's to judge. This is several times faster than skipping values with serde_json.
 
 use alloc::borrow::Cow;
 use alloc::string::{String, ToString};
-use core::fmt;
-use serde::de::{Deserializer, MapAccess, SeqAccess, Visitor};
-use serde_json::value::RawValue;
+use alloc::vec::Vec;
+use serde::de::IgnoredAny;
+
+pub(crate) const DEEPEST: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Error {
+    /// At this byte.
+    Malformed(usize),
+    TooDeep,
+}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Member<'a> {
@@ -19,66 +30,135 @@ impl<'a> Member<'a> {
     }
 }
 
-struct EachMember<F>(F);
+struct Cursor<'a> {
+    text: &'a str,
+    at: usize,
+}
 
-impl<'a, F: FnMut(Member<'a>)> Visitor<'a> for EachMember<F> {
-    type Value = ();
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
+impl<'a> Cursor<'a> {
+    fn new(text: &'a str) -> Self {
+        Self { text, at: 0 }
     }
 
-    fn visit_map<M: MapAccess<'a>>(mut self, mut map: M) -> Result<(), M::Error> {
-        while let Some((key, value)) = map.next_entry::<&RawValue, &RawValue>()? {
-            (self.0)(Member { key: key.get(), value: value.get() });
+    fn rest(&self) -> &'a [u8] {
+        self.text.as_bytes().get(self.at..).unwrap_or_default()
+    }
+
+    fn since(&self, start: usize) -> &'a str {
+        self.text.get(start..self.at).unwrap_or_default()
+    }
+
+    /// The next byte that is not white space.
+    fn peek(&mut self) -> Option<u8> {
+        self.at += self.rest().iter().take_while(|byte| matches!(byte, b' ' | b'\t' | b'\n' | b'\r')).count();
+        self.rest().first().copied()
+    }
+
+    fn takes(&mut self, byte: u8) -> bool {
+        let found = self.peek() == Some(byte);
+        self.at += usize::from(found);
+        found
+    }
+
+    fn require(&mut self, byte: u8) -> Result<(), Error> {
+        if self.takes(byte) { Ok(()) } else { Err(Error::Malformed(self.at)) }
+    }
+
+    fn string(&mut self) -> Result<&'a str, Error> {
+        self.require(b'"')?;
+        let (start, inside) = (self.at - 1, self.rest());
+        let is_escaped = |quote| {
+            inside.get(..quote).unwrap_or_default().iter().rev().take_while(|byte| **byte == b'\\').count() % 2 == 1
+        };
+        let end = memchr::memchr_iter(b'"', inside).find(|quote| !is_escaped(*quote));
+        self.at += end.ok_or(Error::Malformed(self.text.len()))? + 1;
+        Ok(self.since(start))
+    }
+
+    fn key(&mut self) -> Result<&'a str, Error> {
+        let key = self.string()?;
+        self.require(b':').map(|()| key)
+    }
+
+    /// A number, `true`, `false` or `null`.
+    fn word(&mut self) -> Result<(), Error> {
+        let start = self.at;
+        self.at += self.rest().iter().take_while(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(byte)).count();
+        serde_json::from_str::<IgnoredAny>(self.since(start)).map(drop).map_err(|_| Error::Malformed(start))
+    }
+
+    /// Steps over one value, showing each key within it to `each_key`.
+    fn value(&mut self, mut each_key: impl FnMut(&str)) -> Result<&'a str, Error> {
+        self.peek();
+        let (start, mut closers) = (self.at, Vec::new());
+        loop {
+            let mut opened = false;
+            match self.peek() {
+                Some(b'"') => drop(self.string()?),
+                Some(b'{' | b'[') if closers.len() >= DEEPEST => return Err(Error::TooDeep),
+                Some(opener @ (b'{' | b'[')) => {
+                    self.at += 1;
+                    let closer = if opener == b'{' { b'}' } else { b']' };
+                    opened = !self.takes(closer);
+                    closers.extend(opened.then_some(closer));
+                }
+                _ => self.word()?,
+            }
+            while !opened && (closers.is_empty() || !self.takes(b',')) {
+                let Some(closer) = closers.pop() else { return Ok(self.since(start)) };
+                self.require(closer)?;
+            }
+            if closers.last() == Some(&b'}') {
+                each_key(self.key()?);
+            }
         }
-        Ok(())
-    }
-}
-
-struct EachItem<F>(F);
-
-impl<'a, F: FnMut(&'a str)> Visitor<'a> for EachItem<F> {
-    type Value = ();
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a list")
     }
 
-    fn visit_seq<S: SeqAccess<'a>>(mut self, mut items: S) -> Result<(), S::Error> {
-        while let Some(item) = items.next_element::<&RawValue>()? {
-            (self.0)(item.get());
+    /// Calls `entry` at each entry of the object or list that comes next.
+    fn entries(
+        &mut self,
+        [opener, closer]: [u8; 2],
+        mut entry: impl FnMut(&mut Self) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        self.require(opener)?;
+        let mut more = self.peek() != Some(closer);
+        while more {
+            entry(self)?;
+            more = self.takes(b',');
         }
-        Ok(())
+        self.require(closer)
     }
 }
 
-/// Visits the members of a whole document in order, repeated ones too.
-pub(crate) fn document<'a>(object: &'a str, visit: impl FnMut(Member<'a>)) -> serde_json::Result<()> {
-    let mut reader = serde_json::Deserializer::from_str(object);
-    reader.deserialize_map(EachMember(visit))?;
-    reader.end()
+/// Visits the members of a whole document in order, repeated ones too. Before each, `each_key` sees the keys
+/// within its value.
+pub(crate) fn document<'a>(
+    object: &'a str,
+    mut each_key: impl FnMut(&str),
+    mut visit: impl FnMut(Member<'a>),
+) -> Result<(), Error> {
+    let mut cursor = Cursor::new(object);
+    cursor.entries(*b"{}", |cursor| {
+        visit(Member { key: cursor.key()?, value: cursor.value(&mut each_key)? });
+        Ok(())
+    })?;
+    cursor.peek().map_or(Ok(()), |_| Err(Error::Malformed(cursor.at)))
 }
 
-/// Like [`document`], but any other value simply has no members.
+/// Any value but an object has no members.
 pub(crate) fn members<'a>(value: &'a str, visit: impl FnMut(Member<'a>)) {
-    if value.trim_start().starts_with('{') {
-        let _shape_is_the_upstreams_to_refuse = document(value, visit);
-    }
+    let _shape_is_the_upstreams_to_refuse = document(value, |_| {}, visit);
 }
 
 /// Any value but a list has no items.
-pub(crate) fn items<'a>(value: &'a str, visit: impl FnMut(&'a str)) {
-    if value.starts_with('[') {
-        let _shape_is_the_upstreams_to_refuse =
-            serde_json::Deserializer::from_str(value).deserialize_seq(EachItem(visit));
-    }
+pub(crate) fn items<'a>(value: &'a str, mut visit: impl FnMut(&'a str)) {
+    let _shape_is_the_upstreams_to_refuse =
+        Cursor::new(value).entries(*b"[]", |cursor| cursor.value(|_| {}).map(&mut visit));
 }
 
 /// Reads no further than the item.
 pub(crate) fn first_item(list: &str) -> Option<&str> {
-    let mut values = serde_json::Deserializer::from_str(list.strip_prefix('[')?).into_iter::<&RawValue>();
-    values.next()?.ok().map(RawValue::get)
+    Cursor::new(list.strip_prefix('[')?).value(|_| {}).ok()
 }
 
 /// The last member of this name, unless it is null.

@@ -80,6 +80,11 @@ pub fn hash(key: &str) -> String {
     URL_SAFE_NO_PAD.encode(Sha256::digest(key))
 }
 
+/// Enough of a hash to turn nearly every wrong key away.
+pub fn mark(hash: &str) -> u32 {
+    crc32fast::hash(hash.as_bytes())
+}
+
 pub(crate) fn is_key(text: &str) -> bool {
     text.strip_prefix(PREFIX).is_some_and(|rest| rest.len() == ENCODED_LENGTH)
 }

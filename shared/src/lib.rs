@@ -25,7 +25,7 @@ pub mod limits;
 pub mod money;
 pub mod oauth;
 pub mod operation;
-mod pace;
+pub mod pace;
 pub mod passthrough;
 pub mod pool;
 pub mod prices;

@@ -62,6 +62,15 @@ pub struct Balance {
     pub resets_at: Millis,
 }
 
+/// What a request holds that the key's other requests may want. It has to renew that while it runs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Holding {
+    #[default]
+    Nothing,
+    Budget,
+    Slot,
+}
+
 /// A key's requests in flight.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct InFlight {
@@ -73,6 +82,13 @@ pub(crate) enum Refusal {
     /// One of the key's other requests has to end first, and may be ending now.
     Busy(ApiError),
     Firm(ApiError),
+}
+
+impl From<Refusal> for ApiError {
+    fn from(refusal: Refusal) -> Self {
+        let (Refusal::Busy(error) | Refusal::Firm(error)) = refusal;
+        error
+    }
 }
 
 impl Period {
@@ -90,15 +106,21 @@ impl Standing {
         if now < spend.until { spend.spent } else { NanoUsd(0) }
     }
 
-    /// Books `cost` to the day and month of `at`, less what was booked in `advance` then. A period that has
-    /// given way to a later one is closed.
-    pub(crate) fn charge(&mut self, cost: NanoUsd, advance: NanoUsd, at: Millis) {
-        for (spend, until) in [(&mut self.day, Period::Day.end(at)), (&mut self.month, Period::Month.end(at))] {
+    pub(crate) fn charge(&mut self, cost: NanoUsd, now: Millis) {
+        for (spend, until) in [(&mut self.day, Period::Day.end(now)), (&mut self.month, Period::Month.end(now))] {
             if spend.until < until {
                 *spend = Spend { until, spent: NanoUsd(0) };
             }
+            spend.spent = spend.spent.plus(cost);
+        }
+    }
+
+    /// Only the day and the month that were charged get it back.
+    pub(crate) fn refund(&mut self, amount: NanoUsd, charged: Millis) {
+        for (spend, until) in [(&mut self.day, Period::Day.end(charged)), (&mut self.month, Period::Month.end(charged))]
+        {
             if spend.until == until {
-                spend.spent = spend.spent.plus(cost).minus(advance);
+                spend.spent = spend.spent.minus(amount);
             }
         }
     }
@@ -121,9 +143,12 @@ impl Limits {
         })
     }
 
-    /// Whether its requests hold something that others wait for.
-    pub fn holds(&self) -> bool {
-        self.max_concurrent.is_some() || self.budget_usd.is_some()
+    pub fn holding(&self) -> Holding {
+        match (self.max_concurrent, self.budget_usd) {
+            (Some(_), _) => Holding::Slot,
+            (None, Some(_)) => Holding::Budget,
+            (None, None) => Holding::Nothing,
+        }
     }
 
     pub fn check_expiry(&self, now: Millis) -> Result<(), ApiError> {

@@ -12,11 +12,11 @@ pub struct Pace(u64);
 
 impl Pace {
     /// When the next request may go, if not now.
-    pub(crate) fn back_at(self, rpm: u64, now: Millis) -> Option<Millis> {
+    pub fn back_at(self, rpm: u64, now: Millis) -> Option<Millis> {
         Some(Millis((self.0 + step(rpm)).saturating_sub(MINUTE_US).div_ceil(1000))).filter(|at| *at > now)
     }
 
-    pub(crate) fn take(&mut self, rpm: u64, now: Millis) {
+    pub fn take(&mut self, rpm: u64, now: Millis) {
         self.0 = self.0.max(now.0.saturating_mul(1000)) + step(rpm);
     }
 }

@@ -132,11 +132,7 @@ pub(crate) fn family(model: &str) -> &str {
     split_date(name).map_or(name, |(name, _)| name)
 }
 
-/// A metrics label from a fixed set: the table's names and the operator's.
+/// For a model that has a price, a name from a fixed set: the table's and the operator's.
 pub(crate) fn label<'a>(model: &'a str, own: &OwnPrices) -> &'a str {
-    match Price::of(model, own) {
-        _ if own.contains_key(model) => model,
-        Some(_) => family(model),
-        None => "unpriced",
-    }
+    if own.contains_key(model) { model } else { family(model) }
 }

@@ -14,6 +14,9 @@ pub const HOLD_BYTES: usize = 64 << 10;
 /// For an upstream that sends none: clients give a silent stream up.
 pub const PING: &str = "event: ping\ndata: {\"type\": \"ping\"}\n\n";
 
+/// Ends an event that was cut, and renames it to one that clients skip without reading its data.
+pub const VOID_EVENT: &str = "\nevent: ping\n\n";
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
     /// Nothing yet but `message_start` and pings.
@@ -97,7 +100,13 @@ impl Scanner {
         let event = self.buffer.get(self.whole..end).unwrap_or_default();
         self.whole = end;
         let data = || field(event, b"data:").collect::<Vec<_>>().join(&b'\n');
-        let name = field(event, b"event:").next();
+        // Nearly every event is one of these.
+        const DELTA: &[u8] = b"content_block_delta";
+        let is_delta = event
+            .strip_prefix(b"event: ")
+            .and_then(|rest| rest.strip_prefix(DELTA))
+            .is_some_and(|rest| rest.starts_with(b"\n"));
+        let name = if is_delta { Some(DELTA) } else { field(event, b"event:").next() };
         if matches!(name, Some(b"message_start" | b"message_delta")) {
             self.usage.update(&data());
         }
@@ -114,7 +123,7 @@ impl Scanner {
                 self.phase = Phase::Failed { before_content: self.phase == Phase::Opening, data: data() };
             }
             Some(name) => {
-                self.deltas += u64::from(name == b"content_block_delta");
+                self.deltas += u64::from(name == DELTA);
                 self.phase = Phase::Content;
             }
         }

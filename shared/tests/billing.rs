@@ -107,11 +107,11 @@ fn a_burst_passes_a_budget_by_less_than_one_call_and_the_period_resets() {
 }
 
 #[test]
-fn leaving_before_the_last_count_does_not_dodge_a_budget() {
+fn leaving_before_any_count_is_charged_for_the_input_and_the_output_sent() {
     let mut caller = Caller::with(json!({"budget_usd": 5}));
     let note = caller.start(40, Verdict::ClientLeft, START).unwrap();
     caller.close(note, START);
-    assert_eq!(caller.spent(START), 0.4);
+    assert_eq!(caller.spent(START), 0.400_042_5);
     let (_, recorded) = caller.desk.books.entries.usage.values().next().unwrap();
     assert_eq!((recorded.partial_requests, recorded.tokens.output_tokens), (1, 0));
 }

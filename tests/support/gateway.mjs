@@ -11,6 +11,8 @@ import { CLI } from "../../scripts/lib/shell.mjs";
 import { startUpstream } from "../upstream/anthropic.mjs";
 import { scratch } from "./environment.mjs";
 
+export { inParallel } from "../../scripts/bench/load.mjs";
+
 export const MODEL = "claude-sonnet-5-5";
 export const ask = (rest) => ({ model: MODEL, max_tokens: 64, messages: [{ role: "user", content: "a private prompt" }], ...rest });
 export const newSecrets = () => ({
@@ -27,9 +29,9 @@ export async function until(condition, what, ms = 15_000) {
 }
 
 /** With `input` null, stdin stays open for the caller, on the promise's `child`. */
-export function execute(command, args, { env, input = "" } = {}) {
+export function execute(command, args, { cwd, env, input = "", timeout = 60_000 } = {}) {
   const { promise, resolve } = Promise.withResolvers();
-  const options = { env: { ...process.env, ...env }, timeout: 60_000 };
+  const options = { cwd, env: { ...process.env, ...env }, timeout };
   const child = execFile(command, args, options, (error, stdout, stderr) => resolve({ code: error ? error.code : 0, stdout, stderr }));
   if (input !== null) child.stdin.on("error", () => {}).end(input);
   return Object.assign(promise, { child });
@@ -38,12 +40,13 @@ export function execute(command, args, { env, input = "" } = {}) {
 class Gateway {
   data = scratch();
   secrets = newSecrets();
+  port = 0;
   log = "";
   upstreamKeys = {};
 
   async start(secrets = {}) {
     const env = { ...this.secrets, ...secrets };
-    const { child, url } = startWorkerd({ host: "127.0.0.1", port: 0, data: this.data, env, output: "pipe" });
+    const { child, url } = startWorkerd({ host: "127.0.0.1", port: this.port, data: this.data, env, output: "pipe" });
     this.child = child;
     for (const output of [child.stdout, child.stderr]) output.on("data", (text) => (this.log += text));
     this.url = await url.catch((error) => assert.fail(`${error.message}\n${this.log}`));
@@ -105,7 +108,7 @@ class Gateway {
   }
 
   call(body = ask(), { path = "/v1/messages", headers, signal } = {}) {
-    const sent = typeof body === "string" ? body : JSON.stringify(body);
+    const sent = typeof body === "string" || Buffer.isBuffer(body) ? body : JSON.stringify(body);
     return fetch(this.url + path, { method: "POST", headers: { "x-api-key": this.key, ...headers }, body: sent, signal });
   }
 
@@ -155,12 +158,4 @@ export async function assertError(reply, status, type, message = /./) {
   assert.deepEqual([reply.status, body.type, body.error?.type], [status, "error", type], JSON.stringify(body));
   assert.match(body.error.message, message);
   return body.error;
-}
-
-/** Runs `work` for each number below `count`, `width` at a time. */
-export async function inParallel(count, width, work) {
-  let next = 0;
-  await Promise.all(Array.from({ length: width }, async () => {
-    while (next < count) await work(next++);
-  }));
 }

@@ -1,7 +1,8 @@
 //! The admin routes and their tokens, `/metrics` and `/health`.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use tidegate_core::admin::PoolStatus;
 use tidegate_core::config::Mode;
@@ -16,13 +17,15 @@ use tidegate_core::time::Millis;
 use worker::Env;
 
 use crate::http::Incoming;
-use crate::js;
 use crate::pool::{self, Admin, Command, Report};
+use crate::{js, strangers};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 
 thread_local! {
     static STARTED: OnceCell<Millis> = const { OnceCell::new() };
+/// What the Pool last told a caller of `/health`, and when it was asked.
+static LAST_HEALTH: Cell<Option<(PoolStatus, Mode, Millis)>> = const { Cell::new(None) };
 }
 
 /// When this isolate took its first request.
@@ -38,7 +41,7 @@ enum Role {
 
 pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiError> {
     let role = authorize(request, env)?;
-    let segments: Vec<&str> = request.url.path().split('/').skip(2).collect();
+    let segments: Vec<&str> = request.path().split('/').skip(2).collect();
     let only_looks =
         request.method == "GET" && matches!(segments.as_slice(), ["accounts" | "pool" | "keys" | "usage" | "overview"]);
     if role == Role::ReadOnly && !only_looks {
@@ -66,7 +69,7 @@ pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiErr
         ("PATCH", ["keys", id]) if is_name(id) => {
             Admin::ChangeKey { id: id.to_string(), patch: json_body(request).await? }
         }
-        ("GET", ["usage"]) => Admin::Usage(Query::parse(request.url.query())?),
+        ("GET", ["usage"]) => Admin::Usage(Query::parse(request.query())?),
         ("GET", ["overview"]) => Admin::Overview,
         ("DELETE", ["keys", id]) if is_name(id) => Admin::RevokeKey { id: id.to_string() },
         ("GET", ["config"]) => Admin::ShowConfig,
@@ -74,7 +77,12 @@ pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiErr
         _ => return Err(ApiError::new(404, "no such admin route")),
     };
     let status = if matches!(command, Admin::AddAccount(_) | Admin::CreateKey(_)) { 201 } else { 200 };
-    Ok(Reply::json(status, &pool::call::<Value>(env, &Command::Admin(command)).await?))
+    let adds_keys = matches!(command, Admin::CreateKey(_));
+    let result = pool::call::<Box<RawValue>>(env, &Command::Admin(command)).await?;
+    if adds_keys {
+        strangers::forget_roster();
+    }
+    Ok(Reply::json(status, &result))
 }
 
 pub(crate) async fn metrics(request: &Incoming, env: &Env) -> Result<Reply, ApiError> {
@@ -84,19 +92,29 @@ pub(crate) async fn metrics(request: &Incoming, env: &Env) -> Result<Reply, ApiE
 
 pub(crate) async fn health(request: &Incoming, env: &Env) -> Reply {
     let is_admin = authorize(request, env).is_ok();
-    let body = match pool::call::<Report>(env, &Command::Report).await {
+    if let Some((status, mode, at)) = LAST_HEALTH.get().filter(|_| !is_admin && !strangers::may_ask_pool()) {
+        if request.arrived < at.plus_secs(1) {
+            return Reply::json(200, &json!({"status": status, "mode": mode}));
+        }
+        LAST_HEALTH.set(Some((status, mode, request.arrived)));
+    }
+    let report = pool::call::<Report>(env, &Command::Report).await;
+    let (status, mode) =
+        report.as_ref().map_or((PoolStatus::Unhealthy, Mode::Pool), |report| (report.pool.status, report.mode));
+    LAST_HEALTH.set(Some((status, mode, js::now())));
+    let body = match report {
         Ok(report) if is_admin => json!({
             "status": report.pool.status,
             "mode": report.mode,
             "version": env!("CARGO_PKG_VERSION"),
             "uptime_seconds": started(request.arrived).secs_until(js::now()),
+            "wasm_memory_bytes": js::wasm_memory_bytes(),
             "requests_served": report.requests_served,
             "errors_total": report.errors_total,
             "pool": report.pool,
         }),
-        Ok(report) => json!({"status": report.pool.status, "mode": report.mode}),
-        Err(error) if is_admin => json!({"status": PoolStatus::Unhealthy, "mode": Mode::Pool, "error": error.message}),
-        Err(_) => json!({"status": PoolStatus::Unhealthy, "mode": Mode::Pool}),
+        Err(error) if is_admin => json!({"status": status, "mode": mode, "error": error.message}),
+        _ => json!({"status": status, "mode": mode}),
     };
     Reply::json(200, &body)
 }

@@ -2,62 +2,86 @@
 
 use std::time::Duration;
 
+use js_sys::Uint8Array;
 use tidegate_core::error::ApiError;
 use tidegate_core::headers::Headers;
 use tidegate_core::provider::Reply;
 use tidegate_core::time::Millis;
-use worker::web_sys::{AbortSignal, ReadableStream};
-use worker::{Request, Response, ResponseBuilder, Url};
+use wasm_bindgen::JsValue;
+use worker::web_sys::{AbortSignal, ReadableStream, Request, Response};
 
 use crate::js::{self, ReadError, Reader};
+use crate::memory::Buffer;
 
 pub(crate) const UPLOAD_SILENCE: Duration = Duration::from_secs(60);
+/// A body enters Wasm in pieces of this size, so that JavaScript never holds a second copy of it.
+pub(crate) const PIECE_BYTES: usize = 512 << 10;
 
 pub(crate) struct Incoming {
-    /// The raw method: `worker` reports unknown ones as GET.
     pub(crate) method: String,
-    pub(crate) url: Url,
+    /// The runtime has parsed and normalised it.
+    url: String,
     pub(crate) headers: Headers,
     pub(crate) arrived: Millis,
     request: Request,
 }
 
 impl Incoming {
-    pub(crate) fn new(request: Request) -> worker::Result<Self> {
-        Ok(Self {
-            method: request.inner().method(),
-            url: request.url()?,
-            headers: request.headers().entries().collect(),
-            arrived: js::now(),
-            request,
-        })
+    pub(crate) fn new(request: Request) -> Self {
+        let (method, url, headers) = js::describe(&request);
+        Self { method, url, headers, arrived: js::now(), request }
+    }
+
+    pub(crate) fn origin(&self) -> &str {
+        let path_start = self.url.match_indices('/').nth(2).map_or(0, |(at, _)| at);
+        self.url.get(..path_start).unwrap_or_default()
+    }
+
+    pub(crate) fn path(&self) -> &str {
+        self.url.get(self.origin().len()..).and_then(|target| target.split('?').next()).unwrap_or_default()
+    }
+
+    pub(crate) fn query(&self) -> Option<&str> {
+        self.url.split_once('?').map(|(_, query)| query)
     }
 
     /// Fires when the client leaves.
     pub(crate) fn signal(&self) -> AbortSignal {
-        self.request.inner().signal()
-    }
-
-    pub(crate) fn origin(&self) -> String {
-        self.url.origin().ascii_serialization()
+        self.request.signal()
     }
 
     pub(crate) fn stream(&self) -> Option<ReadableStream> {
-        self.request.inner().body()
+        self.request.body()
     }
 
     pub(crate) fn declared_length(&self) -> Option<usize> {
         self.headers.get("content-length")?.parse::<u64>().ok().map(|length| length.try_into().unwrap_or(usize::MAX))
     }
 
-    pub(crate) async fn body(&self, limit: usize) -> Result<Vec<u8>, ApiError> {
-        let read = async {
-            if self.declared_length().is_some_and(|length| length > limit) {
-                return Err(ReadError::TooLarge);
+    pub(crate) async fn body(&self, limit: usize) -> Result<Buffer, ApiError> {
+        let declared = self.declared_length();
+        if declared.is_some_and(|length| length > limit) {
+            return Err(unreadable(ReadError::TooLarge, limit));
+        }
+        let mut body = Buffer::with_room(declared.unwrap_or(0)).await?;
+        if declared.is_some_and(|length| length <= PIECE_BYTES) {
+            body.append(
+                &js::read_small(&self.request, UPLOAD_SILENCE).await.map_err(|error| unreadable(error, limit))?,
+            )?;
+            return Ok(body);
+        }
+        let reader = Reader::new(self.stream().as_ref());
+        loop {
+            let wanted = declared.unwrap_or(limit + 1).saturating_sub(body.len()).min(PIECE_BYTES);
+            let piece = if wanted > 0 { reader.read(wanted, wanted, UPLOAD_SILENCE).await } else { Ok(None) };
+            match piece.map_err(|error| unreadable(error, limit))? {
+                Some(piece) if body.len() + piece.length() as usize > limit => {
+                    return Err(unreadable(ReadError::TooLarge, limit));
+                }
+                Some(piece) => body.append(&piece)?,
+                None => return Ok(body),
             }
-            Reader::new(self.stream().as_ref())?.collect(limit, UPLOAD_SILENCE).await
-        };
-        read.await.map_err(|error| unreadable(error, limit))
+        }
     }
 }
 
@@ -69,20 +93,9 @@ pub(crate) fn unreadable(error: ReadError, limit: usize) -> ApiError {
     }
 }
 
-pub(crate) fn runtime_headers(headers: &Headers) -> worker::Result<worker::Headers> {
-    let converted = worker::Headers::new();
-    for (name, value) in headers {
-        converted.set(name, value)?;
-    }
-    Ok(converted)
-}
-
-pub(crate) fn head(status: u16, headers: &Headers) -> worker::Result<ResponseBuilder> {
-    Ok(ResponseBuilder::new().with_status(status).with_headers(runtime_headers(headers)?))
-}
-
-pub(crate) fn respond(reply: Reply) -> worker::Result<Response> {
-    let head = head(reply.status, &reply.headers)?;
+pub(crate) fn respond(Reply { status, headers, body }: Reply) -> worker::Result<Response> {
     // The runtime throws on a body with one of these statuses.
-    Ok(if matches!(reply.status, 204 | 205 | 304) { head.empty() } else { head.fixed(reply.body) })
+    let body =
+        if matches!(status, 204 | 205 | 304) { JsValue::UNDEFINED } else { Uint8Array::from(body.as_slice()).into() };
+    js::respond(status, &headers, &body)
 }

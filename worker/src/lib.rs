@@ -6,15 +6,18 @@ mod gateway;
 mod http;
 mod js;
 mod log;
+mod memory;
 mod pool;
 mod relay;
 mod signing;
+mod strangers;
 mod token_server;
 mod upstream;
 
 use tidegate_core::error::ApiError;
 use tidegate_core::operation::Operation;
-use worker::{Context, Env, Request, Response, event};
+use worker::web_sys::{Request, Response};
+use worker::{Context, Env, event};
 
 use crate::http::Incoming;
 
@@ -25,12 +28,12 @@ fn start() {
 
 #[event(fetch)]
 async fn fetch(request: Request, env: Env, context: Context) -> worker::Result<Response> {
-    let request = Incoming::new(request)?;
+    let request = Incoming::new(request);
     admin::started(request.arrived);
-    if let Some(operation) = Operation::route(&request.method, request.url.path()) {
+    if let Some(operation) = Operation::route(&request.method, request.path()) {
         return gateway::serve(operation, request, env, &context).await;
     }
-    let (route, reply) = match (request.method.as_str(), request.url.path()) {
+    let (route, reply) = match (request.method.as_str(), request.path()) {
         ("GET" | "HEAD", "/health") => ("health", Ok(admin::health(&request, &env).await)),
         ("GET", "/metrics") => ("metrics", admin::metrics(&request, &env).await),
         ("GET", "/v1/balance") => ("balance", gateway::balance(&request, &env).await),

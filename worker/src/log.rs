@@ -1,11 +1,17 @@
 //! The one JSON line that each request leaves. It holds no secret, no prompt and no raw path.
 
+use std::cell::RefCell;
+
 use serde::Serialize;
 use tidegate_core::desk::Summary;
 use tidegate_core::usage::Usage;
 
 use crate::http::Incoming;
 use crate::js;
+
+thread_local! {
+    static DEFERRED: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
+}
 
 pub(crate) fn begun(request: &Incoming, route: &str) -> Summary {
     Summary { time: request.arrived, method: request.method.clone(), route: route.into(), ..Summary::default() }
@@ -16,6 +22,18 @@ pub(crate) fn ended(summary: Summary, status: u16) -> Summary {
 }
 
 pub(crate) fn request(summary: &Summary, usage: Option<&Usage>) {
+    defer(summary, usage);
+    flush();
+}
+
+pub(crate) fn flush() {
+    for line in DEFERRED.take() {
+        worker::console_log!("{line}");
+    }
+}
+
+/// Keeps the line for the next flush, so that writing it does not delay the reply.
+pub(crate) fn defer(summary: &Summary, usage: Option<&Usage>) {
     #[derive(Serialize)]
     struct Line<'a> {
         event: &'static str,
@@ -28,10 +46,9 @@ pub(crate) fn request(summary: &Summary, usage: Option<&Usage>) {
         usage: Option<&'a Usage>,
     }
     let request_id = summary.attempts.last().and_then(|attempt| attempt.request_id.as_deref());
-    worker::console_log!(
-        "{}",
-        serde_json::to_string(&Line { event: "request", summary, request_id, usage }).unwrap_or_default()
-    );
+    DEFERRED.with_borrow_mut(|lines| {
+        lines.extend(serde_json::to_string(&Line { event: "request", summary, request_id, usage }))
+    });
 }
 
 /// A failure of the platform, which the operator should see and a client should not.

@@ -3,12 +3,9 @@
 use std::time::Duration;
 
 use tidegate_core::oauth::{MAX_REPLY_BYTES, Renewal, TIMEOUT_SECS, TokenError, TokenRequest, Tokens};
-use worker::Fetch;
-use worker::web_sys::AbortController;
 
-use crate::js::{self, Reader};
-use crate::signing;
-use crate::upstream::{self, AbortOnDrop};
+use crate::js::{self, Fetch, ReadError};
+use crate::{signing, upstream};
 
 pub(crate) async fn renew(renewal: Renewal) -> Result<Tokens, TokenError> {
     match renewal {
@@ -26,12 +23,10 @@ pub(crate) async fn send(request: &TokenRequest) -> Result<Tokens, TokenError> {
     let sent = js::now();
     let limit = Duration::from_secs(TIMEOUT_SECS);
     let exchange = async {
-        let guard = AbortOnDrop(AbortController::new().ok()?);
-        let fetch = Fetch::Request(upstream::request(request.call(), None).ok()?);
-        let response = fetch.send_with_signal(&guard.0.signal().into()).await.ok()?;
-        Some((response.status_code(), Reader::of(&response).ok()?.collect(MAX_REPLY_BYTES, limit).await.ok()?))
+        let fetch = Fetch::new(None, false);
+        let (status, _) = upstream::send(&fetch, &request.call(), None, limit).await?;
+        Ok((status, fetch.collect(MAX_REPLY_BYTES, limit).await?))
     };
-    let (status, body) =
-        js::within(limit, exchange).await.flatten().ok_or_else(|| TokenError::Transient("no reply".into()))?;
+    let (status, body) = exchange.await.map_err(|_: ReadError| TokenError::Transient("no reply".into()))?;
     request.read(status, &body, sent)
 }

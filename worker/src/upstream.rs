@@ -1,8 +1,10 @@
 //! One attempt: sends the call and reads as much as a verdict needs.
 
+use std::pin::pin;
 use std::time::Duration;
 
-use js_sys::{Array, Uint8Array};
+use futures_util::future::{Either, select};
+use js_sys::Uint8Array;
 use tidegate_core::body::MAX_BYTES;
 use tidegate_core::classify::Verdict;
 use tidegate_core::error::ApiError;
@@ -13,19 +15,20 @@ use tidegate_core::provider::{Provider, Reply, UpstreamCall, event_status};
 use tidegate_core::splice::Parts;
 use tidegate_core::sse::{HOLD_BYTES, HOLD_MS, Phase, Scanner};
 use wasm_bindgen::JsValue;
-use worker::web_sys::{AbortController, AbortSignal};
-use worker::{Fetch, Request, RequestInit, RequestRedirect};
+use worker::web_sys::AbortSignal;
 
-use crate::http;
-use crate::js::{self, ReadError, Reader};
+use crate::http::PIECE_BYTES;
+use crate::js::{self, Fetch, ReadError, Writer};
 
 const MAX_ERROR_BYTES: usize = 1 << 20;
+const EVENT_CHUNK_BYTES: usize = 8 << 10;
 const LONGEST_UPLOAD: Duration = Duration::from_secs(3600);
 
 pub(crate) struct Terms {
     pub(crate) provider: &'static dyn Provider,
     pub(crate) operation: Operation,
     pub(crate) threaded: bool,
+    pub(crate) may_make_resources: bool,
     pub(crate) silence: Duration,
     /// Whether to hold a stream's opening back, for a failover.
     pub(crate) hold: bool,
@@ -43,26 +46,17 @@ pub(crate) enum Answer {
 pub(crate) struct Open {
     pub(crate) headers: Headers,
     pub(crate) terms: Terms,
-    pub(crate) reader: Reader,
+    pub(crate) fetch: Fetch,
     pub(crate) scanner: Scanner,
     /// For Bedrock's binary framing.
     pub(crate) decoder: Option<Decoder>,
-    _call: AbortOnDrop,
-}
-
-pub(crate) struct AbortOnDrop(pub(crate) AbortController);
-
-impl Drop for AbortOnDrop {
-    fn drop(&mut self) {
-        self.0.abort();
-    }
 }
 
 /// `unread_body` is for a call whose body the core did not see.
 pub(crate) async fn attempt(call: UpstreamCall<'_>, unread_body: Option<JsValue>, terms: Terms) -> Answer {
     let client = terms.client.clone();
     let mut headers = Headers::new();
-    exchange(request(call, unread_body), terms, &mut headers).await.unwrap_or_else(|error| {
+    exchange(&call, unread_body, terms, &mut headers).await.unwrap_or_else(|error| {
         let (error, verdict) = broken(error, client.as_ref());
         let mut reply = Reply::from(error);
         reply.headers.extend(headers.remove_entry("request-id"));
@@ -79,48 +73,75 @@ pub(crate) fn broken(error: ReadError, client: Option<&AbortSignal>) -> (ApiErro
     (ApiError::new(if error == ReadError::Silent { 504 } else { 502 }, &message), Verdict::fault(message))
 }
 
-async fn exchange(request: worker::Result<Request>, terms: Terms, headers: &mut Headers) -> Result<Answer, ReadError> {
-    let guard = AbortOnDrop(AbortController::new().map_err(|_| ReadError::Broken)?);
-    let signals: Array = [guard.0.signal()].into_iter().chain(terms.client.clone()).collect();
-    let signal = js::any_signal(&signals).into();
-    let fetch = Fetch::Request(request.map_err(|_| ReadError::Broken)?);
+async fn exchange(
+    call: &UpstreamCall<'_>,
+    unread_body: Option<JsValue>,
+    terms: Terms,
+    headers: &mut Headers,
+) -> Result<Answer, ReadError> {
+    let fetch = Fetch::new(terms.client.as_ref(), terms.operation.downloads());
     // The wait covers the sending of the body, whose progress is not seen here.
     let patience = if terms.operation == Operation::Upload { terms.silence + LONGEST_UPLOAD } else { terms.silence };
-    let response = js::within(patience, fetch.send_with_signal(&signal)).await;
-    let response = response.ok_or(ReadError::Silent)?.map_err(|_| ReadError::Broken)?;
-
-    let status = response.status_code();
-    headers.extend(response.headers().entries());
-    let mut reader = Reader::of(&response)?;
+    let status;
+    (status, *headers) = send(&fetch, call, unread_body, patience).await?;
     let is = |kind| headers.get("content-type").is_some_and(|given| given.starts_with(kind));
     let decoder = is(eventstream::CONTENT_TYPE).then(Decoder::default);
     let has_events = terms.operation == Operation::Messages && (decoder.is_some() || is("text/event-stream"));
     if status == 200 && (has_events || terms.operation.downloads()) {
         let scanner = Scanner::new(terms.threaded);
-        let open = Open { headers: headers.clone(), terms, reader, scanner, decoder, _call: guard };
+        let open = Open { headers: headers.clone(), terms, fetch, scanner, decoder };
         return if has_events { open.hold().await } else { Ok(Answer::Open(open.into())) };
     }
-    let body = reader.collect(if status < 300 { MAX_BYTES } else { MAX_ERROR_BYTES }, terms.silence).await?;
+    let body = fetch.collect(if status < 300 { MAX_BYTES } else { MAX_ERROR_BYTES }, terms.silence).await?;
     let mut reply = Reply { status, headers: headers.clone(), body };
     let verdict = terms.provider.judge(&terms.operation, &mut reply, js::now());
     Ok(Answer::Whole(reply, verdict))
 }
 
-pub(crate) fn request(call: UpstreamCall<'_>, unread_body: Option<JsValue>) -> worker::Result<Request> {
-    let mut init = RequestInit::new();
-    // A followed redirect would take x-api-key along.
-    init.with_redirect(RequestRedirect::Manual).with_headers(http::runtime_headers(&call.headers)?);
-    init.with_method(call.method.to_owned().into()).with_body(call.body.as_ref().map(joined).or(unread_body));
-    Request::new_with_init(&call.url, &init)
+/// Gives the reply's status and headers.
+pub(crate) async fn send(
+    fetch: &Fetch,
+    call: &UpstreamCall<'_>,
+    unread_body: Option<JsValue>,
+    patience: Duration,
+) -> Result<(u16, Headers), ReadError> {
+    let Some(large) = call.body.as_ref().filter(|parts| parts.size() > PIECE_BYTES) else {
+        return fetch
+            .send(call, &call.body.as_ref().map(|parts| joined(&parts.0)).or(unread_body).unwrap_or_default(), patience)
+            .await;
+    };
+    let writer = Writer::new(Some(large.size() as u32));
+    let body = writer.readable().into();
+    match select(pin!(fetch.send(call, &body, patience)), pin!(pour(large, &writer, patience))).await {
+        Either::Left((head, _)) => head,
+        Either::Right(((), head)) => head.await,
+    }
 }
 
-/// Joined outside Wasm, whose memory never shrinks.
-fn joined(parts: &Parts<'_>) -> JsValue {
-    let (whole, mut end) = (Uint8Array::new_with_length(parts.size() as u32), 0);
-    for part in &parts.0 {
+/// Sends a large body in pieces, so that there is never a second copy of it. The call reports any failure.
+async fn pour(parts: &Parts<'_>, writer: &Writer, patience: Duration) {
+    let mut slices = parts.0.iter().flat_map(|part| part.chunks(PIECE_BYTES)).peekable();
+    while slices.peek().is_some() {
+        let mut size = 0;
+        let mut fits = |slice: &&[u8]| {
+            size += slice.len();
+            size <= PIECE_BYTES
+        };
+        let piece: Vec<&[u8]> = std::iter::from_fn(|| slices.next_if(&mut fits)).collect();
+        if !writer.send_array(&joined(&piece).into(), patience).await {
+            return;
+        }
+    }
+    writer.finish(patience).await;
+}
+
+fn joined(slices: &[impl AsRef<[u8]>]) -> JsValue {
+    let slices = slices.iter().map(AsRef::as_ref);
+    let (whole, mut end) = (Uint8Array::new_with_length(slices.clone().map(|slice| slice.len() as u32).sum()), 0);
+    for slice in slices {
         let start = end;
-        end += part.len() as u32;
-        whole.subarray(start, end).copy_from(part);
+        end += slice.len() as u32;
+        whole.subarray(start, end).copy_from(slice);
     }
     whole.into()
 }
@@ -128,7 +149,8 @@ fn joined(parts: &Parts<'_>) -> JsValue {
 impl Open {
     /// Reads one chunk of events. Only `message_stop` or `error` ends a stream properly, so its end is a cut.
     pub(crate) async fn advance(&mut self, silence: Duration) -> Result<(), ReadError> {
-        let mut chunk = self.reader.next(silence).await?.ok_or(ReadError::Broken)?.to_vec();
+        let mut chunk =
+            self.fetch.reader().read(1, EVENT_CHUNK_BYTES, silence).await?.ok_or(ReadError::Broken)?.to_vec();
         if let Some(decoder) = &mut self.decoder {
             chunk = decoder.push(&chunk);
         }
@@ -136,14 +158,23 @@ impl Open {
     }
 
     /// Cancels the call, unless it is complete: reaching its end then lets the connection be used again.
-    pub(crate) async fn release(mut self) {
+    pub(crate) async fn release(self) {
         if self.scanner.phase == Phase::Complete {
-            let _ = self.reader.next(Duration::from_secs(1)).await;
+            let _ = self.fetch.reader().read(1, 1, Duration::from_secs(1)).await;
+        }
+    }
+
+    /// The verdict, if the stream has had its last event.
+    pub(crate) fn ending(&self) -> Option<Verdict> {
+        match &self.scanner.phase {
+            Phase::Complete => Some(Verdict::Served),
+            Phase::Failed { data, .. } => Some(self.judge(data).1),
+            Phase::Opening | Phase::Content => None,
         }
     }
 
     /// The data of an `error` event as a whole reply, with its verdict.
-    pub(crate) fn judge(&self, data: &[u8]) -> (Reply, Verdict) {
+    fn judge(&self, data: &[u8]) -> (Reply, Verdict) {
         let mut reply = Reply { status: event_status(data), headers: self.headers.clone(), body: data.to_vec() };
         reply.headers.insert("content-type".into(), "application/json".into());
         let verdict = self.terms.provider.classify(&reply, js::now());
@@ -156,6 +187,8 @@ impl Open {
             let Some(left) = deadline.checked_sub(js::now().0).filter(|left| *left > 0) else { break };
             match self.advance(Duration::from_millis(left)).await {
                 Err(ReadError::Silent) => break,
+                // The relay then finds the client gone, and books the counts so far.
+                Err(_) if self.terms.client.as_ref().is_some_and(AbortSignal::aborted) => break,
                 other => other?,
             }
         }

@@ -80,6 +80,6 @@ fn params(request: &str) -> Result<Body<'_>, BodyError> {
 
 fn only_member<'a>(object: &'a str, wanted: &str) -> Result<Option<&'a str>, BodyError> {
     let mut found = None;
-    each_member(object, |name, member| if name == wanted { once(&mut found, member) } else { Ok(()) })?;
+    each_member(object, |_| {}, |name, member| if name == wanted { once(&mut found, member) } else { Ok(()) })?;
     Ok(found.map(|member| member.value))
 }

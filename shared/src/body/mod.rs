@@ -5,12 +5,13 @@ mod edit;
 mod opening;
 
 use alloc::string::{String, ToString};
+use core::cell::Cell;
 use memchr::memmem;
 
 pub use self::batch::Batch;
 pub use self::edit::{Edits, Reshape};
 use crate::error::ApiError;
-use crate::features::{Feature, Needs};
+use crate::features::{self, Feature, Needs};
 use crate::fields::is_model;
 use crate::json::{self, Member};
 use crate::usage::{Charge, Rate, Tokens};
@@ -52,6 +53,8 @@ pub struct Body<'a> {
     pub fast: bool,
     pub stream: bool,
     pub needs: Needs,
+    /// It has a cache marker or a signed thinking block.
+    marks_state: bool,
     model_member: Member<'a>,
     known: Known<'a>,
 }
@@ -77,8 +80,15 @@ impl<'a> Body<'a> {
 
     fn scan_text(text: &'a str) -> Result<Self, BodyError> {
         let (mut known, mut needs) = (Known::default(), Needs::default());
-        each_member(text, |name, member| {
-            needs.note(name, member.value)?;
+        let (may_name, mut marks_state) = (Cell::new(false), false);
+        let each_key = |key: &str| {
+            may_name.set(may_name.get() || features::may_name_source(key));
+            marks_state |= matches!(key, "\"cache_control\"" | "\"signature\"");
+        };
+        let mut caches = false;
+        each_member(text, each_key, |name, member| {
+            needs.note(name, member.value, may_name.take())?;
+            caches |= name == "cache_control";
             match name {
                 "model" => once(&mut known.model, member),
                 "system" => once(&mut known.system, member),
@@ -102,6 +112,7 @@ impl<'a> Body<'a> {
             fast: known.speed.and_then(|speed| json::text(speed.value)).as_deref() == Some("fast"),
             stream: known.stream.is_some_and(|stream| stream.value == "true"),
             needs,
+            marks_state: marks_state || caches,
             model_member,
             known,
         })
@@ -136,23 +147,28 @@ impl<'a> Body<'a> {
 }
 
 fn utf8(bytes: &[u8]) -> Result<&str, BodyError> {
-    str::from_utf8(bytes).map_err(|error| BodyError::NotUtf8(error.valid_up_to()))
+    simdutf8::compat::from_utf8(bytes).map_err(|error| BodyError::NotUtf8(error.valid_up_to()))
 }
 
 /// Gives the first error, of the JSON or else of `visit`.
 fn each_member<'a>(
     object: &'a str,
+    each_key: impl FnMut(&str),
     mut visit: impl FnMut(&str, Member<'a>) -> Result<(), BodyError>,
 ) -> Result<(), BodyError> {
     let mut visited = Ok(());
-    let read = json::document(object, |member| {
+    let read = json::document(object, each_key, |member| {
         if visited.is_ok() {
             visited = visit(&member.name(), member);
         }
     });
-    read.map_err(|error| match error.is_data() {
-        true => BodyError::NotAnObject,
-        false => BodyError::Malformed { line: error.line(), column: error.column() },
+    read.map_err(|error| match error {
+        json::Error::TooDeep => BodyError::TooMany(json::DEEPEST, "levels of nesting"),
+        json::Error::Malformed(_) if object.trim_start().starts_with(['[', '"']) => BodyError::NotAnObject,
+        json::Error::Malformed(at) => {
+            let lines = object.as_bytes().get(..at).unwrap_or_default().rsplit(|byte| *byte == b'\n');
+            BodyError::Malformed { column: lines.clone().next().map_or(0, <[u8]>::len) + 1, line: lines.count() }
+        }
     })?;
     visited
 }

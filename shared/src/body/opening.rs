@@ -1,6 +1,5 @@
 //! Recognises a conversation by how it opens: its system prompt and first message.
 
-use memchr::memmem;
 use sha2::{Digest, Sha256};
 
 use super::Body;
@@ -21,8 +20,7 @@ impl Body<'_> {
     /// Whether an account keeps something for its next turn. Some models think without being asked.
     pub(crate) fn leaves_state(&self) -> bool {
         let thinking = self.known.thinking.and_then(|thinking| json::get_text(thinking.value, "type"));
-        let has = |key: &str| memmem::find(self.text.as_bytes(), key.as_bytes()).is_some();
-        thinking.is_some_and(|kind| kind != "disabled") || has("\"cache_control\"") || has("\"signature\"")
+        self.marks_state || thinking.is_some_and(|kind| kind != "disabled")
     }
 
     /// The same wherever `cache_control` markers are, and whether text is a string or a block.

@@ -1,7 +1,9 @@
 //! Books a finished request: frees its hold, records its usage and charges its key.
 
 use alloc::format;
+use alloc::string::String;
 
+use super::books::Reservation;
 use super::{Advance, Archive, Bill, Closing, Desk};
 use crate::error::ApiError;
 use crate::money::NanoUsd;
@@ -26,33 +28,57 @@ impl Desk {
         }
         let reserved = self.books.holds.remove(&id.0).and_then(|hold| hold.reserved);
         for outcome in &outcomes {
-            self.pool.settle(outcome, now);
+            self.settle(outcome, now);
         }
         let mut used = Tally::default();
         if let (Some(bill), Some(key_id), Some(last)) = (bill, &summary.key_id, summary.attempts.last()) {
-            let mut payer = Payer { key_id, account_id: &last.account, has_budget: reserved.is_some() };
+            let payer = Payer { key_id, account_id: &last.account, has_budget: reserved.is_some() };
+            let Reservation { total, for_input } = reserved.unwrap_or_default();
             let nothing = Advance { amount: NanoUsd(0), at: now };
             let (owed, paid) = match bill {
                 Bill::Call { charges, cut_after_tokens } => {
-                    (self.record(&payer, &charges, cut_after_tokens, &mut used, now), nothing)
+                    let owed = self.record(&payer, &charges, cut_after_tokens, &mut used, now);
+                    // The upstream had the input, though the client left before any count came.
+                    (
+                        if cut_after_tokens.is_some() && used.tokens == Tokens::default() {
+                            owed.plus(for_input)
+                        } else {
+                            owed
+                        },
+                        nothing,
+                    )
                 }
                 Bill::BatchMade { id } => {
-                    let amount = reserved.unwrap_or_default();
-                    archive.swap_advance(key_id, &id, Some(Advance { amount, at: now }))?;
-                    (amount, nothing)
+                    archive.swap_advance(key_id, &id, Some(Advance { amount: total, at: now }))?;
+                    (total, nothing)
                 }
-                Bill::BatchRead { id, charges } => match archive.swap_advance(key_id, &id, None)? {
-                    Some(advance) => {
-                        payer.has_budget = advance.amount.0 > 0;
-                        (
-                            self.record(&payer, &charges, None, &mut used, now),
-                            if payer.has_budget { advance } else { nothing },
-                        )
-                    }
+                Bill::BatchRead { id, charges, to_the_end } => match archive.swap_advance(key_id, &id, None)? {
                     None => (NanoUsd(0), nothing),
+                    Some(advance) if to_the_end => (
+                        self.record(
+                            &Payer { has_budget: advance.amount.0 > 0, ..payer },
+                            &charges,
+                            None,
+                            &mut used,
+                            now,
+                        ),
+                        advance,
+                    ),
+                    // The results may be read again, so only the advance rises to what has been seen.
+                    Some(advance) => {
+                        let cost = |charge: &Charge| {
+                            self.price(payer.account_id, &charge.model).map(|(price, _)| price.cost(charge))
+                        };
+                        let seen = charges.iter().filter_map(cost).fold(NanoUsd(0), NanoUsd::plus).max(advance.amount);
+                        archive.swap_advance(key_id, &id, Some(Advance { amount: seen, ..advance }))?;
+                        (seen, advance)
+                    }
                 },
             };
-            self.books.change_standing(key_id, archive, |standing| standing.charge(owed, paid.amount, paid.at))?;
+            self.books.change_standing(key_id, archive, |standing| {
+                standing.refund(paid.amount.minus(owed), paid.at);
+                standing.charge(owed.minus(paid.amount), now);
+            })?;
         }
         let is_member = |id: &str| self.pool.members.contains_key(id);
         self.books.stats.count_request(summary, &used, is_member, now);
@@ -71,10 +97,12 @@ impl Desk {
     ) -> NanoUsd {
         let mut owed = NanoUsd(0);
         for charge in charges {
-            let price = self.price(payer.account_id, &charge.model);
+            let (price, priced_as) = self.price(payer.account_id, &charge.model).unzip();
+            let label: String =
+                priced_as.map_or("unpriced", |name| prices::label(name, &self.pool.config.prices)).into();
             // A client picks the name, and nothing has shown that this one is a model's.
-            let unproven = price.is_none() && cut_after_tokens.is_some() && charge.tokens == Tokens::default();
-            let model = if unproven { "(unknown)" } else { &charge.model };
+            let unproven = cut_after_tokens.is_some() && charge.tokens == Tokens::default();
+            let model = if unproven { price.map_or("(unknown)", |_| &label) } else { &charge.model };
             let tally = Tally {
                 requests: charge.requests,
                 partial_requests: cut_after_tokens.map_or(0, |_| charge.requests),
@@ -87,7 +115,7 @@ impl Desk {
             let heading =
                 || Heading { day, key_id: key_id.into(), account_id: account_id.into(), model: model.into(), batch };
             entry.or_insert_with(|| (heading(), Tally::default())).1.add(&tally);
-            self.books.stats.count_usage(prices::label(model, &self.pool.config.prices), &tally);
+            self.books.stats.count_usage(&label, &tally);
             used.add(&tally);
 
             let mut at_least = charge.clone();
@@ -101,13 +129,29 @@ impl Desk {
         owed
     }
 
-    /// The operator's price for the client's name comes first, then that of the model which the account maps it to.
-    fn price(&self, account_id: &str, model: &str) -> Option<Price> {
+    /// No account is chosen yet, so each model is taken at the dearest that any account maps it to.
+    pub(super) fn reservation(&self, estimate: &[Charge]) -> Result<Reservation, ApiError> {
+        estimate.iter().try_fold(Reservation::default(), |sum, charge| {
+   let model = &charge.model;
+   let mapping = self.pool.members.iter().filter(|(_, member)| member.account.settings.renamed(model).is_some());
+   let mapped = mapping.filter_map(|(id, _)| self.price(id, model)).map(|(price, _)| price);
+   let price = mapped.chain(Price::of(model, &self.pool.config.prices)).max_by_key(|price| price.cost(charge)).ok_or_else(|| {
+     ApiError::new(403, format!("model: {model} has no price, so a key with a budget cannot use it; see the `prices` setting"))
+   })?;
+   let input = Charge { tokens: Tokens { output_tokens: 0, ..charge.tokens }, ..charge.clone() };
+   Ok(Reservation { total: sum.total.plus(price.cost(charge)), for_input: sum.for_input.plus(price.cost(&input)) })
+ })
+    }
+
+    /// The price, and the name that has it. The operator's price for the client's name comes first, then that of
+    /// the model which the account maps it to.
+    fn price<'a>(&'a self, account_id: &str, model: &'a str) -> Option<(Price, &'a str)> {
         let own = &self.pool.config.prices;
         let renamed = self.pool.members.get(account_id).and_then(|member| member.account.settings.renamed(model));
         renamed
             .filter(|_| !own.contains_key(model))
-            .and_then(|name| Price::of(name, own))
-            .or_else(|| Price::of(model, own))
+            .into_iter()
+            .chain([model])
+            .find_map(|name| Some((Price::of(name, own)?, name)))
     }
 }

@@ -15,7 +15,9 @@ use crate::time::Millis;
 
 /// A request renews its hold within this, or is taken to have died.
 pub const HOLD_SECS: u64 = 150;
-const CLOSED_REMEMBERED: usize = 512;
+/// More than an isolate can resend, or a busy Pool closes while it does. Only the newest outlast a restart.
+const CLOSED_REMEMBERED: usize = 8192;
+const CLOSED_STORED: usize = 256;
 
 /// The tables behind the books. Its calls are synchronous, so each step of the desk is atomic.
 pub trait Archive {
@@ -32,6 +34,8 @@ pub trait Archive {
 pub struct Home {
     pub account_id: String,
     pub seen: Millis,
+    /// A checksum of the model that the conversation began with.
+    pub model: u32,
 }
 
 /// What a batch's key was charged before its cost was known.
@@ -41,13 +45,19 @@ pub struct Advance {
     pub(super) at: Millis,
 }
 
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct Reservation {
+    pub(super) total: NanoUsd,
+    pub(super) for_input: NanoUsd,
+}
+
 /// A request in flight.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Hold {
     pub(super) key_id: String,
     pub(super) account_id: Option<String>,
     /// Present if the key has a budget.
-    pub(super) reserved: Option<NanoUsd>,
+    pub(super) reserved: Option<Reservation>,
     pub(super) expires: Millis,
 }
 
@@ -71,6 +81,7 @@ pub struct Books {
     pub entries: Entries,
     pub stats: Stats,
     pub(super) holds: BTreeMap<u64, Hold>,
+    #[serde(serialize_with = "newest")]
     closed: VecDeque<RequestId>,
     /// Something has happened that must outlive the Pool's sleep.
     #[serde(skip)]
@@ -89,7 +100,7 @@ impl Books {
     pub(super) fn in_flight(&self, key_id: &str, now: Millis) -> InFlight {
         self.live_holds(now).filter(|hold| hold.key_id == key_id).fold(InFlight::default(), |sum, hold| InFlight {
             requests: sum.requests + 1,
-            reserved: sum.reserved.plus(hold.reserved.unwrap_or_default()),
+            reserved: sum.reserved.plus(hold.reserved.unwrap_or_default().total),
         })
     }
 
@@ -118,4 +129,8 @@ impl Books {
         self.closed.push_front(id);
         true
     }
+}
+
+fn newest<S: serde::Serializer>(closed: &VecDeque<RequestId>, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(closed.iter().take(CLOSED_STORED))
 }

@@ -6,20 +6,20 @@ mod books;
 mod protocol;
 
 use alloc::collections::BTreeMap;
-use alloc::format;
+
 use alloc::string::String;
 
 pub use self::affinity::{HOME_KEPT_SECS, MOST_HOMES};
-use self::books::Hold;
 pub use self::books::{Advance, Archive, Books, Entries, HOLD_SECS, Home};
+use self::books::{Hold, Reservation};
 pub use self::protocol::{Ask, Attempt, Bill, Closing, Note, RequestId, Summary};
 use crate::config::{Mode, Strategy};
 use crate::error::ApiError;
 use crate::keys::{KeyRecord, KeyView};
-use crate::limits::{InFlight, Refusal, Standing};
+use crate::limits::{Holding, InFlight, Refusal, Standing};
 use crate::money::NanoUsd;
 use crate::pool::{Bucket, Leased, Placement, Pool};
-use crate::prices::Price;
+
 use crate::time::Millis;
 use crate::{passthrough, resources};
 
@@ -51,19 +51,22 @@ impl Desk {
             match self.admit(key, ask, archive, now) {
                 Ok(()) => {}
                 Err(Refusal::Busy(_)) if ask.tried.waits == 0 => return Ok(Leased::Wait(CLOSING_GRACE_MS)),
-                Err(Refusal::Busy(error) | Refusal::Firm(error)) => return Err(error),
+                Err(refusal) => return Err(refusal.into()),
             }
         }
         if ask.passes_through {
             return Ok(Leased::PassThrough);
         }
-        let (conversation, home) = self.home(ask, archive, now)?;
-        let placement = self.placement(&key.id, ask, home.as_ref(), archive, now)?;
-        let leased = self.pool.lease(&ask.lane, &placement, &ask.tried, now)?;
-        if let Leased::Ready(lease) = &leased {
+        let lodging = self.lodging(ask, archive, now)?;
+        let placement =
+            self.placement(&key.id, ask, lodging.as_ref().and_then(|lodging| lodging.home.as_ref()), archive, now)?;
+        let mut leased = self.pool.lease(&ask.lane, &placement, &ask.tried, now)?;
+        if let Leased::Ready(lease) = &mut leased {
+            if let Some(lodging) = lodging {
+                self.lodge(lodging, ask, &mut lease.ticket, now);
+            }
             let account_id = &lease.ticket.account_id;
             self.books.unsaved |= lease.settings.rpm.is_some();
-            self.move_home(ask, conversation, home, account_id, now);
             if let Some(hold) = self.books.holds.get_mut(&ask.id.0) {
                 (hold.account_id, hold.expires) = (Some(account_id.clone()), now.plus_secs(HOLD_SECS));
             }
@@ -71,10 +74,21 @@ impl Desk {
         Ok(leased)
     }
 
+    /// For a request that the Pool answers itself.
+    pub fn admit_at_once(
+        &mut self,
+        key: &KeyRecord,
+        ask: &Ask,
+        archive: &impl Archive,
+        now: Millis,
+    ) -> Result<(), ApiError> {
+        Ok(self.admit(key, ask, archive, now)?)
+    }
+
     pub fn hear(&mut self, note: Note, archive: &impl Archive, now: Millis) -> Result<(), ApiError> {
         self.books.unsaved |= !matches!(note, Note::Attempted(_));
         match note {
-            Note::Attempted(outcome) => self.pool.settle(&outcome, now),
+            Note::Attempted(outcome) => self.settle(&outcome, now),
             Note::Alive(id) => {
                 if let Some(hold) = self.books.holds.get_mut(&id.0) {
                     hold.expires = now.plus_secs(HOLD_SECS);
@@ -100,38 +114,33 @@ impl Desk {
             return Err(Refusal::Firm(ApiError::new(403, why)));
         }
         limits.check_models(&ask.lane).map_err(Refusal::Firm)?;
-        let mut reserved = None;
-        if limits.holds() || limits.rpm.is_some() {
+        let holds = limits.holding() != Holding::Nothing;
+        // Calls that cost nothing go on when the budget is spent, so that results can still be fetched.
+        let billed = limits.budget_usd.is_some() && !ask.estimate.is_empty();
+        let reserved = billed.then(|| self.reservation(&ask.estimate)).transpose().map_err(Refusal::Firm)?;
+        // A request that is failing over was admitted before, though its hold has lapsed.
+        if (holds || limits.rpm.is_some()) && ask.tried.accounts.is_empty() {
             let standing = self.books.standing(&key.id, archive).map_err(Refusal::Firm)?;
-            let in_flight = if limits.holds() { self.books.in_flight(&key.id, now) } else { InFlight::default() };
-            // Calls that cost nothing go on when the budget is spent, so that results can still be fetched.
-            if limits.budget_usd.is_some() && !ask.estimate.is_empty() {
-                let estimate = self.estimate(ask).map_err(Refusal::Firm)?;
-                let must_fit = if ask.lane.bucket == Bucket::Batches { estimate } else { NanoUsd(0) };
-                limits.check_budget(&standing, in_flight, must_fit, now)?;
-                reserved = Some(estimate);
+            let in_flight = if holds { self.books.in_flight(&key.id, now) } else { InFlight::default() };
+            if let Some(Reservation { total, .. }) = reserved {
+                limits.check_budget(
+                    &standing,
+                    in_flight,
+                    if ask.lane.bucket == Bucket::Batches { total } else { NanoUsd(0) },
+                    now,
+                )?;
             }
             limits.check_load(&standing, in_flight, now)?;
             self.books.unsaved = true;
-        }
-        if let Some(rpm) = limits.rpm {
-            self.books
-                .change_standing(&key.id, archive, |standing| standing.pace.take(rpm, now))
-                .map_err(Refusal::Firm)?;
+            if let Some(rpm) = limits.rpm {
+                self.books
+                    .change_standing(&key.id, archive, |standing| standing.pace.take(rpm, now))
+                    .map_err(Refusal::Firm)?;
+            }
         }
         let hold = Hold { key_id: key.id.clone(), account_id: None, reserved, expires: now.plus_secs(HOLD_SECS) };
         self.books.holds.insert(ask.id.0, hold);
         Ok(())
-    }
-
-    fn estimate(&self, ask: &Ask) -> Result<NanoUsd, ApiError> {
-        ask.estimate.iter().try_fold(NanoUsd(0), |sum, charge| match Price::of(&charge.model, &self.pool.config.prices) {
-            Some(price) => Ok(sum.plus(price.cost(charge))),
-            None => Err(ApiError::new(
-                403,
-                format!("model: {} has no price, so a key with a budget cannot use it; the `prices` setting can give it one", charge.model),
-            )),
-        })
     }
 
     fn placement(

@@ -88,10 +88,10 @@ pub enum Bill {
     BatchMade {
         id: String,
     },
-    /// Its results were read to their end.
     BatchRead {
         id: String,
         charges: Vec<Charge>,
+        to_the_end: bool,
     },
 }
 

@@ -37,6 +37,10 @@ impl Lane {
         matches!(self.bucket, Bucket::Messages | Bucket::Fast)
     }
 
+    pub(crate) fn model_checksum(&self) -> u32 {
+        crc32fast::hash(self.model.as_deref().unwrap_or_default().as_bytes())
+    }
+
     pub(crate) fn models(&self) -> impl Iterator<Item = &String> {
         self.model.iter().chain(&self.more_models)
     }

@@ -35,11 +35,13 @@ const MOST_WAITS: u32 = 5;
 pub struct Ticket {
     pub account_id: String,
     version: u64,
-    lane: Lane,
+    pub(crate) lane: Lane,
     role: Role,
     /// Tells which access token a 401 was about.
     token_obtained: Option<Millis>,
     mark: Option<Mark>,
+    /// The conversation that makes this account its home, if the attempt is served.
+    pub(crate) moves: Option<String>,
 }
 
 impl Ticket {
@@ -47,10 +49,15 @@ impl Ticket {
         Outcome { reading: self.mark.and_then(|_| Reading::of(headers, now)), ticket: self, verdict }
     }
 
-    /// What the Pool should hear when a stream begins, if anything: a probe has succeeded, or limits were read.
+    /// What the Pool should hear when a stream begins, if anything: a probe has succeeded, a conversation has moved,
+    /// or limits were read. The verdict is one that changes nothing else.
     pub fn opening(&self, headers: &Headers, now: Millis) -> Option<Outcome> {
-        let verdict = if self.role == Role::Probe { Verdict::Served } else { Verdict::Rejected };
-        (self.role == Role::Probe || self.mark.is_some()).then(|| self.clone().outcome(verdict, headers, now))
+        let verdict = if self.role == Role::Probe { Verdict::Served } else { Verdict::ClientLeft };
+        self.is_watched().then(|| self.clone().outcome(verdict, headers, now))
+    }
+
+    fn is_watched(&self) -> bool {
+        self.role == Role::Probe || self.moves.is_some() || self.mark.is_some()
     }
 }
 
@@ -79,6 +86,13 @@ pub struct Outcome {
     pub ticket: Ticket,
     pub verdict: Verdict,
     pub reading: Option<Reading>,
+}
+
+impl Outcome {
+    /// Whether the next lease would be the same without it.
+    pub fn is_routine(&self) -> bool {
+        !self.verdict.fails_over() && !self.ticket.is_watched()
+    }
 }
 
 /// The accounts that a request has been to, and whether it may go anywhere else.
@@ -171,6 +185,7 @@ impl Pool {
                 lane: lane.clone(),
                 role: if repeat || lane.bucket == Bucket::Lookups { Role::Uncounted } else { Role::Ordinary },
                 token_obtained: chosen.account.auth.token().and_then(|token| token.obtained),
+                moves: None,
                 mark: gauged.then(|| self.gauges.take(chosen, &lane_name, placement.tokens_on(chosen), now)),
             },
             settings: chosen.account.settings.clone(),

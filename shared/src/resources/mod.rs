@@ -142,7 +142,7 @@ pub fn holder<'a>(
 }
 
 /// Makes the `results_url` of a batch, or of each in a list, point at the gateway.
-pub fn point_at_gateway(operation: &Operation, reply: &mut Reply, origin: impl Fn() -> String) {
+pub fn point_at_gateway(operation: &Operation, reply: &mut Reply, origin: &str) {
     if operation.kind() != Some(Kind::Batch) {
         return;
     }
@@ -151,7 +151,7 @@ pub fn point_at_gateway(operation: &Operation, reply: &mut Reply, origin: impl F
     let mut point = |batch| {
         if let Some((url, id)) = json::get(batch, "results_url").zip(json::get_text(batch, "id")) {
             let results = Operation::Item { kind: Kind::Batch, id: id.into(), action: Action::Download };
-            let own = json::quote(&format!("{}{}", origin(), results.path()));
+            let own = json::quote(&format!("{origin}{}", results.path()));
             splices.push(Splice { span: splice::span(text, url), text: own });
         }
     };

@@ -23,6 +23,7 @@ type Counts = BTreeMap<String, u64>;
 pub struct Stats {
     pub requests_served: u64,
     pub errors_total: u64,
+    pub pool_calls: u64,
     /// By status and method.
     requests: Counts,
     durations: BTreeMap<u16, Histogram>,

@@ -100,6 +100,12 @@ impl Stats {
                 .iter()
                 .map(|view| (view.settings.id.as_str(), self.accounts.get(&view.settings.id).unwrap_or(&none)))
         };
+        out.family(
+            "pool_calls_total",
+            "counter",
+            "Calls from Workers to the Pool, which can take about 1,000 a second.",
+        );
+        out.sample("", &[], self.pool_calls);
         out.family("pool_account_status", "gauge", "1 for the status that an account has, else 0.");
         for account in &pool.accounts {
             for status in [Status::Available, Status::CoolingDown, Status::Disabled] {

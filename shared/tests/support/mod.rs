@@ -1,6 +1,8 @@
 //! A desk with its tables in memory, and a request that goes through it as the Worker's do.
 #![allow(dead_code, reason = "each test file uses a part")]
 
+pub mod properties;
+
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 

@@ -36,6 +36,7 @@ impl Exchange {
                 provider,
                 operation: call.operation.clone(),
                 threaded: call.is_threaded(),
+                may_make_resources: call.may_make_resources(),
                 silence: Duration::from_secs(config.timeout_secs),
                 hold: lease.has_alternative && !failover.is_last_attempt(),
                 // A batch that is made after its client has left must still be recorded.

@@ -1,8 +1,10 @@
 //! What a request tells the Pool and the log about how it went.
 
+use futures_util::future::{Either, OptionFuture};
 use tidegate_core::classify::Verdict;
 use tidegate_core::desk::{Attempt, Bill, Closing, Note};
 use tidegate_core::headers::Headers;
+use tidegate_core::limits::Holding;
 use tidegate_core::operation::Operation;
 use tidegate_core::pool::{Outcome, Ticket};
 use tidegate_core::provider::Reply;
@@ -30,9 +32,10 @@ impl Used {
     pub(super) fn by_open(open: &Open, Relayed { verdict, charges }: Relayed, asked: Option<&str>) -> Self {
         match &open.terms.operation {
             Operation::Messages => Self::by_call(open.scanner.usage.clone(), asked, &verdict, open.scanner.deltas),
-            Operation::Item { kind: Kind::Batch, id, .. } if verdict == Verdict::Served => {
-                Self { usage: None, bill: Some(Bill::BatchRead { id: id.clone(), charges }) }
-            }
+            Operation::Item { kind: Kind::Batch, id, .. } => Self {
+                usage: None,
+                bill: Some(Bill::BatchRead { id: id.clone(), charges, to_the_end: verdict == Verdict::Served }),
+            },
             _ => Self::default(),
         }
     }
@@ -64,28 +67,37 @@ impl Exchange {
 
     pub(super) async fn report_opening(&self, opening: Option<Outcome>) {
         if let Some(outcome) = opening {
-            outbox::put(Note::Attempted(outcome.into()));
-            outbox::send_unless_taken(&self.env, |note| matches!(note, Note::Attempted(_))).await;
+            outbox::put(&Note::Attempted(outcome.into()));
+            OptionFuture::from(outbox::send_soon(self.env.clone())).await;
         }
     }
 
-    /// The note is in the outbox when this returns, ahead of the reply. The future sends it.
-    pub(super) fn close(self, status: u16, Used { usage, bill }: Used) -> impl Future<Output = ()> {
-        let Self { env, id, summary, unreported, holds, .. } = self;
+    /// The note is in the outbox when this returns, ahead of the reply. The future, if there is one, sends it.
+    pub(super) fn close(self, status: u16, Used { usage, bill }: Used) -> Option<impl Future<Output = ()>> {
+        let Self { env, id, summary, unreported, holding, .. } = self;
         let (summary, outcomes) = (log::ended(summary.into_inner(), status), unreported.into_inner());
-        let urgent = holds.get() || outcomes.iter().any(|outcome| outcome.verdict.fails_over());
-        match summary.key_id {
-            Some(_) => outbox::put(Note::Closed(Closing { id, summary: summary.clone(), outcomes, bill }.into())),
-            None if status == 401 => outbox::count_refused(&summary.method),
-            None => {}
-        }
-        async move {
-            if urgent {
-                outbox::send(&env).await;
-            } else if summary.key_id.is_some() {
-                outbox::send_unless_taken(&env, |note| matches!(note, Note::Closed(closing) if closing.id == id)).await;
+        if summary.key_id.is_none() {
+            if status == 401 {
+                outbox::count_refused(&summary.method);
             }
-            log::request(&summary, usage.as_ref());
+            log::request(&summary, None);
+            return None;
         }
+        let is_routine = holding.get() == Holding::Nothing && outcomes.iter().all(Outcome::is_routine);
+        let note = Note::Closed(Closing { id, summary: summary.clone(), outcomes, bill }.into());
+        if is_routine {
+            outbox::put_routine(&note)
+        } else {
+            outbox::put(&note)
+        }
+        // Another request, in any isolate, may be waiting for the slot or about to meet the same failure.
+        if holding.get() == Holding::Slot || summary.attempts.iter().any(|attempt| attempt.verdict.fails_over()) {
+            return Some(Either::Left(async move {
+                outbox::send(&env).await;
+                log::request(&summary, usage.as_ref());
+            }));
+        }
+        log::defer(&summary, usage.as_ref());
+        outbox::send_soon(env).map(Either::Right)
     }
 }

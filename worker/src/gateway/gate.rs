@@ -9,6 +9,7 @@ use tidegate_core::headers::GATEWAY_KEY;
 
 use super::Exchange;
 use crate::pool::{self, Command};
+use crate::strangers;
 
 const MOST_KNOWN_KEYS: usize = 20_000;
 
@@ -22,9 +23,12 @@ impl Exchange {
     /// Gives the mode in which to go on. Without `x-tidegate-key` that can only be the pool.
     pub(super) async fn authorize(&self) -> Result<Mode, ApiError> {
         let known = KNOWN_KEYS.with_borrow(|known| known.get(&self.key_hash).cloned());
-        let (key_id, mode) = match known.filter(|_| !self.request.headers.contains_key(GATEWAY_KEY)) {
+        let (key_id, mode) = match known.clone().filter(|_| !self.request.headers.contains_key(GATEWAY_KEY)) {
             Some(key_id) => (key_id, Mode::Pool),
             None => {
+                if known.is_none() {
+                    strangers::screen(&self.env, &self.key_hash).await?;
+                }
                 let command = Command::Authorize { key_hash: self.key_hash.clone() };
                 let (key_id, mode): (String, Mode) = pool::call(&self.env, &command).await?;
                 KNOWN_KEYS.with_borrow_mut(|known| {

@@ -9,6 +9,7 @@ use tidegate_core::config::Config;
 use tidegate_core::desk::{Ask, HOLD_SECS, Note};
 use tidegate_core::error::ApiError;
 use tidegate_core::failover::Failover;
+use tidegate_core::limits::Holding;
 use tidegate_core::pool::{Lease, Leased};
 
 use super::Exchange;
@@ -29,14 +30,16 @@ impl Exchange {
     ) -> Result<(Option<Box<Lease>>, Rc<Config>), ApiError> {
         loop {
             // The outcomes so far ride along, so the Pool knows them before choosing.
-            self.unreported.take().into_iter().map(|outcome| Note::Attempted(outcome.into())).for_each(outbox::put);
+            for outcome in self.unreported.take() {
+                outbox::put(&Note::Attempted(outcome.into()));
+            }
             let known = CONFIG.with_borrow(Clone::clone);
             let command = Command::Lease {
                 key_hash: self.key_hash.clone(),
                 ask: Ask { tried: failover.tried().clone(), ..ask.clone() }.into(),
                 config_version: known.as_ref().map(|(version, _)| *version),
             };
-            let Grant { holds, config, leased } = pool::call(&self.env, &command).await.inspect_err(|error| {
+            let Grant { holding, config, leased } = pool::call(&self.env, &command).await.inspect_err(|error| {
                 if error.status == 401 {
                     self.forget_key();
                     // A request that has had no lease was never more than a stranger's.
@@ -44,7 +47,7 @@ impl Exchange {
                     summary.key_id = summary.key_id.take().filter(|_| !summary.attempts.is_empty());
                 }
             })?;
-            self.holds.set(holds);
+            self.holding.set(holding);
             let current =
                 config.map(|(version, config)| (version, Rc::new(config))).inspect(|new| CONFIG.set(Some(new.clone())));
             let (_, config) = current.or(known).ok_or_else(|| ApiError::new(500, "the Pool sent no settings"))?;
@@ -60,10 +63,10 @@ impl Exchange {
     /// Runs `work`, and meanwhile tells the Pool now and then that the request is alive.
     pub(super) async fn holding<T>(&self, work: impl Future<Output = T>) -> T {
         let mut work = pin!(work);
-        while self.holds.get() {
+        while self.holding.get() != Holding::Nothing {
             let renewal = async {
                 js::pause(HOLD_SECS * 1000 / 3).await;
-                outbox::put(Note::Alive(self.id));
+                outbox::put(&Note::Alive(self.id));
                 outbox::send(&self.env).await;
             };
             if let Either::Left((done, _)) = select(&mut work, pin!(renewal)).await {

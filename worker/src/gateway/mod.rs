@@ -10,7 +10,7 @@ mod upload;
 
 use std::cell::{Cell, RefCell};
 
-use futures_util::future::join;
+use futures_util::future::{OptionFuture, join};
 use tidegate_core::body::MAX_BYTES;
 use tidegate_core::call::{Call, Content};
 use tidegate_core::catalogue;
@@ -19,19 +19,22 @@ use tidegate_core::desk::{RequestId, Summary};
 use tidegate_core::error::ApiError;
 use tidegate_core::headers;
 use tidegate_core::keys::{self, KeyView};
+use tidegate_core::limits::Holding;
 use tidegate_core::operation::Operation;
 use tidegate_core::pool::{Outcome, Ticket};
 use tidegate_core::provider::Reply;
 use tidegate_core::resources::{Resource, point_at_gateway};
-use worker::{Context, Env, Response};
+use worker::web_sys::Response;
+use worker::{Context, Env};
 
 use self::closing::Used;
 use self::upload::Upload;
 use crate::http::{self, Incoming};
-use crate::js::{self, IdentityTransformStream, Writable};
+use crate::js::{self, Writer};
+use crate::memory::Buffer;
 use crate::pool::{self, Command, outbox};
 use crate::upstream::Open;
-use crate::{log, relay};
+use crate::{log, relay, strangers};
 
 enum Ending {
     Whole(Reply),
@@ -48,8 +51,7 @@ struct Exchange {
     summary: RefCell<Summary>,
     /// The outcomes that the Pool does not have yet.
     unreported: RefCell<Vec<Outcome>>,
-    /// It has a slot or a share of a budget that the key's other requests may be waiting for.
-    holds: Cell<bool>,
+    holding: Cell<Holding>,
 }
 
 pub(crate) async fn serve(
@@ -59,8 +61,8 @@ pub(crate) async fn serve(
     context: &Context,
 ) -> worker::Result<Response> {
     let summary = log::begun(&request, operation.label());
-    let (key_hash, id) = match keys::presented(&request.headers).and_then(|hash| Ok((hash, js::random()?))) {
-        Ok((hash, random)) => (hash, RequestId(u64::from_be_bytes(random))),
+    let (key_hash, id) = match keys::presented(&request.headers).and_then(|hash| Ok((hash, next_id()?))) {
+        Ok(known) => known,
         Err(refusal) => {
             outbox::count_refused(&request.method);
             log::request(&log::ended(summary, refusal.status), None);
@@ -74,20 +76,23 @@ pub(crate) async fn serve(
         key_hash,
         summary: summary.into(),
         unreported: RefCell::default(),
-        holds: false.into(),
+        holding: Cell::default(),
     };
     match exchange.run(&operation).await.unwrap_or_else(|error| Ending::Whole(error.into())) {
         Ending::Whole(mut reply) => {
-            point_at_gateway(&operation, &mut reply, || exchange.request.origin());
+            point_at_gateway(&operation, &mut reply, exchange.request.origin());
             let used = exchange.used_by_whole(&operation, &reply);
-            context.wait_until(exchange.close(reply.status, used));
+            if let Some(sending) = exchange.close(reply.status, used) {
+                context.wait_until(sending);
+            }
             http::respond(reply)
         }
         Ending::Open(open, ticket) => {
             let headers = headers::for_open_reply(&open.headers, account_of(ticket.as_ref()), operation.downloads());
-            let (head, pipe) = (http::head(200, &headers)?, IdentityTransformStream::new());
-            context.wait_until(exchange.relay(open, ticket, pipe.writable()));
-            Ok(head.stream(pipe.readable()))
+            let client = Writer::new(None);
+            let response = js::respond(200, &headers, &client.readable());
+            context.wait_until(exchange.relay(open, ticket, client));
+            response
         }
     }
 }
@@ -95,7 +100,18 @@ pub(crate) async fn serve(
 /// A key's own limits and spend.
 pub(crate) async fn balance(request: &Incoming, env: &Env) -> Result<Reply, ApiError> {
     let key_hash = keys::presented(&request.headers)?;
+    strangers::screen(env, &key_hash).await?;
     Ok(Reply::json(200, &pool::call::<KeyView>(env, &Command::Balance { key_hash }).await?))
+}
+
+/// Counts up from a random start, since asking the runtime for random bytes each time is slow.
+fn next_id() -> Result<RequestId, ApiError> {
+    thread_local! {
+        static LAST: Cell<Option<u64>> = const { Cell::new(None) };
+    }
+    let id = LAST.get().map_or_else(|| js::random().map(u64::from_be_bytes), |last| Ok(last.wrapping_add(1)))?;
+    LAST.set(Some(id));
+    Ok(RequestId(id))
 }
 
 fn account_of(ticket: Option<&Ticket>) -> &str {
@@ -112,7 +128,7 @@ impl Exchange {
             _ if Content::is_read_for(operation) => {
                 self.request.body(MAX_BYTES).await.inspect_err(|_| self.forget_key())?
             }
-            _ => Vec::new(),
+            _ => Buffer::default(),
         };
         let call = self.call(operation, Content::scan(operation, &bytes).inspect_err(|_| self.forget_key())?);
         self.summary.borrow_mut().model = call.body().map(|body| body.model.clone());
@@ -131,7 +147,7 @@ impl Exchange {
     }
 
     fn call<'a>(&'a self, operation: &Operation, content: Content<'a>) -> Call<'a> {
-        Call { operation: operation.clone(), query: self.request.url.query(), headers: &self.request.headers, content }
+        Call { operation: operation.clone(), query: self.request.query(), headers: &self.request.headers, content }
     }
 
     /// The clouds have no Models API, so when no Anthropic account can answer, Tidegate does.
@@ -143,7 +159,7 @@ impl Exchange {
         Ok(Some(Reply::json(200, &catalogue::answer(&models, &call.operation, call.query)?)))
     }
 
-    async fn relay(self, mut open: Box<Open>, ticket: Option<Ticket>, client: Writable) {
+    async fn relay(self, mut open: Box<Open>, ticket: Option<Ticket>, client: Writer) {
         if !open.terms.operation.downloads() {
             self.summary.borrow_mut().first_byte_ms = Some(js::now().0.saturating_sub(self.request.arrived.0));
         }
@@ -154,10 +170,10 @@ impl Exchange {
             }
         };
         let (relayed, ()) =
-            join(self.holding(relay::relay(&mut open, client, own)), self.report_opening(opening)).await;
+            join(self.holding(relay::relay(&mut open, &client, own)), self.report_opening(opening)).await;
         let verdict = relayed.verdict.clone();
         let used = Used::by_open(&open, relayed, self.summary.borrow().model.as_deref());
         self.note(ticket, verdict, &open.headers);
-        join(self.close(200, used), open.release()).await;
+        join(OptionFuture::from(self.close(200, used)), open.release()).await;
     }
 }

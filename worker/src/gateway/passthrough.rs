@@ -21,6 +21,7 @@ impl Exchange {
             operation: call.operation.clone(),
             silence: Duration::from_secs(config.timeout_secs),
             threaded: false,
+            may_make_resources: false,
             hold: false,
             client: Some(self.request.signal()),
         };

@@ -29,8 +29,9 @@ impl Exchange {
     }
 
     pub(super) async fn list(&self, kind: Kind) -> Result<Reply, ApiError> {
-        let query = PageQuery::parse(kind, self.request.url.query())?;
-        let command = Command::List { key_hash: self.key_hash.clone(), query: query.clone() };
+        let query = PageQuery::parse(kind, self.request.query())?;
+        let ask = self.call(&Operation::List(kind), Content::Unread).ask(self.id, &self.key_hash).into();
+        let command = Command::List { key_hash: self.key_hash.clone(), ask, query: query.clone() };
         let mut page: Page = pool::call(&self.env, &command).await?;
         let stale = page.resources.iter_mut().filter(|resource| resource.is_stale()).take(MOST_REFRESHED);
         join_all(stale.map(|resource| self.refresh(resource))).await;

@@ -7,7 +7,7 @@ use worker::wasm_bindgen_futures::spawn_local;
 use worker::web_sys::ReadableStream;
 
 use crate::http::{Incoming, UPLOAD_SILENCE, unreadable};
-use crate::js::{IdentityTransformStream, ReadError, Reader};
+use crate::js::{ReadError, Reader, Writer};
 
 const MOST_KEPT_BYTES: usize = 1 << 20;
 /// Anthropic's own limit.
@@ -24,29 +24,27 @@ impl Upload {
             match (request.declared_length(), request.stream()) {
                 (Some(length), _) if length > MAX_BYTES => Err(ReadError::TooLarge),
                 (Some(length), Some(stream)) if length > MOST_KEPT_BYTES => Ok(Self::Streaming(stream)),
-                (_, stream) => Self::read(Reader::new(stream.as_ref())?).await,
+                (_, stream) => Self::read(Reader::new(stream.as_ref()), request.declared_length()).await,
             }
         };
         read.await.map_err(|error| unreadable(error, MAX_BYTES))
     }
 
-    async fn read(mut reader: Reader) -> Result<Self, ReadError> {
-        let mut head = Vec::new();
-        while head.len() <= MOST_KEPT_BYTES {
-            let Some(chunk) = reader.next(UPLOAD_SILENCE).await? else { return Ok(Self::Kept(head.as_slice().into())) };
-            head.extend(chunk.to_vec());
+    async fn read(reader: Reader, declared: Option<usize>) -> Result<Self, ReadError> {
+        // One byte more than can be kept shows that it is large.
+        let wanted = declared.unwrap_or(MOST_KEPT_BYTES) + 1;
+        let head = reader.read(wanted, wanted, UPLOAD_SILENCE).await?.unwrap_or_else(|| Uint8Array::new_with_length(0));
+        if (head.length() as usize) < wanted {
+            return Ok(Self::Kept(head));
         }
-        let pipe = IdentityTransformStream::new();
-        let upstream = pipe.writable();
-        let head = Uint8Array::from(head.as_slice());
+        let upstream = Writer::new(None);
+        let body = upstream.readable();
         spawn_local(async move {
-            let writer = upstream.get_writer();
-            if writer.send_array(&head, UPLOAD_SILENCE).await {
-                writer.release_lock();
+            if upstream.send_array(&head, UPLOAD_SILENCE).await {
                 let _the_upstream_call_reports_a_cut = reader.pipe_rest(&upstream).await;
             }
         });
-        Ok(Self::Streaming(pipe.readable()))
+        Ok(Self::Streaming(body))
     }
 
     pub(super) fn body(&self) -> JsValue {

@@ -1,6 +1,6 @@
 //! The pool in memory, kept in step with storage. Nothing here awaits, so each command is atomic.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hasher};
 use std::rc::Rc;
 
@@ -31,8 +31,14 @@ pub(super) struct Ledger {
     pub(super) vault: Vault,
     pub(super) upkeep: Upkeep,
     pub(super) config_version: u64,
-    /// By hash. Any change of a key clears it.
-    pub(super) keys: BTreeMap<String, Rc<KeyRecord>>,
+    pub(super) keys: KeyCache,
+}
+
+/// Any change of a key clears it.
+#[derive(Default)]
+pub(super) struct KeyCache {
+    by_hash: BTreeMap<String, Rc<KeyRecord>>,
+    roster: Option<Vec<u32>>,
 }
 
 /// From the content, so that it means the same to a Pool that has restarted or been rebuilt.
@@ -58,7 +64,7 @@ impl Ledger {
         let Saved { books, rotation, upkeep } = Saved::load(&store)?;
         let config_version = version_of(&config);
         let desk = Desk { pool: Pool::new(config, members, rotation), books };
-        Ok(Self { desk, store, vault, upkeep, config_version, keys: BTreeMap::new() })
+        Ok(Self { desk, store, vault, upkeep, config_version, keys: KeyCache::default() })
     }
 
     pub(super) fn store_health(&mut self) -> Result<(), ApiError> {
@@ -70,17 +76,32 @@ impl Ledger {
 
     /// The key, if it is good for a request now.
     pub(super) fn key(&mut self, hash: &str) -> Result<Rc<KeyRecord>, ApiError> {
-        let key = match self.keys.get(hash) {
+        let key = match self.keys.by_hash.get(hash) {
             Some(key) => Rc::clone(key),
             None => {
                 let (record, _) = self.store.keys(Selection::Hash(hash))?.pop().ok_or_else(keys::refused)?;
-                if self.keys.len() >= MOST_CACHED_KEYS {
-                    self.keys.clear();
+                if self.keys.by_hash.len() >= MOST_CACHED_KEYS {
+                    self.keys.by_hash.clear();
                 }
-                Rc::clone(self.keys.entry(hash.into()).or_insert(record.into()))
+                Rc::clone(self.keys.by_hash.entry(hash.into()).or_insert(record.into()))
             }
         };
         key.limits.check_expiry(js::now()).map(|()| key)
+    }
+
+    pub(super) fn roster(&mut self) -> Result<&Vec<u32>, ApiError> {
+        let roster = match self.keys.roster.take() {
+            Some(roster) => roster,
+            None => self
+                .store
+                .key_hashes()?
+                .iter()
+                .map(|hash| keys::mark(hash))
+                .collect::<BTreeSet<_>>()
+                .into_iter()
+                .collect(),
+        };
+        Ok(self.keys.roster.insert(roster))
     }
 
     pub(super) fn grant(&mut self, key_hash: &str, ask: &Ask, config_version: Option<u64>) -> Result<Grant, ApiError> {
@@ -88,7 +109,7 @@ impl Ledger {
         Ok(Grant {
             leased: self.desk.lease(&key, ask, &self.store, js::now()),
 
-            holds: key.limits.holds(),
+            holding: key.limits.holding(),
             config: (config_version != Some(self.config_version))
                 .then(|| (self.config_version, self.desk.pool.config.clone())),
         })

@@ -12,7 +12,7 @@ use tidegate_core::spending::Query;
 use tidegate_core::time::Millis;
 
 use super::Admin;
-use super::ledger::{CONFIG, Ledger, version_of};
+use super::ledger::{CONFIG, KeyCache, Ledger, version_of};
 use super::mirror::record_name;
 use super::store::Selection;
 use crate::js;
@@ -48,18 +48,19 @@ impl Ledger {
             Admin::ChangeKey { id, patch } => {
                 let changed = self.key_view(&id, now)?.record.patched(patch)?;
                 self.store.change_key(&changed)?;
-                self.keys.clear();
+                self.keys = KeyCache::default();
                 Ok(json!(self.key_view(&id, now)?))
             }
             Admin::CreateKey(body) => {
                 let new = NewKey::mint(body, js::random()?, js::random()?, now)?;
                 self.store.add_key(&keys::hash(new.key.expose()), &new.record)?;
+                self.keys = KeyCache::default();
                 Ok(json!(new))
             }
             Admin::RevokeKey { id } => {
                 self.key_view(&id, now)?;
                 self.store.revoke_key(&id, now)?;
-                self.keys.clear();
+                self.keys = KeyCache::default();
                 Ok(json!({"id": id, "revoked": true}))
             }
             Admin::ShowConfig => Ok(json!(self.desk.pool.config)),

@@ -16,16 +16,18 @@ mod tasks;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use serde_json::value::RawValue;
 use tidegate_core::admin::PoolView;
 use tidegate_core::config::{Config, Mode};
-use tidegate_core::desk::{Ask, Note};
+use tidegate_core::desk::Ask;
 use tidegate_core::error::ApiError;
+use tidegate_core::limits::Holding;
 use tidegate_core::pool::Leased;
 use tidegate_core::resources::{PageQuery, Resource};
 use tidegate_core::spending::Query;
-use worker::{Env, Method, Request, RequestInit};
+use worker::Env;
 
-use crate::log;
+use crate::{js, log};
 
 /// Where a new Pool is created: in a region that Anthropic serves, beside `placement` in wrangler.toml.
 const LOCATION_HINT: &str = "enam";
@@ -60,8 +62,11 @@ pub(crate) enum Command {
     },
     List {
         key_hash: String,
+        ask: Box<Ask>,
         query: PageQuery,
     },
+    /// Answered with a short mark of every key's hash.
+    Roster,
     Report,
     Metrics,
     CloudModels,
@@ -90,8 +95,7 @@ pub(crate) enum Admin {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Grant {
-    /// The request has to renew its hold while it runs, and to report its end at once.
-    pub(crate) holds: bool,
+    pub(crate) holding: Holding,
     /// With their version, unless the Worker has them.
     pub(crate) config: Option<(u64, Config)>,
     pub(crate) leased: Result<Leased, ApiError>,
@@ -107,19 +111,18 @@ pub(crate) struct Report {
 
 /// Takes the outbox along, so the Pool knows all that this isolate does before it answers.
 pub(crate) async fn call<T: DeserializeOwned>(env: &Env, command: &Command) -> Result<T, ApiError> {
-    let notes: Vec<Note> = outbox::take();
+    let load = outbox::load(matches!(command, Command::Lease { .. }));
+    let notes: Vec<&RawValue> = load.notes.iter().map(AsRef::as_ref).collect();
     let exchange = async {
-        let mut init = RequestInit::new();
-        init.with_method(Method::Post)
-            .with_body(Some(serde_json::to_string(&Envelope { notes: &notes, command })?.into()));
-        let stub = env.durable_object("POOL")?.get_by_name_with_location_hint("pool", LOCATION_HINT)?;
-        stub.fetch_with_request(Request::new_with_init("https://pool/", &init)?).await?.text().await
+        let text = js::call_pool(env, LOCATION_HINT, &serde_json::to_string(&Envelope { notes, command })?).await?;
+        // Serde's own message could quote a credential.
+        serde_json::from_str(&text).map_err(|_| worker::Error::from("unreadable answer"))
     };
-    let answer = exchange.await.map_err(|error| unavailable("the Pool", &error));
-    let answer: Result<Result<Result<T, ApiError>, ApiError>, ApiError> =
-        answer.and_then(|text| serde_json::from_str(&text).map_err(|_| unavailable("the Pool", &"unreadable answer")));
     // The outer error says that the notes may not have been heard.
-    answer.flatten().inspect_err(|_| outbox::put_back(notes))?
+    let answer: Result<Result<T, ApiError>, ApiError> =
+        exchange.await.map_err(|error| unavailable("the Pool", &error)).flatten();
+    load.delivered(answer.is_ok());
+    answer?
 }
 
 /// Logs the cause, and gives the client a retryable error without it.

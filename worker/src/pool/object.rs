@@ -52,7 +52,10 @@ fn answer(value: &impl Serialize) -> Answer {
 impl Pool {
     async fn hear(&self, notes: Vec<Note>) -> Result<(), ApiError> {
         self.shared.wake().await?;
-        self.shared.with(|ledger| notes.into_iter().try_for_each(|note| ledger.hear(note)))
+        self.shared.with(|ledger| {
+            ledger.desk.books.stats.pool_calls += 1;
+            notes.into_iter().try_for_each(|note| ledger.hear(note))
+        })
     }
 
     async fn execute(&self, command: Command) -> Answer {
@@ -74,10 +77,12 @@ impl Pool {
                 resources.iter().try_for_each(|resource| ledger.store.own(&key.id, &account_id, resource, now))?;
                 answer(&())
             }),
-            Command::List { key_hash, query } => shared.with(|ledger| {
+            Command::List { key_hash, ask, query } => shared.with(|ledger| {
                 let key = ledger.key(&key_hash)?;
+                ledger.desk.admit_at_once(&key, &ask, &ledger.store, now)?;
                 answer(&ledger.store.page(&key.id, &query)?)
             }),
+            Command::Roster => shared.with(|ledger| answer(ledger.roster()?)),
             Command::Report => shared.with(|ledger| answer(&ledger.report())),
             Command::Metrics => shared.with(|Ledger { desk, .. }| {
                 answer(&desk.books.stats.prometheus(&desk.pool.view(now), desk.books.requests_in_flight(now)))

@@ -7,6 +7,7 @@ pub mod sigv4;
 
 use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
@@ -149,8 +150,16 @@ impl Provider for Bedrock {
     }
 }
 
+/// Encoded in pieces, since a second copy of a large request would not fit in memory.
 fn wrapped_for_counting<'a>(request: &Parts<'_>) -> Parts<'a> {
-    let mut wrapped = String::from(r#"{"input":{"invokeModel":{"body":""#);
-    STANDARD.encode_string(request.concat(), &mut wrapped);
+    let mut wrapped = String::with_capacity(request.size() / 3 * 4 + 64);
+    wrapped += r#"{"input":{"invokeModel":{"body":""#;
+    let mut unsent = Vec::new();
+    for piece in request.0.iter().flat_map(|part| part.chunks(3 << 12)) {
+        unsent.extend_from_slice(piece);
+        let rest = unsent.split_off(unsent.len() - unsent.len() % 3);
+        STANDARD.encode_string(core::mem::replace(&mut unsent, rest), &mut wrapped);
+    }
+    STANDARD.encode_string(unsent, &mut wrapped);
     (wrapped + r#""}}}"#).into_bytes().into()
 }

@@ -18,7 +18,7 @@ impl Archive for Store {
     }
 
     fn home(&self, conversation: &str) -> Result<Option<Home>, ApiError> {
-        Ok(self.query("SELECT account_id, seen FROM homes WHERE conversation = ?", [conversation.into()])?.pop())
+        Ok(self.query("SELECT account_id, seen, model FROM homes WHERE conversation = ?", [conversation.into()])?.pop())
     }
 
     fn holder(&self, key_id: &str, id: &str) -> Result<Option<String>, ApiError> {
@@ -45,7 +45,7 @@ impl Archive for Store {
 impl Store {
     pub(crate) fn put_homes(&self, homes: &BTreeMap<String, Home>) -> Result<(), ApiError> {
         self.run(
-            "INSERT OR REPLACE INTO homes SELECT key, value ->> 'account_id', value ->> 'seen' FROM json_each(?)",
+            "INSERT OR REPLACE INTO homes SELECT key, value ->> 'account_id', value ->> 'seen', value ->> 'model' FROM json_each(?)",
             [encode(homes)?],
         )
     }

@@ -43,6 +43,12 @@ impl Store {
         self.query(&sql, values)?.into_iter().map(key).collect()
     }
 
+    pub(crate) fn key_hashes(&self) -> Result<Vec<String>, ApiError> {
+        let list =
+            self.single::<String>("SELECT json_group_array(hash) AS value FROM keys WHERE revoked_at IS NULL", [])?;
+        decode("keys", list.as_deref().unwrap_or("[]"))
+    }
+
     pub(crate) fn add_key(&self, hash: &str, key: &KeyRecord) -> Result<(), ApiError> {
         let values = [
             hash.into(),

@@ -24,7 +24,8 @@ const TABLES: &str = "
         known TEXT NOT NULL, expires INTEGER, position INTEGER NOT NULL, created INTEGER NOT NULL, advance TEXT,
         PRIMARY KEY (key_id, id)) WITHOUT ROWID;
     CREATE INDEX IF NOT EXISTS resources_in_order ON resources (key_id, kind, position);
-    CREATE TABLE IF NOT EXISTS homes (conversation TEXT PRIMARY KEY, account_id TEXT NOT NULL, seen INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS homes (conversation TEXT PRIMARY KEY, account_id TEXT NOT NULL, seen INTEGER NOT NULL,
+        model INTEGER NOT NULL) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS usage (day TEXT, key_id TEXT, account_id TEXT, model TEXT, batch INTEGER,
         requests INTEGER, partial_requests INTEGER, unpriced_requests INTEGER, input_tokens INTEGER, output_tokens INTEGER,
         cache_read_input_tokens INTEGER, cache_write_5m_tokens INTEGER, cache_write_1h_tokens INTEGER,

@@ -1,0 +1,3 @@
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: (u8, &[u8])| tidegate_fuzz::sse(input.1, input.0.into()));

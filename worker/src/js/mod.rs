@@ -1,0 +1,45 @@
+//! The runtime's clock, randomness and secrets.
+
+mod io;
+
+use js_sys::Uint8Array;
+use tidegate_core::error::ApiError;
+use tidegate_core::secret::Secret;
+use tidegate_core::time::Millis;
+use wasm_bindgen::prelude::*;
+use worker::Env;
+
+pub(crate) use self::io::{Fetch, ReadError, Reader, Writer, call_pool, describe, pause, read_small, respond};
+
+#[wasm_bindgen]
+extern "C" {
+    #[wasm_bindgen(catch, js_namespace = crypto, js_name = getRandomValues)]
+    fn get_random_values(bytes: &Uint8Array) -> Result<(), JsValue>;
+}
+
+pub(crate) fn now() -> Millis {
+    Millis(js_sys::Date::now() as u64)
+}
+
+pub(crate) fn random<const N: usize>() -> Result<[u8; N], ApiError> {
+    let array = Uint8Array::new_with_length(N as u32);
+    get_random_values(&array).map_err(|_| ApiError::new(500, "the runtime gave no random bytes"))?;
+    let mut bytes = [0; N];
+    array.copy_to(&mut bytes);
+    Ok(bytes)
+}
+
+/// A secret binding, unless it is unset or empty.
+pub(crate) fn secret(env: &Env, name: &str) -> Option<Secret> {
+    let text = js_sys::Reflect::get(env, &name.into()).ok()?.as_string()?;
+    Some(Secret::pasted(&text)).filter(|secret| !secret.expose().is_empty())
+}
+
+/// It never shrinks, so this is also its peak.
+pub(crate) fn wasm_memory_bytes() -> u32 {
+    wasm_bindgen::memory()
+        .unchecked_into::<js_sys::WebAssembly::Memory>()
+        .buffer()
+        .unchecked_into::<js_sys::ArrayBuffer>()
+        .byte_length()
+}
