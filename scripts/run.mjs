@@ -3,15 +3,20 @@
 import { createHash } from "node:crypto";
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
-import { ROOT, npmBin, run, step } from "./lib/shell.mjs";
+import { IS_PACKED, ROOT, npmBin, run, step } from "./lib/shell.mjs";
 
 /** @type {Record<string, (args: string[]) => Promise<unknown>>} */
 const COMMANDS = {
   bench: (args) => run(npmBin("node"), ["scripts/bench/index.mjs", ...args]),
   build: async () => (await import("./lib/build.mjs")).buildAll(),
   demo: async (args) => (await import("./lib/demo.mjs")).demo(args),
+  deploy: async (args) => (await import("./lib/deploy.mjs")).deploy(args),
+  fuzz: async (args) => (await import("./lib/fuzz.mjs")).fuzz(args),
   lint: async () => (await import("./lib/check.mjs")).lint(),
+  pack: async () => (await import("./lib/pack.mjs")).pack(),
   serve: async (args) => (await import("./lib/serve.mjs")).serve(args),
+  // Only the npm packages, for an image or a service whose files are read-only later.
+  setup: async () => {},
   start: async (args) => (await import("./lib/start.mjs")).start(args),
   test: async () => (await import("./lib/check.mjs")).test(),
 };
@@ -21,7 +26,7 @@ async function installPackages() {
   const wanted = createHash("sha256").update(readFileSync(join(ROOT, "package-lock.json"))).digest("hex");
   if (existsSync(stamp) && readFileSync(stamp, "utf8") === wanted) return;
   step("Installing npm packages");
-  await run("npm", ["ci", "--include=dev", "--no-audit", "--no-fund", "--loglevel=error"]);
+  await run("npm", ["ci", IS_PACKED ? "--omit=dev" : "--include=dev", "--no-audit", "--no-fund", "--loglevel=error"]);
   writeFileSync(stamp, wanted);
 }
 

@@ -62,7 +62,9 @@ test("models and expiry hold for every way of asking, and change at once", async
   const opus = ask({ model: "claude-opus-5-5" });
   for (const request of [
     [opus], [opus, COUNT], [{ requests: [{ params: ask() }, { params: opus }] }, { path: "/v1/messages/batches" }],
-    [ask({ fallbacks: [{ model: opus.model }] })], [ask({ fallbacks: "default" })], [ask({ tools: [{ type: "advisor_20260301", model: opus.model }] })],
+    [ask({ fallbacks: [{ model: opus.model }] })], [ask({ fallbacks: "default" })],
+    [ask({ messages: [{ content: [{ type: "tool_addition", tool: { definition: { type: "advisor_20260301", model: opus.model } } }] }] })],
+    [ask({ tools: [{ type: "advisor_20260301", model: opus.model }] })],
   ]) {
     await assertError(await gateway.call(...request), 403, "permission_error", /claude-sonnet-\*/);
   }

@@ -79,6 +79,38 @@ pub enum Command {
     ReadToken,
     /// Stream one short, billed reply through the gateway
     TestCall(TestCall),
+    /// Check the URL, token, versions, vault and each account, and say how to mend what fails
+    Doctor {
+        /// The model whose tokens each account is asked to count, which is free
+        #[arg(long, default_value = "claude-haiku-4-5")]
+        model: String,
+    },
+    /// Save the accounts, keys and settings to a file, under a passphrase
+    Backup(BackupFile),
+    /// Add a backup's accounts, keys and settings to the gateway
+    Restore {
+        #[command(flatten)]
+        backup: BackupFile,
+        /// Replace the settings, and accounts that have the same ids
+        #[arg(long)]
+        replace: bool,
+    },
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page
+    Man {
+        /// Write a page for every command into this folder instead
+        #[arg(long)]
+        dir: Option<PathBuf>,
+    },
+}
+
+#[derive(Args)]
+pub struct BackupFile {
+    pub file: PathBuf,
+    /// Read the passphrase from this variable, not from a prompt or stdin
+    #[arg(long, value_name = "VARIABLE")]
+    pub passphrase_env: Option<String>,
 }
 
 #[derive(Args)]

@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tidegate_core::account::origin;
 use tidegate_core::admin::{AccountView, Overview, PoolView};
+use tidegate_core::classify::Verdict;
 use tidegate_core::error::FieldError;
 use tidegate_core::headers::USER_AGENT;
 use tidegate_core::is_name;
@@ -28,6 +29,13 @@ pub enum Error {
     Refused { status: u16, message: String },
     #[error("the server answered HTTP {status}, but not as a Tidegate gateway would; check the URL")]
     NotAGateway { status: u16 },
+}
+
+#[derive(Deserialize)]
+pub struct SealedBackup {
+    pub sealed: String,
+    pub accounts: usize,
+    pub keys: usize,
 }
 
 pub struct Client {
@@ -54,6 +62,35 @@ impl Client {
 
     pub fn url(&self) -> &str {
         &self.url
+    }
+
+    /// With the details that the admin token opens, if it is the right one.
+    pub fn health(&self) -> Result<Value, Error> {
+        let response = self.send(Method::GET, "/health", &self.token, None)?;
+        response
+            .json::<Value>()
+            .ok()
+            .filter(|health| health.get("mode").is_some())
+            .ok_or(Error::NotAGateway { status: 200 })
+    }
+
+    /// Has the account count the tokens of a short message, which is free.
+    pub fn check_account(&self, id: &str, model: &str) -> Result<Verdict, Error> {
+        #[derive(Deserialize)]
+        struct Checked {
+            result: Verdict,
+        }
+        let route = format!("{}/check", item("accounts", id)?);
+        self.admin::<Checked>(Method::POST, &route, Some(&json!({"model": model}))).map(|checked| checked.result)
+    }
+
+    /// `key` is 32 bytes in base64.
+    pub fn back_up(&self, key: &Secret) -> Result<SealedBackup, Error> {
+        self.admin(Method::POST, "backup", Some(&json!({"key": key})))
+    }
+
+    pub fn restore(&self, key: &Secret, sealed: &str, replace: bool) -> Result<Value, Error> {
+        self.admin(Method::POST, "restore", Some(&json!({"key": key, "sealed": sealed, "replace": replace})))
     }
 
     pub fn pool(&self) -> Result<PoolView, Error> {

@@ -15,10 +15,15 @@ use crate::args::Global;
 impl Global {
     pub fn show(&self, value: &impl Serialize, for_people: &str) -> Result<()> {
         let text = if self.json { serde_json::to_string_pretty(value)? } else { printable(for_people) };
-        match writeln!(io::stdout(), "{text}") {
-            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-            _ => Ok(()),
-        }
+        print(format!("{text}\n").as_bytes())
+    }
+}
+
+/// A reader that has had enough is no error.
+pub fn print(bytes: &[u8]) -> Result<()> {
+    match io::stdout().write_all(bytes) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
     }
 }
 

@@ -2,7 +2,7 @@
 import { createHash } from "node:crypto";
 import { existsSync, readFileSync, readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { ROOT, npmBin, run, step } from "./shell.mjs";
+import { IS_PACKED, ROOT, npmBin, run, step } from "./shell.mjs";
 import { cargoTool, wasmEnvironment } from "./toolchain.mjs";
 
 export const WORKER_BUILD = join(ROOT, "worker", "build");
@@ -21,6 +21,7 @@ function sourceDigest() {
 
 /** Skips the work when no source has changed, since worker-build would run wasm-opt again. */
 export async function buildWorker() {
+  if (IS_PACKED) return;
   const stamp = join(WORKER_BUILD, ".sources");
   const digest = sourceDigest();
   if (existsSync(stamp) && readFileSync(stamp, "utf8") === digest) return;
@@ -42,6 +43,7 @@ export async function buildWorker() {
 }
 
 export async function buildAll() {
+  if (IS_PACKED) return;
   await buildWorker();
   step("Building the CLI");
   await run("cargo", ["build", "--release", "--locked", "-p", "tidegate", "--target-dir", "target"]);

@@ -12,7 +12,7 @@ export async function test() {
   await run("cargo", ["test", "--release", "--locked", "-p", "tidegate-core", "-p", "tidegate"]);
   step("Testing the built Worker in workerd");
   const files = readdirSync(join(ROOT, "tests")).filter((name) => name.endsWith(".test.mjs"));
-  const flags = ["--test", "--test-concurrency=1", "--test-timeout=180000", "--test-reporter=spec"];
+  const flags = ["--test", "--test-concurrency=1", "--test-timeout=1200000", "--test-reporter=spec"];
   await run(npmBin("node"), [...flags, ...files], { cwd: join(ROOT, "tests") });
 }
 
@@ -21,6 +21,8 @@ export async function lint() {
   step("Linting Rust");
   await run("cargo", ["fmt", "--all", "--check"]);
   await run("cargo", ["clippy", "--locked", "--workspace", "--all-targets", "--", "-D", "warnings"]);
+  await run("cargo", ["fmt", "--manifest-path", "fuzz/Cargo.toml", "--check"]);
+  await run("cargo", ["clippy", "--locked", "--manifest-path", "fuzz/Cargo.toml", "--target-dir", "target", "--", "-D", "warnings"]);
   step("Building the core without std");
   await run("cargo", ["build", "--locked", "-p", "tidegate-core", "--example", "no_std", "--features", "no-std-check"]);
   step("Linting scripts");

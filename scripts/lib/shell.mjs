@@ -1,11 +1,14 @@
 // Paths, progress lines and child processes.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
+import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 
 export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
+/** In a packed release the Worker is built, and there are no sources. */
+export const IS_PACKED = !existsSync(join(ROOT, "Cargo.toml"));
 export const CLI = join(ROOT, "target", "release", "tidegate");
 /** Tools are kept per user and by version, so that another clone reuses them. */
 export const CACHE = process.env.TIDEGATE_CACHE || join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "tidegate");
@@ -28,18 +31,22 @@ export async function run(command, args, { cwd = ROOT, env = {} } = {}) {
 /**
  * Waits for a child. A signal to stop is passed on, and ends this process when the child has gone.
  * @param {import("node:child_process").ChildProcess} child
- * @param {number} [stoppedCode] The exit code after such a signal.
+ * @param {{stoppedCode?: number, graceSecs?: number, beforeStop?: () => Promise<unknown>}} [stopping] The exit code
+ *   after such a signal, and how long the child then has. A second signal ends it at once.
  */
-export async function supervise(child, stoppedCode = 130) {
-  let stopped = false;
+export async function supervise(child, { stoppedCode = 130, graceSecs = 60, beforeStop = async () => {} } = {}) {
+  let stoppedAt = 0;
   const stop = () => {
-    stopped = true;
-    child.kill("SIGTERM");
+    // One signal can come twice: from the terminal, and passed on by npm.
+    if (stoppedAt) return void (Date.now() - stoppedAt > 1000 && child.kill("SIGKILL"));
+    stoppedAt = Date.now();
+    beforeStop().catch(() => {}).then(() => child.kill("SIGTERM"));
+    setTimeout(() => child.kill("SIGKILL"), graceSecs * 1000);
   };
   process.on("SIGINT", stop).on("SIGTERM", stop);
   const [code, signal] = await once(child, "exit");
   process.off("SIGINT", stop).off("SIGTERM", stop);
-  if (stopped) process.exit(stoppedCode);
+  if (stoppedAt) process.exit(stoppedCode);
   if (code !== 0) throw new Error(`${child.spawnfile} ended with ${signal ?? `code ${code}`}`);
 }
 

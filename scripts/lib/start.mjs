@@ -1,11 +1,12 @@
 // `npm start`: a local gateway under `wrangler dev`, with the CLI signed in to it.
-import { execFileSync, spawn, spawnSync } from "node:child_process";
+import { execFileSync, spawn } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { parseArgs, parseEnv } from "node:util";
 import { buildAll } from "./build.mjs";
 import { freePort, untilServing } from "./ports.mjs";
+import { named, profileFor } from "./profile.mjs";
 import { CLI, ROOT, npmBin, parsePort, step, supervise } from "./shell.mjs";
 
 /** @typedef {(args: string[], input?: string) => any} Cli Runs the CLI against this gateway, and gives its JSON. */
@@ -41,12 +42,11 @@ export async function start(args, variant) {
 
   async function welcome() {
     await untilServing(`${url}/health`);
-    const env = { ...withoutGateway(), TIDEGATE_URL: url, TIDEGATE_ADMIN_TOKEN: secrets.TIDEGATE_ADMIN_TOKEN };
+    const env = { ...process.env, NO_PROXY: "127.0.0.1", TIDEGATE_URL: url, TIDEGATE_ADMIN_TOKEN: secrets.TIDEGATE_ADMIN_TOKEN };
     /** @type {Cli} */
     const cli = (words, input) => JSON.parse(execFileSync(CLI, ["--json", ...words], { env, input, encoding: "utf8" }));
-    const profile = variant?.profile ?? (defaultProfileIsFree(url) ? "default" : "local");
+    const { profile, command: tidegate } = variant ? named(variant.profile) : profileFor(url, "local");
     cli(["login", "--profile", profile]);
-    const tidegate = profile === "default" ? "tidegate" : `tidegate --profile ${profile}`;
     const next = variant ? await variant.prepare(cli, url) : "accounts add";
     console.log(`
 Tidegate is running. An agent needs:
@@ -61,7 +61,7 @@ Next, in another terminal:
   ${tidegate} test-call
 `);
   }
-  await Promise.all([supervise(wrangler, 0), welcome()]);
+  await Promise.all([supervise(wrangler, { stoppedCode: 0 }), welcome()]);
 }
 
 /** @param {string} file Made once: a new master key would lock the stored accounts away. */
@@ -85,13 +85,4 @@ function gatewayKey(cli, file) {
   const made = cli(["keys", "create", "local"]);
   writeFileSync(file, JSON.stringify(made), { mode: 0o600 });
   return made.key;
-}
-
-const withoutGateway = () => ({ ...process.env, TIDEGATE_URL: "", TIDEGATE_ADMIN_TOKEN: "", NO_PROXY: "127.0.0.1" });
-
-/** @param {string} url Starting a local gateway must not sign the operator out of another one. */
-function defaultProfileIsFree(url) {
-  const { status, stdout } = spawnSync(CLI, ["--json", "whoami", "--offline"], { env: withoutGateway(), encoding: "utf8" });
-  const NOT_SIGNED_IN = 3;
-  return status === NOT_SIGNED_IN || (status === 0 && JSON.parse(stdout).url === url);
 }

@@ -15,6 +15,8 @@ use crate::spending::Row;
 use crate::stats::{Point, Recent};
 use crate::time::Millis;
 
+pub const SWITCHED_OFF: &str = "disabled by the operator";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Status {
@@ -99,7 +101,7 @@ impl Member {
         let resting = self.resting_until(now).map(|until| now.secs_until(until));
         let refresh_error = self.health.refresh.as_ref().map(|backoff| backoff.reason.clone());
         let (status, cooldown_remaining_secs, last_error) = match &self.health.state {
-            _ if !self.account.enabled => (Status::Disabled, None, Some("disabled by the operator".into())),
+            _ if !self.account.enabled => (Status::Disabled, None, Some(SWITCHED_OFF.into())),
             State::Disabled { reason } => (
                 Status::Disabled,
                 None,

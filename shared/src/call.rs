@@ -80,7 +80,7 @@ impl<'a> Call<'a> {
         Some(format!("{:.24x}", hash.finalize()))
     }
 
-    fn lane(&self) -> Lane {
+    pub fn lane(&self) -> Lane {
         let bucket = match &self.operation {
             Operation::Messages if self.body().is_some_and(|body| body.fast) => Bucket::Fast,
             Operation::Messages => Bucket::Messages,

@@ -10,7 +10,7 @@ use url::form_urlencoded;
 use crate::error::ApiError;
 use crate::operation::Operation;
 use crate::pool::Pool;
-use crate::provider::ProviderKind;
+use crate::provider::{ProviderKind, cloud};
 
 /// What a cloud account without an allow-list is taken to offer.
 const USUAL_MODELS: [&str; 10] = [
@@ -27,7 +27,7 @@ const USUAL_MODELS: [&str; 10] = [
 ];
 
 impl Pool {
-    /// The models of the cloud accounts in use, sorted.
+    /// The models of the cloud accounts in use, highest version first.
     pub fn cloud_models(&self) -> Vec<String> {
         let mut models = Vec::new();
         for member in self.members.values().filter(|member| !member.is_disabled()) {
@@ -39,6 +39,7 @@ impl Pool {
         }
         models.sort();
         models.dedup();
+        models.sort_by_key(|model| core::cmp::Reverse(cloud::version(model)));
         models
     }
 }
@@ -51,7 +52,10 @@ pub fn answer(models: &[String], operation: &Operation, query: Option<&str>) -> 
     if let Operation::GetModel { id } = operation {
         return position(id).map(|_| describe(id));
     }
-    let query: BTreeMap<_, _> = form_urlencoded::parse(query.unwrap_or_default().as_bytes()).collect();
+    let pairs = form_urlencoded::parse(query.unwrap_or_default().as_bytes());
+    let mut lifecycles = pairs.filter(|(name, _)| name.starts_with("lifecycle")).peekable();
+    let wants_active = lifecycles.peek().is_none() || lifecycles.any(|(_, wanted)| wanted.contains("active"));
+    let query: BTreeMap<_, _> = pairs.collect();
     let limit = page_size(query.get("limit").map(|limit| &**limit))?;
     let (span, has_more) = if let Some(id) = query.get("before_id") {
         let end = position(id)?;
@@ -60,9 +64,9 @@ pub fn answer(models: &[String], operation: &Operation, query: Option<&str>) -> 
         let start = query.get("after_id").map_or(Ok(0), |id| position(id).map(|at| at + 1))?;
         (start..models.len().min(start + limit), start + limit < models.len())
     };
-    let page = models.get(span).unwrap_or_default();
+    let page = models.get(span).filter(|_| wants_active).unwrap_or_default();
     let data: Vec<Value> = page.iter().map(|id| describe(id)).collect();
-    Ok(json!({"data": data, "has_more": has_more, "first_id": page.first(), "last_id": page.last()}))
+    Ok(json!({"data": data, "has_more": has_more && wants_active, "first_id": page.first(), "last_id": page.last()}))
 }
 
 /// The `limit` of any of the API's lists.
@@ -73,5 +77,8 @@ pub(crate) fn page_size(given: Option<&str>) -> Result<usize, ApiError> {
 
 /// The epoch stands for an unknown release date.
 fn describe(id: &str) -> Value {
-    json!({"type": "model", "id": id, "display_name": id, "created_at": "1970-01-01T00:00:00Z", "lifecycle": "active"})
+    json!({
+        "type": "model", "id": id, "display_name": id, "created_at": "1970-01-01T00:00:00Z", "lifecycle": "active",
+        "capabilities": null, "line": null, "max_input_tokens": null, "max_tokens": null, "deprecated_at": null, "retires_at": null,
+    })
 }

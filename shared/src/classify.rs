@@ -35,6 +35,8 @@ pub enum Verdict {
     ModelNotOffered,
     /// This cloud does not know one of the request's betas; another account may.
     BetaRefused,
+    /// This account's storage or policy stands in the way of this one request; another's may not.
+    Declined,
     Fault {
         reason: String,
     },
@@ -63,6 +65,7 @@ impl Verdict {
             Self::Unauthenticated => "unauthenticated",
             Self::ModelNotOffered => "model_not_offered",
             Self::BetaRefused => "beta_refused",
+            Self::Declined => "declined",
             Self::Fault { .. } => "fault",
         }
     }

@@ -22,7 +22,7 @@ const LONGEST_PAUSE_MS: u64 = 1000;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Rank {
     ModelNotOffered,
-    /// A beta, or a create, that the account does not take.
+
     Unsupported,
     Fault,
     Throttle,
@@ -85,8 +85,8 @@ impl Failover {
         let rank = match verdict {
             Verdict::Throttled { .. } => Some(Rank::Throttle),
             Verdict::Fault { .. } => Some(Rank::Fault),
-            Verdict::ModelNotOffered if self.repeat == Repeat::Freely => Some(Rank::ModelNotOffered),
-            Verdict::BetaRefused | Verdict::ModelNotOffered => Some(Rank::Unsupported),
+            Verdict::ModelNotOffered => Some(Rank::ModelNotOffered),
+            Verdict::BetaRefused | Verdict::Declined => Some(Rank::Unsupported),
             // The operator's billing and credentials are not the client's business.
             _ => None,
         };

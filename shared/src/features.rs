@@ -10,6 +10,7 @@ use crate::body::BodyError;
 use crate::json;
 
 pub(crate) const MOST_MODELS: usize = 32;
+const SEARCHED_KEYS: [&str; 3] = ["\"file_id\"", "\"url\"", "\"definition\""];
 const MOST_NAMES: usize = 1000;
 /// The API's deepest file is nine levels into `messages`: in a document's content, in a tool result.
 const DEEPEST: usize = 16;
@@ -64,13 +65,7 @@ impl Needs {
             }
             "mcp_servers" => self.features.extend([Feature::Mcp]),
             "output_config" => self.features.extend(json::get(value, "format").map(|_| Feature::StructuredOutputs)),
-            "tools" => json::items(value, |tool| {
-                let feature = server_tool(tool);
-                self.features.extend(feature);
-                if feature == Some(Feature::Advisor) {
-                    self.note_model(tool);
-                }
-            }),
+            "tools" => json::items(value, |tool| self.note_tool(tool)),
             "messages" | "system" if may_name_source => return self.search(value, 0),
             _ => {}
         }
@@ -109,6 +104,11 @@ impl Needs {
         match name {
             // A tool's arguments and definition are free-form, and the API reads no file from them.
             "input" | "input_schema" | "input_examples" => return Ok(()),
+            // A turn can add a tool.
+            "definition" => {
+                self.note_tool(value);
+                return Ok(());
+            }
             "file_id" if value != "null" => {
                 self.features.insert(Feature::Files);
                 return self.name(value);
@@ -137,6 +137,14 @@ impl Needs {
         named
     }
 
+    fn note_tool(&mut self, tool: &str) {
+        let feature = server_tool(tool);
+        self.features.extend(feature);
+        if feature == Some(Feature::Advisor) {
+            self.note_model(tool);
+        }
+    }
+
     fn note_model(&mut self, object: &str) {
         json::members(object, |member| {
             if member.name() == "model" && self.other_models.len() <= MOST_MODELS {
@@ -155,14 +163,13 @@ impl Needs {
 
 /// Whether a key, with its quotes, makes a search worthwhile. It could be spelt with escapes.
 pub(crate) fn may_name_source(key: &str) -> bool {
-    matches!(key, "\"file_id\"" | "\"url\"") || key.contains('\\')
+    SEARCHED_KEYS.contains(&key) || key.contains('\\')
 }
 
 /// The same for a whole value, so that the search enters only the parts that need it.
 fn may_hold_source(json: &[u8]) -> bool {
     let escapes_a_letter = |at: usize| matches!(json.get(at + 4), Some(b'5'..=b'7'));
-    memmem::find(json, b"\"file_id\"").is_some()
-        || memmem::find(json, b"\"url\"").is_some()
+    SEARCHED_KEYS.iter().any(|key| memmem::find(json, key.as_bytes()).is_some())
         || memmem::find_iter(json, b"\\u00").any(escapes_a_letter)
 }
 

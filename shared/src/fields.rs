@@ -2,6 +2,7 @@
 
 use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 use core::ops::RangeInclusive;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
@@ -12,7 +13,7 @@ use crate::secret::Secret;
 pub(crate) struct Fields {
     path: &'static str,
     unread: Map<String, Value>,
-    known: alloc::vec::Vec<&'static str>,
+    known: Vec<&'static str>,
 }
 
 impl Fields {
@@ -21,7 +22,7 @@ impl Fields {
         let Value::Object(unread) = value else {
             return Err(FieldError::new(path.strip_suffix('.').unwrap_or("body"), "must be a JSON object"));
         };
-        Ok(Self { path, unread, known: alloc::vec::Vec::new() })
+        Ok(Self { path, unread, known: Vec::new() })
     }
 
     /// `stored` with the top-level fields of `patch` laid over it.
@@ -99,13 +100,31 @@ impl Fields {
     pub(crate) fn finish(self) -> Result<(), FieldError> {
         self.unread.keys().next().map_or(Ok(()), |name| {
             let shown: String = name.chars().take(32).collect();
-            Err(self.error(&shown, format!("is not a known field; these are: {}", self.known.join(", "))))
+            let nearest = self.known.iter().map(|known| (distance(&shown.to_lowercase(), known), known)).min();
+            let hint = match nearest.filter(|(distance, known)| distance * 2 <= known.len()) {
+                Some((_, known)) => format!("did you mean `{known}`?"),
+                None => format!("these are: {}", self.known.join(", ")),
+            };
+            Err(self.error(&shown, format!("is not a known field; {hint}")))
         })
     }
 
     fn error(&self, name: &str, problem: String) -> FieldError {
         FieldError::new(format!("{}{name}", self.path), problem)
     }
+}
+
+/// The fewest bytes to add, drop or change to turn one text into the other.
+fn distance(from: &str, to: &str) -> usize {
+    let mut row: Vec<usize> = (1..=to.len()).collect();
+    for (done, byte) in from.bytes().enumerate() {
+        let (mut diagonal, mut left) = (done, done + 1);
+        for (cell, other) in row.iter_mut().zip(to.bytes()) {
+            left = (diagonal + usize::from(byte != other)).min(left.min(*cell) + 1);
+            diagonal = core::mem::replace(cell, left);
+        }
+    }
+    row.last().copied().unwrap_or(from.len())
 }
 
 pub(crate) const NAME_RULE: &str = "1 to 64 letters, digits, `-`, `_` or `.`, starting with a letter or digit";

@@ -7,6 +7,7 @@ extern crate alloc;
 pub mod account;
 pub mod admin;
 pub mod auth;
+pub mod backup;
 pub mod body;
 pub mod call;
 pub mod catalogue;

@@ -29,6 +29,8 @@ fn every_row_of_the_table_has_its_verdict() {
         (400, "Your credit balance is too low to access the API.", "", "out_of_credit"),
         (400, "You have reached your specified workspace API usage limits.", "", "out_of_credit"),
         (402, "", "", "out_of_credit"),
+        (402, "", "linked_organization_spend_limit_reached", "rejected"),
+        (400, "", "storage_quota_exceeded", "declined"),
         (429, "", "contract_spend_limit_reached", "out_of_credit"),
         (401, "", "", "unauthenticated"),
         (400, "This organization has been disabled.", "", "credential_refused"),

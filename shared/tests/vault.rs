@@ -5,7 +5,7 @@ use tidegate_core::vault::{Vault, VaultError};
 
 #[test]
 fn a_record_opens_only_with_its_own_key_name_version_and_format() {
-    let vault_of = |letter: &str| Vault::new(&Secret::new(format!("{}A=", letter.repeat(42)))).unwrap();
+    let vault_of = |letter: &str| Vault::new(&Secret::new(format!("{}A=", letter.repeat(42))), None).unwrap();
     let vault = vault_of("A");
     let record = vault.seal("account:a", 3, &"text", [7; 12]).unwrap();
     assert_eq!(vault.open("account:a", &record), Ok(("text".to_owned(), 3)));

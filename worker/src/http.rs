@@ -14,6 +14,8 @@ use crate::js::{self, ReadError, Reader};
 use crate::memory::Buffer;
 
 pub(crate) const UPLOAD_SILENCE: Duration = Duration::from_secs(60);
+/// A body holds its room for all this time.
+const LONGEST_READ_SECS: u64 = 300;
 /// A body enters Wasm in pieces of this size, so that JavaScript never holds a second copy of it.
 pub(crate) const PIECE_BYTES: usize = 512 << 10;
 
@@ -78,6 +80,9 @@ impl Incoming {
                 Some(piece) if body.len() + piece.length() as usize > limit => {
                     return Err(unreadable(ReadError::TooLarge, limit));
                 }
+                Some(_) if self.arrived.plus_secs(LONGEST_READ_SECS) < js::now() => {
+                    return Err(unreadable(ReadError::Silent, limit));
+                }
                 Some(piece) => body.append(&piece)?,
                 None => return Ok(body),
             }
@@ -88,7 +93,7 @@ impl Incoming {
 pub(crate) fn unreadable(error: ReadError, limit: usize) -> ApiError {
     match error {
         ReadError::TooLarge => ApiError::new(413, format!("the body is over the limit of {limit} bytes")),
-        ReadError::Silent => ApiError::new(408, "the body stopped arriving"),
+        ReadError::Silent => ApiError::new(408, "the body arrived too slowly"),
         ReadError::Broken => ApiError::new(400, "the body was cut short"),
     }
 }

@@ -1,8 +1,10 @@
 //! Tidegate's Cloudflare Worker: the I/O around `tidegate-core`.
 
 mod admin;
+mod check;
 mod dashboard;
 mod gateway;
+mod health;
 mod http;
 mod js;
 mod log;
@@ -29,13 +31,13 @@ fn start() {
 #[event(fetch)]
 async fn fetch(request: Request, env: Env, context: Context) -> worker::Result<Response> {
     let request = Incoming::new(request);
-    admin::started(request.arrived);
+    health::started(request.arrived);
     if let Some(operation) = Operation::route(&request.method, request.path()) {
         return gateway::serve(operation, request, env, &context).await;
     }
     let (route, reply) = match (request.method.as_str(), request.path()) {
-        ("GET" | "HEAD", "/health") => ("health", Ok(admin::health(&request, &env).await)),
-        ("GET", "/metrics") => ("metrics", admin::metrics(&request, &env).await),
+        ("GET" | "HEAD", "/health") => ("health", Ok(health::health(&request, &env).await)),
+        ("GET", "/metrics") => ("metrics", health::metrics(&request, &env).await),
         ("GET", "/v1/balance") => ("balance", gateway::balance(&request, &env).await),
         ("GET", path) if path == "/admin" || path == "/admin/" || path.starts_with("/admin/assets/") => {
             ("dashboard", dashboard::asset(path))

@@ -15,6 +15,9 @@ use crate::js;
 
 const SHARED_BYTES: usize = 24 << 20;
 const LARGEST_SHARING: usize = SHARED_BYTES / 2;
+/// A few slow large bodies must not keep ordinary ones out.
+const KEPT_FOR_SMALL: usize = 6 << 20;
+const SMALL_BYTES: usize = 1 << 20;
 const WAIT_STEP_MS: u64 = 50;
 const WAIT_STEPS: u32 = 100;
 
@@ -67,7 +70,8 @@ impl Buffer {
     }
 
     fn take(size: usize) -> Option<Self> {
-        if size <= LARGEST_SHARING && SHARED_IN_USE.get() + size <= SHARED_BYTES {
+        let allowance = if size <= SMALL_BYTES { SHARED_BYTES } else { SHARED_BYTES - KEPT_FOR_SMALL };
+        if size <= LARGEST_SHARING && SHARED_IN_USE.get() + size <= allowance {
             SHARED_IN_USE.set(SHARED_IN_USE.get() + size);
             return Some(Self { bytes: Vec::with_capacity(size), room: Room::Shared(size) });
         }

@@ -15,6 +15,7 @@ use crate::pool::{self, Command};
 const ASKS_A_MINUTE: u64 = 120;
 const ROSTER_FRESH_MS: u64 = 1000;
 const ROSTER_WAIT_MS: u64 = 20;
+const ROSTER_WAITS: u32 = 100;
 
 thread_local! {
     static PACE: Cell<Pace> = Cell::default();
@@ -39,7 +40,7 @@ pub(crate) async fn screen(env: &Env, key_hash: &str) -> Result<(), ApiError> {
     if may_ask_pool() {
         return Ok(());
     }
-    loop {
+    for _ in 0..ROSTER_WAITS {
         let now = js::now();
         let is_fresh = |at: Millis| now.0 < at.0 + ROSTER_FRESH_MS;
         let listed = |(marks, at): &(Vec<u32>, Millis)| {
@@ -55,6 +56,7 @@ pub(crate) async fn screen(env: &Env, key_hash: &str) -> Result<(), ApiError> {
             }
         }
     }
+    Err(ApiError::new(503, "the Pool is unavailable; try again").retry_after(1))
 }
 
 /// After this isolate has added keys.

@@ -23,7 +23,7 @@ pub(crate) async fn send(request: &TokenRequest) -> Result<Tokens, TokenError> {
     let sent = js::now();
     let limit = Duration::from_secs(TIMEOUT_SECS);
     let exchange = async {
-        let fetch = Fetch::new(None, false);
+        let fetch = Fetch::new(None, Duration::ZERO, false);
         let (status, _) = upstream::send(&fetch, &request.call(), None, limit).await?;
         Ok((status, fetch.collect(MAX_REPLY_BYTES, limit).await?))
     };

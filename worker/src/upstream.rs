@@ -22,6 +22,9 @@ use crate::js::{self, Fetch, ReadError, Writer};
 
 const MAX_ERROR_BYTES: usize = 1 << 20;
 const EVENT_CHUNK_BYTES: usize = 8 << 10;
+/// A batch that is made after its client has left must still be recorded. After 30 s the runtime would end the
+/// request without freeing its memory.
+const BATCH_LINGER: Duration = Duration::from_secs(25);
 const LONGEST_UPLOAD: Duration = Duration::from_secs(3600);
 
 pub(crate) struct Terms {
@@ -34,6 +37,18 @@ pub(crate) struct Terms {
     pub(crate) hold: bool,
     /// Cancels the call when the client leaves.
     pub(crate) client: Option<AbortSignal>,
+}
+
+impl Terms {
+    /// For one attempt whose reply is not searched for resources.
+    pub(crate) fn plain(
+        provider: &'static dyn Provider,
+        operation: Operation,
+        silence: Duration,
+        client: Option<AbortSignal>,
+    ) -> Self {
+        Self { provider, operation, silence, client, threaded: false, may_make_resources: false, hold: false }
+    }
 }
 
 pub(crate) enum Answer {
@@ -79,7 +94,8 @@ async fn exchange(
     terms: Terms,
     headers: &mut Headers,
 ) -> Result<Answer, ReadError> {
-    let fetch = Fetch::new(terms.client.as_ref(), terms.operation.downloads());
+    let linger = if terms.operation == Operation::CreateBatch { BATCH_LINGER } else { Duration::ZERO };
+    let fetch = Fetch::new(terms.client.as_ref(), linger, terms.operation.downloads());
     // The wait covers the sending of the body, whose progress is not seen here.
     let patience = if terms.operation == Operation::Upload { terms.silence + LONGEST_UPLOAD } else { terms.silence };
     let status;

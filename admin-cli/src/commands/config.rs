@@ -1,8 +1,10 @@
 //! `config`.
 
+use std::path::Path;
+
 use anyhow::Result;
 use serde_json::{Value, json};
-use tidegate::client::Client;
+use tidegate::client::{Client, Error};
 
 use crate::args::{Config, Global};
 use crate::exit::Failure;
@@ -12,17 +14,31 @@ pub fn run(command: Config, client: &Client, global: &Global) -> Result<()> {
     let config = match command {
         Config::Show => client.config()?,
         Config::Set { name, value } => change(client, &json!({&name: setting(&name, value)}))?,
-        Config::Apply { file } => {
-            let table: toml::Table = input::text_file(&file)?
-                .parse()
-                .map_err(|error| Failure::BadInput(format!("{}: {error}", file.display())))?;
-            change(client, &serde_json::to_value(table)?)?
-        }
+        Config::Apply { file } => apply(client, &file)?,
     };
     // TOML has no null.
     let mut set = config.as_object().cloned().unwrap_or_default();
     set.retain(|_, value| !value.is_null());
     global.show(&config, toml::to_string(&set)?.trim_end())
+}
+
+fn apply(client: &Client, file: &Path) -> Result<Value> {
+    let text = input::text_file(file)?;
+    let table: toml::Table = text.parse().map_err(|error| Failure::BadInput(format!("{}: {error}", file.display())))?;
+    change(client, &serde_json::to_value(table)?).map_err(|error| match error.downcast_ref() {
+        Some(Error::Refused { status: 400, message }) => {
+            let place = line_of(message.split([':', '.']).next().unwrap_or_default(), &text)
+                .map(|line| format!(", line {line}"));
+            Failure::BadInput(format!("{}{}: {message}", file.display(), place.unwrap_or_default())).into()
+        }
+        _ => error,
+    })
+}
+
+fn line_of(setting: &str, text: &str) -> Option<usize> {
+    let table = toml::de::DeTable::parse(text).ok()?;
+    let name = table.get_ref().keys().find(|name| name.get_ref() == setting)?;
+    Some(text.get(..name.span().start)?.matches('\n').count() + 1)
 }
 
 /// A prefix is text even when it looks like a number or a list.

@@ -1,9 +1,12 @@
 //! One module for each group of commands.
 
 mod accounts;
+mod backup;
 mod config;
+mod doctor;
 mod enrol;
 mod keys;
+mod manual;
 mod sign_in;
 mod status;
 mod test_call;
@@ -31,6 +34,11 @@ pub fn run(command: Command, global: &Global) -> Result<ExitCode> {
         Command::Usage(args) => usage::run(&args, &client()?, global)?,
         Command::Dashboard { no_open } => status::dashboard(!no_open, &client()?, global)?,
         Command::ReadToken => status::read_token(&client()?, global)?,
+        Command::Doctor { model } => return doctor::run(client(), &model, global),
+        Command::Backup(file) => backup::back_up(&file, &client()?, global)?,
+        Command::Restore { backup, replace } => backup::restore(&backup, replace, &client()?, global)?,
+        Command::Completions { shell } => manual::completions(shell)?,
+        Command::Man { dir } => manual::pages(dir.as_deref())?,
         Command::TestCall(call) => test_call::run(&call, &client()?, global)?,
     }
     Ok(ExitCode::SUCCESS)

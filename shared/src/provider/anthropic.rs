@@ -58,6 +58,13 @@ impl Provider for Anthropic {
         };
         match (status, text_at(&body, "/error/details/error_code")) {
             (401, _) => Verdict::Unauthenticated,
+            // The client chose to bill a linked organization, so the trouble is not this account's.
+            (402, "linked_organization_spend_limit_reached" | "linked_organization_billing_unavailable") => {
+                Verdict::Rejected
+            }
+            (400 | 403, "storage_quota_exceeded" | "organization_url_fetch_disabled" | "linked_billing_required") => {
+                Verdict::Declined
+            }
             (402, _) => spent("billing problem"),
             (400 | 429, "enforced_spend_limit_reached" | "contract_spend_limit_reached") => {
                 spent("spend limit reached")

@@ -48,3 +48,10 @@ pub(super) fn takes_beta(beta: &str, body: &Body<'_>) -> bool {
 pub(super) fn unserved() -> ApiError {
     ApiError::new(400, "this account's provider has no such operation")
 }
+
+/// The major and minor version in a model's name.
+pub(crate) fn version(name: &str) -> Option<(u8, u8)> {
+    let words = name.split_once("claude-")?.1.split('-');
+    let mut numbers = words.filter(|word| word.len() <= 2).filter_map(|word| word.parse().ok());
+    Some((numbers.next()?, numbers.next().unwrap_or(0)))
+}

@@ -45,7 +45,7 @@ pub trait Provider {
             // A 404 here is about the resource.
             Verdict::ModelNotOffered if matches!(operation, Operation::Item { .. }) => Verdict::Rejected,
             // A token's scope can leave out files and batches, and another account's may not.
-            Verdict::Rejected if reply.status == 403 && operation.creates() => Verdict::ModelNotOffered,
+            Verdict::Rejected if reply.status == 403 && operation.creates() => Verdict::Declined,
             verdict => verdict,
         }
     }

@@ -6,7 +6,6 @@ use tidegate_core::call::Call;
 use tidegate_core::classify::Verdict;
 use tidegate_core::error::ApiError;
 use tidegate_core::failover::{self, Failover, Repeat};
-use tidegate_core::operation::Operation;
 use tidegate_core::passthrough;
 use tidegate_core::resources::Resource;
 
@@ -39,8 +38,7 @@ impl Exchange {
                 may_make_resources: call.may_make_resources(),
                 silence: Duration::from_secs(config.timeout_secs),
                 hold: lease.has_alternative && !failover.is_last_attempt(),
-                // A batch that is made after its client has left must still be recorded.
-                client: (call.operation != Operation::CreateBatch).then(|| self.request.signal()),
+                client: Some(self.request.signal()),
             };
             let answer = match provider.shape(call, &lease, &config, js::now()) {
                 Ok(shaped) => self.holding(upstream::attempt(shaped, upload.map(Upload::body), terms)).await,

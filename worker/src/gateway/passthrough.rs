@@ -16,15 +16,8 @@ impl Exchange {
     pub(super) async fn pass_through(&self, call: &Call<'_>) -> Result<Ending, ApiError> {
         let ask = Ask { passes_through: true, ..call.ask(self.id, &self.key_hash) };
         let (_, config) = self.lease(&ask, &mut Failover::default()).await?;
-        let terms = Terms {
-            provider: ProviderKind::Anthropic.provider(),
-            operation: call.operation.clone(),
-            silence: Duration::from_secs(config.timeout_secs),
-            threaded: false,
-            may_make_resources: false,
-            hold: false,
-            client: Some(self.request.signal()),
-        };
+        let (provider, silence) = (ProviderKind::Anthropic.provider(), Duration::from_secs(config.timeout_secs));
+        let terms = Terms::plain(provider, call.operation.clone(), silence, Some(self.request.signal()));
         let body = self.request.stream().filter(|_| call.operation.has_body()).map(Into::into);
         match self.holding(upstream::attempt(passthrough::shape(call, &config)?, body, terms)).await {
             Answer::Open(open) => Ok(Ending::Open(open, None)),

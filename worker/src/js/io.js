@@ -4,7 +4,7 @@
 
 /**
  * @typedef {ReadableStreamBYOBReader & {readAtLeast(least: number, into: Uint8Array): Promise<ReadableStreamReadResult<Uint8Array>>}} ByteReader
- * @typedef {{POOL: {idFromName(name: string): object, get(id: object, options: {locationHint: string}): {fetch: typeof fetch}}}} Env
+ * @typedef {{TIDEGATE_LOCATION_HINT?: string, POOL: {idFromName(name: string): object, get(id: object, options: {locationHint?: string}): {fetch: typeof fetch}}}} Env
  */
 
 /** How long a tapped stream's copy is left to gather. */
@@ -48,9 +48,9 @@ export const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 /** @type {object | undefined} */
 let poolId;
 
-/** @param {Env} env @param {string} locationHint @param {string} body */
-export async function callPool(env, locationHint, body) {
-  const pool = env.POOL.get((poolId ??= env.POOL.idFromName("pool")), { locationHint });
+/** @param {Env} env @param {string} body */
+export async function callPool(env, body) {
+  const pool = env.POOL.get((poolId ??= env.POOL.idFromName("pool")), { locationHint: env.TIDEGATE_LOCATION_HINT });
   return (await pool.fetch("https://pool/", { method: "POST", body })).text();
 }
 
@@ -87,7 +87,8 @@ export class Reader {
   async collect(limit, ms) {
     const chunks = [];
     let size = 0;
-    for (let chunk; (chunk = await this.read(1, 4096 + Math.min(size, 1 << 16), ms)); chunks.push(chunk.length < 1024 ? chunk.slice() : chunk)) {
+    for (let chunk; (chunk = await this.read(1, 4096 + Math.min(size, 1 << 16), ms)); chunks.push(chunk.slice())) {
+      // A chunk is copied, since it would keep its whole buffer alive.
       if ((size += chunk.length) > limit) throw "large";
     }
     return chunks.length === 1 ? chunks[0] : new Uint8Array(await new Blob(/** @type {BlobPart[]} */ (chunks)).arrayBuffer());
@@ -145,15 +146,18 @@ export class Fetch {
   #reader;
   #controller = new AbortController();
   #client;
-  #onLeaving = () => this.#controller.abort();
+  /** @type {() => unknown} */
+  #onLeaving;
   /** While a stream is tapped: settles when the client has had all that it will get. @type {Promise<unknown>} */
   #piped = Promise.resolve();
   /** @type {Promise<unknown>} */
   #stopped = Promise.resolve();
 
-  /** @param {AbortSignal | undefined} client Cancels the call when it fires. */
-  constructor(client) {
+  /** @param {AbortSignal | undefined} client Cancels the call when it fires. @param {number} lingerMs But only this much later. */
+  constructor(client, lingerMs) {
     this.#client = client;
+    const abort = () => this.#controller.abort();
+    this.#onLeaving = lingerMs ? () => setTimeout(abort, lingerMs) : abort;
     if (client?.aborted) this.#onLeaving();
     client?.addEventListener("abort", () => this.#onLeaving());
   }

@@ -17,9 +17,9 @@ extern "C" {
     #[wasm_bindgen(catch, js_name = respond)]
     fn js_respond(status: u16, headers: &str, body: &JsValue) -> Result<Response, JsValue>;
     #[wasm_bindgen(js_name = pause)]
-    fn js_pause(ms: f64) -> Promise;
+    fn js_pause(ms: u32) -> Promise;
     #[wasm_bindgen(js_name = callPool)]
-    fn js_call_pool(env: &Env, location_hint: &str, body: &str) -> Promise;
+    fn js_call_pool(env: &Env, body: &str) -> Promise;
 
     #[wasm_bindgen(js_name = readSmall)]
     fn js_read_small(request: &Request, ms: f64) -> Promise;
@@ -51,7 +51,7 @@ extern "C" {
     #[wasm_bindgen(js_name = Fetch)]
     type JsFetch;
     #[wasm_bindgen(constructor, js_class = Fetch)]
-    fn new(client: Option<&AbortSignal>) -> JsFetch;
+    fn new(client: Option<&AbortSignal>, linger_ms: f64) -> JsFetch;
     #[wasm_bindgen(method, js_class = Fetch)]
     fn send(this: &JsFetch, method: &str, url: &str, headers: &str, body: &JsValue, ms: f64, collects: bool)
     -> Promise;
@@ -119,12 +119,12 @@ pub(crate) fn respond(status: u16, headers: &Headers, body: &JsValue) -> worker:
 
 pub(crate) async fn pause(ms: u64) {
     if ms > 0 {
-        let _never_rejected = JsFuture::from(js_pause(ms as f64)).await;
+        let _never_rejected = JsFuture::from(js_pause(ms as u32)).await;
     }
 }
 
-pub(crate) async fn call_pool(env: &Env, location_hint: &str, body: &str) -> worker::Result<String> {
-    Ok(JsFuture::from(js_call_pool(env, location_hint, body)).await?.as_string().unwrap_or_default())
+pub(crate) async fn call_pool(env: &Env, body: &str) -> worker::Result<String> {
+    Ok(JsFuture::from(js_call_pool(env, body)).await?.as_string().unwrap_or_default())
 }
 
 pub(crate) async fn read_small(request: &Request, limit: Duration) -> Result<Uint8Array, ReadError> {
@@ -178,8 +178,8 @@ impl Drop for Fetch {
 }
 
 impl Fetch {
-    pub(crate) fn new(client: Option<&AbortSignal>, is_download: bool) -> Self {
-        Self { call: JsFetch::new(client), is_download }
+    pub(crate) fn new(client: Option<&AbortSignal>, linger: Duration, is_download: bool) -> Self {
+        Self { call: JsFetch::new(client, ms(linger)), is_download }
     }
 
     /// Sends `body` in place of the call's own. Gives the reply's status and headers.

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::json;
+use serde_json::{Value, json};
 use tidegate_core::auth::Auth;
 use tidegate_core::config::Config;
 use tidegate_core::desk::{Ask, Desk};
@@ -17,6 +17,7 @@ use tidegate_core::pool::{Member, Pool};
 use tidegate_core::vault::Vault;
 
 use super::books::{Saved, Upkeep};
+use super::federation::IDENTITY;
 use super::mirror::record_name;
 use super::store::{Selection, Store};
 use super::{Grant, Report};
@@ -64,7 +65,27 @@ impl Ledger {
         let Saved { books, rotation, upkeep } = Saved::load(&store)?;
         let config_version = version_of(&config);
         let desk = Desk { pool: Pool::new(config, members, rotation), books };
-        Ok(Self { desk, store, vault, upkeep, config_version, keys: KeyCache::default() })
+        let ledger = Self { desk, store, vault, upkeep, config_version, keys: KeyCache::default() };
+        ledger.reseal().map(|()| ledger)
+    }
+
+    /// Moves every record that the previous master key sealed to the current one. The alarm then updates KV.
+    fn reseal(&self) -> Result<(), ApiError> {
+        if !self.vault.is_rotating() {
+            return Ok(());
+        }
+        for row in self.store.accounts()? {
+            let is_stale = row.sealed.is_some_and(|sealed| self.vault.is_stale(&record_name(&row.id), &sealed));
+            if let Some(member) = self.desk.pool.members.get(&row.id).filter(|_| is_stale) {
+                self.commit(&member.account, &member.health)?;
+            }
+        }
+        for name in [CONFIG, IDENTITY] {
+            if self.store.meta::<String>(name)?.is_some_and(|sealed| self.vault.is_stale(name, &sealed)) {
+                self.seal(name, &self.unseal::<Value>(name)?)?;
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn store_health(&mut self) -> Result<(), ApiError> {
@@ -79,7 +100,7 @@ impl Ledger {
         let key = match self.keys.by_hash.get(hash) {
             Some(key) => Rc::clone(key),
             None => {
-                let (record, _) = self.store.keys(Selection::Hash(hash))?.pop().ok_or_else(keys::refused)?;
+                let record = self.store.keys(Selection::Hash(hash))?.pop().ok_or_else(keys::refused)?.record;
                 if self.keys.by_hash.len() >= MOST_CACHED_KEYS {
                     self.keys.by_hash.clear();
                 }
@@ -124,14 +145,19 @@ impl Ledger {
         self.store.meta::<String>(name)?.map(|sealed| Ok(self.vault.open(name, &sealed)?.0)).transpose()
     }
 
-    pub(super) fn report(&self) -> Report {
+    pub(super) fn report(&self) -> Result<Report, ApiError> {
         let Desk { pool, books } = &self.desk;
-        Report {
+        let vault = json!({
+            "master_key_fingerprint": self.vault.fingerprint, "has_previous_key": self.vault.is_rotating(),
+            "awaiting_kv": self.store.unmirrored()?.len(),
+        });
+        Ok(Report {
+            vault,
             mode: pool.config.mode,
             pool: pool.view(js::now()),
             requests_served: books.stats.requests_served,
             errors_total: books.stats.errors_total,
-        }
+        })
     }
 
     /// The output gate holds every reply until this write is durable, so a rotated token is stored before use.

@@ -3,10 +3,12 @@
 use serde_json::{Value, json};
 use tidegate_core::account::Account;
 use tidegate_core::admin::Overview;
+use tidegate_core::config::Config;
 use tidegate_core::desk::Desk;
 use tidegate_core::error::ApiError;
 use tidegate_core::health::Health;
 use tidegate_core::keys::{self, KeyView, NewKey};
+use tidegate_core::limits::Standing;
 use tidegate_core::pool::Member;
 use tidegate_core::spending::Query;
 use tidegate_core::time::Millis;
@@ -53,7 +55,7 @@ impl Ledger {
             }
             Admin::CreateKey(body) => {
                 let new = NewKey::mint(body, js::random()?, js::random()?, now)?;
-                self.store.add_key(&keys::hash(new.key.expose()), &new.record)?;
+                self.store.add_key(&keys::hash(new.key.expose()), &new.record, &Standing::default())?;
                 self.keys = KeyCache::default();
                 Ok(json!(new))
             }
@@ -65,14 +67,20 @@ impl Ledger {
             }
             Admin::ShowConfig => Ok(json!(self.desk.pool.config)),
             Admin::ChangeConfig(patch) => {
-                let config = self.desk.pool.config.patched(patch)?;
-                self.seal(CONFIG, &config)?;
-                self.prune_soon();
-                self.config_version = version_of(&config);
-                self.desk.pool.config = config;
+                self.configure(self.desk.pool.config.patched(patch)?)?;
                 Ok(json!(self.desk.pool.config))
             }
+            Admin::BackUp(request) => self.back_up(request, now),
+            Admin::Restore(request) => self.restore(request, now),
         }
+    }
+
+    pub(super) fn configure(&mut self, config: Config) -> Result<(), ApiError> {
+        self.seal(CONFIG, &config)?;
+        self.prune_soon();
+        self.config_version = version_of(&config);
+        self.desk.pool.config = config;
+        Ok(())
     }
 
     fn key_views(&self, selection: Selection<'_>, now: Millis) -> Result<Vec<KeyView>, ApiError> {
@@ -80,7 +88,7 @@ impl Ledger {
             .store
             .keys(selection)?
             .into_iter()
-            .map(|(record, standing)| self.desk.key_view(record, &standing, now))
+            .map(|key| self.desk.key_view(key.record, &key.standing, now))
             .collect())
     }
 
@@ -107,7 +115,7 @@ impl Ledger {
         })
     }
 
-    fn member(&self, id: &str) -> Result<&Member, ApiError> {
+    pub(super) fn member(&self, id: &str) -> Result<&Member, ApiError> {
         self.desk.pool.members.get(id).ok_or_else(|| ApiError::new(404, format!("no account is named {id}")))
     }
 

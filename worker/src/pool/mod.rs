@@ -2,6 +2,7 @@
 //!
 //! During a deploy a new Worker can meet an old Pool: add to these messages, never reshape them.
 
+mod backup;
 mod books;
 mod federation;
 mod ledger;
@@ -22,15 +23,12 @@ use tidegate_core::config::{Config, Mode};
 use tidegate_core::desk::Ask;
 use tidegate_core::error::ApiError;
 use tidegate_core::limits::Holding;
-use tidegate_core::pool::Leased;
+use tidegate_core::pool::{Lane, Leased};
 use tidegate_core::resources::{PageQuery, Resource};
 use tidegate_core::spending::Query;
 use worker::Env;
 
 use crate::{js, log};
-
-/// Where a new Pool is created: in a region that Anthropic serves, beside `placement` in wrangler.toml.
-const LOCATION_HINT: &str = "enam";
 
 #[derive(Serialize, Deserialize)]
 struct Envelope<N, C> {
@@ -51,6 +49,11 @@ pub(crate) enum Command {
         ask: Box<Ask>,
         /// Of the settings that the Worker has already.
         config_version: Option<u64>,
+    },
+    /// Of one account, for the operator's check of it. Answered with the settings too.
+    LeaseOf {
+        account_id: String,
+        lane: Lane,
     },
     Balance {
         key_hash: String,
@@ -91,6 +94,14 @@ pub(crate) enum Admin {
     Overview,
     ShowConfig,
     ChangeConfig(Value),
+    BackUp(Value),
+    Restore(Value),
+}
+
+impl From<Admin> for Command {
+    fn from(command: Admin) -> Self {
+        Self::Admin(command)
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -107,6 +118,7 @@ pub(crate) struct Report {
     pub(crate) pool: PoolView,
     pub(crate) requests_served: u64,
     pub(crate) errors_total: u64,
+    pub(crate) vault: Value,
 }
 
 /// Takes the outbox along, so the Pool knows all that this isolate does before it answers.
@@ -114,7 +126,7 @@ pub(crate) async fn call<T: DeserializeOwned>(env: &Env, command: &Command) -> R
     let load = outbox::load(matches!(command, Command::Lease { .. }));
     let notes: Vec<&RawValue> = load.notes.iter().map(AsRef::as_ref).collect();
     let exchange = async {
-        let text = js::call_pool(env, LOCATION_HINT, &serde_json::to_string(&Envelope { notes, command })?).await?;
+        let text = js::call_pool(env, &serde_json::to_string(&Envelope { notes, command })?).await?;
         // Serde's own message could quote a credential.
         serde_json::from_str(&text).map_err(|_| worker::Error::from("unreadable answer"))
     };

@@ -7,7 +7,7 @@ use serde_json::value::{RawValue, to_raw_value};
 use tidegate_core::desk::{Ask, Note};
 use tidegate_core::error::ApiError;
 use tidegate_core::failover::MAX_ATTEMPTS;
-use tidegate_core::pool::Leased;
+use tidegate_core::pool::{Lane, Leased, Placement, Tried};
 use worker::{DurableObject, Env, Request, Response, Result, State, durable_object};
 
 use super::ledger::Ledger;
@@ -68,6 +68,7 @@ impl Pool {
             Command::Lease { key_hash, ask, config_version } => {
                 answer(&self.lease(&key_hash, &ask, config_version).await?)
             }
+            Command::LeaseOf { account_id, lane } => self.lease_of(account_id, &lane).await,
             Command::Balance { key_hash } => shared.with(|ledger| {
                 let key = ledger.key(&key_hash)?;
                 answer(&ledger.key_view(&key.id, now)?)
@@ -83,7 +84,7 @@ impl Pool {
                 answer(&ledger.store.page(&key.id, &query)?)
             }),
             Command::Roster => shared.with(|ledger| answer(ledger.roster()?)),
-            Command::Report => shared.with(|ledger| answer(&ledger.report())),
+            Command::Report => shared.with(|ledger| answer(&ledger.report()?)),
             Command::Metrics => shared.with(|Ledger { desk, .. }| {
                 answer(&desk.books.stats.prometheus(&desk.pool.view(now), desk.books.requests_in_flight(now)))
             }),
@@ -94,9 +95,11 @@ impl Pool {
                 shared.mirror().await.and_then(|()| answer(&account))
             }
             Command::Admin(command) => {
-                use Admin::{AddAccount, ChangeAccount, ChangeConfig, RemoveAccount};
-                let concerns_kv_or_alarm =
-                    matches!(command, AddAccount(_) | ChangeAccount { .. } | RemoveAccount { .. } | ChangeConfig(_));
+                use Admin::{AddAccount, ChangeAccount, ChangeConfig, RemoveAccount, Restore};
+                let concerns_kv_or_alarm = matches!(
+                    command,
+                    AddAccount(_) | ChangeAccount { .. } | RemoveAccount { .. } | ChangeConfig(_) | Restore(_)
+                );
                 let result = shared.with(|ledger| ledger.manage(command, now))?;
                 if concerns_kv_or_alarm {
                     shared.mirror().await?;
@@ -114,6 +117,22 @@ impl Pool {
             }
         }
         Err(unavailable("token refresh", &"too many accounts needed one"))
+    }
+
+    async fn lease_of(&self, account_id: String, lane: &Lane) -> Answer {
+        self.shared.with(|ledger| ledger.member(&account_id).map(drop))?;
+        let placement = Placement { pin: Some(account_id), ..Placement::default() };
+        let lease =
+            || self.shared.with(|ledger| ledger.desk.pool.lease(lane, &placement, &Tried::default(), js::now()));
+        let mut leased = lease()?;
+        if let Leased::AfterRefresh(id) = leased {
+            self.shared.refresh(id).await;
+            leased = lease()?;
+        }
+        match leased {
+            Leased::Ready(lease) => self.shared.with(|ledger| answer(&(lease, &ledger.desk.pool.config))),
+            _ => Err(ApiError::new(503, "the account is resting, or could not get a token")),
+        }
     }
 
     async fn tend(&self) -> Result<(), ApiError> {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use js_sys::Promise;
 use tidegate_core::error::ApiError;
-use tidegate_core::vault::{Vault, VaultError};
+use tidegate_core::vault::{MASTER_KEY, PREVIOUS_MASTER_KEY, Vault, VaultError};
 use wasm_bindgen::JsValue;
 use worker::wasm_bindgen_futures::{JsFuture, future_to_promise};
 use worker::{Env, State};
@@ -56,7 +56,8 @@ impl Shared {
         if self.ledger.borrow().is_some() {
             return Ok(());
         }
-        let vault = Vault::new(&js::secret(&self.env, "TIDEGATE_MASTER_KEY").ok_or(VaultError::BadKey)?)?;
+        let master_key = js::secret(&self.env, MASTER_KEY).ok_or(VaultError::BadKey(MASTER_KEY))?;
+        let vault = Vault::new(&master_key, js::secret(&self.env, PREVIOUS_MASTER_KEY).as_ref())?;
         let store = Store::open(self.state.storage().sql())?;
         if store.is_new()? {
             mirror::restore(&self.env, &vault, &store).await?;

@@ -41,8 +41,8 @@ async fn follow(open: &mut Open) -> Result<Verdict, ReadError> {
     loop {
         let stopped = open.fetch.gather().await;
         let mut was_full = true;
-        // Once the piping has stopped, one more read tells a cut upstream from a client that left.
-        let mut reads_past_the_end = u8::from(stopped);
+        // Once the piping has stopped, a few more reads tell a cut upstream from a client that left.
+        let mut reads_past_the_end = if stopped { 8 } else { 0 };
         while was_full || reads_past_the_end > 0 {
             reads_past_the_end -= u8::from(!was_full);
             let piece = match reader.read(1, PIECE_BYTES, GLANCE).await {

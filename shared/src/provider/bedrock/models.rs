@@ -35,11 +35,5 @@ pub(super) fn id(settings: &Settings, model: &str, counting: bool) -> Option<Str
 
 /// Models before 4.7 know only the first API version. An ARN may show none; the client's name then tells.
 pub(super) fn is_before_4_7(id: &str, asked: &str) -> bool {
-    version(id).or_else(|| version(asked)).is_some_and(|version| version < (4, 7))
-}
-
-fn version(name: &str) -> Option<(u8, u8)> {
-    let words = name.split_once("claude-")?.1.split('-');
-    let mut numbers = words.filter(|word| word.len() <= 2).filter_map(|word| word.parse().ok());
-    Some((numbers.next()?, numbers.next().unwrap_or(0)))
+    cloud::version(id).or_else(|| cloud::version(asked)).is_some_and(|version| version < (4, 7))
 }

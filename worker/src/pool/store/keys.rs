@@ -1,6 +1,7 @@
 //! Gateway keys, by their hashes.
 
 use serde::Deserialize;
+use tidegate_core::backup::SavedKey;
 use tidegate_core::error::ApiError;
 use tidegate_core::keys::KeyRecord;
 use tidegate_core::limits::Standing;
@@ -17,6 +18,7 @@ pub(crate) enum Selection<'a> {
 
 #[derive(Deserialize)]
 struct Row {
+    hash: String,
     id: String,
     name: String,
     created_at: Millis,
@@ -25,7 +27,7 @@ struct Row {
 }
 
 impl Store {
-    pub(crate) fn keys(&self, selection: Selection<'_>) -> Result<Vec<(KeyRecord, Standing)>, ApiError> {
+    pub(crate) fn keys(&self, selection: Selection<'_>) -> Result<Vec<SavedKey>, ApiError> {
         let (ending, values) = match selection {
             Selection::All => ("ORDER BY created_at, id", Vec::new()),
             Selection::Id(id) => ("AND id = ?", vec![id.into()]),
@@ -35,10 +37,11 @@ impl Store {
                 Vec::new(),
             ),
         };
-        let sql = format!("SELECT id, name, created_at, limits, standing FROM keys WHERE revoked_at IS NULL {ending}");
-        let key = |Row { id, name, created_at, limits, standing }| {
+        let sql =
+            format!("SELECT hash, id, name, created_at, limits, standing FROM keys WHERE revoked_at IS NULL {ending}");
+        let key = |Row { hash, id, name, created_at, limits, standing }| {
             let standing = standing.map(|text| decode(&id, &text)).transpose()?.unwrap_or_default();
-            Ok((KeyRecord { limits: decode(&id, &limits)?, id, name, created_at }, standing))
+            Ok(SavedKey { hash, record: KeyRecord { limits: decode(&id, &limits)?, id, name, created_at }, standing })
         };
         self.query(&sql, values)?.into_iter().map(key).collect()
     }
@@ -49,15 +52,22 @@ impl Store {
         decode("keys", list.as_deref().unwrap_or("[]"))
     }
 
-    pub(crate) fn add_key(&self, hash: &str, key: &KeyRecord) -> Result<(), ApiError> {
+    /// False if a key with this hash or id is here already.
+    pub(crate) fn add_key(&self, hash: &str, key: &KeyRecord, standing: &Standing) -> Result<bool, ApiError> {
         let values = [
             hash.into(),
             key.id.as_str().into(),
             key.name.as_str().into(),
             number(key.created_at.0),
             encode(&key.limits)?,
+            encode(standing)?,
         ];
-        self.run("INSERT INTO keys (hash, id, name, created_at, limits) VALUES (?, ?, ?, ?, ?)", values)
+        Ok(self
+            .single::<String>(
+                "INSERT OR IGNORE INTO keys VALUES (?, ?, ?, ?, ?, ?, NULL) RETURNING id AS value",
+                values,
+            )?
+            .is_some())
     }
 
     pub(crate) fn change_key(&self, key: &KeyRecord) -> Result<(), ApiError> {

@@ -1,0 +1,302 @@
+openapi: 3.1.0
+info:
+  title: Tidegate admin API
+  version: 0.1.0
+  description: The meaning of each field is in admin-api.md, settings.md, keys.md and usage.md. In a PATCH, null restores a default.
+security: [{ admin: [] }]
+paths:
+  /admin/accounts:
+    get:
+      summary: List the accounts
+      security: &readers [{ admin: [] }, { readOnly: [] }]
+      responses:
+        "200": { description: The accounts, content: { application/json: { schema: { type: object, required: [accounts], properties: { accounts: { type: array, items: { $ref: "#/components/schemas/AccountView" } } } } } } }
+        default: &error { $ref: "#/components/responses/Error" }
+    post:
+      summary: Add an account
+      requestBody: { required: true, content: { application/json: { schema: { $ref: "#/components/schemas/AccountChange", required: [id, provider, auth] } } } }
+      responses:
+        "201": &account { description: The account, content: { application/json: { schema: { $ref: "#/components/schemas/AccountView" } } } }
+        default: *error
+  /admin/accounts/{id}:
+    parameters: &id [{ name: id, in: path, required: true, schema: { type: string } }]
+    patch:
+      summary: Change, enable or disable an account
+      requestBody: { required: true, content: { application/json: { schema: { $ref: "#/components/schemas/AccountChange" } } } }
+      responses: { "200": *account, default: *error }
+    delete:
+      summary: Remove an account
+      responses:
+        "200": { description: Removed, content: { application/json: { schema: { type: object, required: [id, removed] } } } }
+        default: *error
+  /admin/accounts/{id}/check:
+    parameters: *id
+    post:
+      summary: Try an account with a token count
+      requestBody: { required: true, content: { application/json: { schema: { type: object, required: [model], properties: { model: { type: string } } } } } }
+      responses:
+        "200":
+          description: The upstream's status, and the verdict on it
+          content: { application/json: { schema: { type: object, required: [status, result], properties: { status: { type: integer }, result: { type: object, required: [verdict] } } } } }
+        default: *error
+  /admin/accounts/init-oauth:
+    post:
+      summary: Begin a sign-in
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/AccountFields"
+              required: [id, provider, client_id]
+              properties: { client_id: { type: string }, client_secret: { type: string }, tenant: { type: string }, authorize_url: { type: string }, token_url: { type: string }, scope: { type: string }, redirect_uri: { type: string }, replace: { type: boolean } }
+      responses:
+        "200": { description: Where to approve, content: { application/json: { schema: { type: object, required: [account_id, authorization_url, instructions] } } } }
+        default: *error
+  /admin/accounts/complete-oauth:
+    post:
+      summary: Finish a sign-in
+      requestBody: { required: true, content: { application/json: { schema: { type: object, required: [account_id, code], properties: { account_id: { type: string }, code: { type: string } } } } } }
+      responses: { "201": *account, default: *error }
+  /admin/federation:
+    post:
+      summary: Get, make or rotate the gateway's signing key
+      requestBody: { required: true, content: { application/json: { schema: { type: object, properties: { issuer: { type: string }, rotate: { type: boolean } } } } } }
+      responses:
+        "200": { description: What to register, content: { application/json: { schema: { type: object, required: [issuer, subject, audience, jwk] } } } }
+        default: *error
+  /admin/pool:
+    get:
+      summary: The pool's state
+      security: *readers
+      responses:
+        "200": { description: The pool, content: { application/json: { schema: { $ref: "#/components/schemas/Pool" } } } }
+        default: *error
+  /admin/keys:
+    get:
+      summary: List the keys
+      security: *readers
+      responses:
+        "200": { description: The keys, content: { application/json: { schema: { type: object, required: [keys], properties: { keys: &keys { type: array, items: { $ref: "#/components/schemas/KeyView" } } } } } } }
+        default: *error
+    post:
+      summary: Make a key
+      requestBody: { required: true, content: { application/json: { schema: { $ref: "#/components/schemas/KeyFields", required: [name] } } } }
+      responses:
+        "201":
+          description: The key, shown only this once
+          content: { application/json: { schema: { $ref: "#/components/schemas/KeyFields", required: [id, key, created_at], properties: { id: { type: string }, key: { type: string }, created_at: { type: integer } }, unevaluatedProperties: false } } }
+        default: *error
+  /admin/keys/{id}:
+    parameters: *id
+    patch:
+      summary: Change a key's name or limits
+      requestBody: { required: true, content: { application/json: { schema: { $ref: "#/components/schemas/KeyFields" } } } }
+      responses:
+        "200": { description: The key, content: { application/json: { schema: { $ref: "#/components/schemas/KeyView" } } } }
+        default: *error
+    delete:
+      summary: Revoke a key
+      responses:
+        "200": { description: Revoked, content: { application/json: { schema: { type: object, required: [id, revoked] } } } }
+        default: *error
+  /admin/usage:
+    get:
+      summary: Usage and cost
+      security: *readers
+      parameters:
+        - { name: from, in: query, schema: { type: string, format: date } }
+        - { name: to, in: query, schema: { type: string, format: date } }
+        - { name: key, in: query, schema: { type: string } }
+        - { name: account, in: query, schema: { type: string } }
+        - { name: model, in: query, schema: { type: string } }
+        - { name: group_by, in: query, explode: false, schema: { type: array, items: { enum: [day, key, account, model, batch] } } }
+      responses:
+        "200":
+          description: The report
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [total, rows]
+                properties: { total: &row { $ref: "#/components/schemas/UsageRow" }, rows: { type: array, items: *row }, truncated: { type: boolean }, prices_dated: { type: string } }
+        default: *error
+  /admin/overview:
+    get:
+      summary: What the dashboard shows
+      security: *readers
+      responses:
+        "200":
+          description: The overview
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [time, mode, strategy, pool, in_flight, today, keys, minutes, hours, recent]
+                properties: { pool: { $ref: "#/components/schemas/Pool" }, today: *row, keys: *keys }
+        default: *error
+  /admin/config:
+    get:
+      summary: The settings
+      responses:
+        "200": &config { description: The settings, content: &settings { application/json: { schema: { $ref: "#/components/schemas/Config" } } } }
+        default: *error
+    patch:
+      summary: Change settings, all or none
+      requestBody: { required: true, content: *settings }
+      responses: { "200": *config, default: *error }
+  /admin/backup:
+    post:
+      summary: Seal the accounts, keys and settings under a key of 32 bytes in base64
+      requestBody: { required: true, content: { application/json: { schema: { type: object, required: [key], properties: { key: { type: string } } } } } }
+      responses:
+        "200": { description: The backup, content: { application/json: { schema: { type: object, required: [sealed, accounts, keys] } } } }
+        default: *error
+  /admin/restore:
+    post:
+      summary: Take a backup in
+      requestBody: { required: true, content: { application/json: { schema: { type: object, required: [key, sealed], properties: { key: { type: string }, sealed: { type: string }, replace: { type: boolean } } } } } }
+      responses:
+        "200": { description: How much was restored, content: { application/json: { schema: { type: object, required: [accounts, keys] } } } }
+        default: *error
+  /health:
+    get:
+      summary: The gateway's state. All but status and mode need a token
+      security: [{}, { admin: [] }, { readOnly: [] }]
+      responses:
+        "200":
+          description: Always
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [status, mode]
+                additionalProperties: false
+                properties:
+                  status: &health { enum: [healthy, degraded, unhealthy] }
+                  mode: { enum: [pool, passthrough] }
+                  version: { type: string }
+                  error: { type: string }
+                  uptime_seconds: { type: integer }
+                  wasm_memory_bytes: { type: integer }
+                  requests_served: { type: integer }
+                  errors_total: { type: integer }
+                  pool: { $ref: "#/components/schemas/Pool" }
+                  vault: { type: object, properties: { master_key_fingerprint: { type: string }, has_previous_key: { type: boolean }, awaiting_kv: { type: integer } } }
+  /metrics:
+    get:
+      summary: Prometheus metrics
+      security: *readers
+      responses: { "200": { description: The metrics, content: { text/plain: { schema: { type: string } } } }, default: *error }
+components:
+  securitySchemes:
+    admin: { type: http, scheme: bearer }
+    readOnly: { type: http, scheme: bearer }
+  responses:
+    Error:
+      description: An error, in Anthropic's envelope
+      content: { application/json: { schema: { type: object, properties: { type: { const: error }, error: { type: object, properties: { type: { type: string }, message: { type: string } } } } } } }
+  schemas:
+    AccountFields:
+      type: object
+      properties:
+        id: { type: string }
+        provider: { enum: [anthropic, bedrock, vertex, foundry] }
+        priority: &maybeCount { type: [integer, "null"] }
+        weight: *maybeCount
+        rpm: *maybeCount
+        base_url: &maybeText { type: [string, "null"] }
+        workspace_id: *maybeText
+        project: *maybeText
+        location: *maybeText
+        resource: *maybeText
+        region: *maybeText
+        route: { enum: [messages, mantle, invoke, null] }
+        inference_profile: *maybeText
+        quota_group: *maybeText
+        lacks: &maybeNames { type: [array, "null"], items: { type: string } }
+        drop_betas: *maybeNames
+        models: { type: [array, object, "null"], items: { type: string }, additionalProperties: { type: string } }
+    AccountChange:
+      $ref: "#/components/schemas/AccountFields"
+      properties:
+        enabled: { type: boolean }
+        auth: { type: object, required: [type], properties: { type: { enum: [api_key, federation, sigv4, oauth, service_account, client_credentials] } } }
+    AccountView:
+      $ref: "#/components/schemas/AccountFields"
+      required: [id, provider, status]
+      unevaluatedProperties: false
+      properties:
+        status: { enum: [available, cooling_down, disabled] }
+        cooldown_remaining_secs: { type: integer }
+        last_error: { type: string }
+        throttled_models: { type: object, additionalProperties: { type: integer } }
+        skipped_models: { type: object, additionalProperties: { type: integer } }
+    Pool:
+      type: object
+      additionalProperties: false
+      properties:
+        status: *health
+        accounts_total: { type: integer }
+        accounts_available: { type: integer }
+        accounts_cooling: { type: integer }
+        accounts_disabled: { type: integer }
+        accounts: { type: array, items: { $ref: "#/components/schemas/AccountView" } }
+    KeyFields:
+      type: object
+      properties:
+        name: { type: string }
+        rpm: *maybeCount
+        max_concurrent: *maybeCount
+        models: *maybeNames
+        expires_at: { type: [integer, string, "null"] }
+        budget_usd: &maybeDollars { type: [number, "null"] }
+        budget_period: { enum: [day, month, null] }
+    KeyView:
+      $ref: "#/components/schemas/KeyFields"
+      required: [id, name, created_at, spent_usd]
+      unevaluatedProperties: false
+      properties: { id: { type: string }, created_at: { type: integer }, spent_usd: { type: number }, reserved_usd: { type: number }, remaining_usd: { type: number }, resets_at: { type: integer } }
+    UsageRow:
+      type: object
+      required: [requests, input_tokens, output_tokens, cost_usd]
+      additionalProperties: false
+      properties:
+        day: { type: string }
+        key_id: { type: string }
+        key_name: { type: string }
+        account_id: { type: string }
+        model: { type: string }
+        batch: { type: boolean }
+        requests: { type: integer }
+        partial_requests: { type: integer }
+        unpriced_requests: { type: integer }
+        input_tokens: { type: integer }
+        output_tokens: { type: integer }
+        cache_read_input_tokens: { type: integer }
+        cache_creation_input_tokens: { type: integer }
+        cache_write_5m_tokens: { type: integer }
+        cache_write_1h_tokens: { type: integer }
+        web_search_requests: { type: integer }
+        cost_nano_usd: { type: integer }
+        cost_usd: *maybeDollars
+    Config:
+      type: object
+      additionalProperties: false
+      properties:
+        mode: { enum: [pool, passthrough, null] }
+        strategy: { enum: [round_robin, first_available, headroom, null] }
+        affinity: { type: [boolean, "null"] }
+        cooldown_secs: *maybeCount
+        refresh_interval_secs: *maybeCount
+        refresh_threshold_secs: *maybeCount
+        timeout_secs: *maybeCount
+        usage_retention_days: *maybeCount
+        system_prefix: *maybeText
+        system_prefix_exempt_models: *maybeNames
+        betas: *maybeNames
+        headers: { type: [object, "null"], additionalProperties: { type: string } }
+        upstream_url: *maybeText
+        prices:
+          type: [object, "null"]
+          additionalProperties: { type: object, required: [input, output], properties: { input: { type: number }, output: { type: number }, cache_read: { type: number }, cache_write_5m: { type: number }, cache_write_1h: { type: number } } }

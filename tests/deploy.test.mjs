@@ -1,0 +1,84 @@
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import { readFileSync, readdirSync, statSync, writeFileSync } from "node:fs";
+import { createServer } from "node:http";
+import { join } from "node:path";
+import { test } from "node:test";
+import { freePort } from "../scripts/lib/ports.mjs";
+import { CLI, ROOT } from "../scripts/lib/shell.mjs";
+import { scratch } from "./support/environment.mjs";
+import { execute, gatewayWith, until } from "./support/gateway.mjs";
+
+/** A Cloudflare account behind the stand-in: each deploy restarts the built Worker with the secrets that it has. */
+async function cloudflare(t) {
+  const gateway = await gatewayWith(t);
+  await gateway.kill();
+  Object.assign(gateway, { data: scratch(), port: await freePort(0) });
+  const env = { ACCOUNT_FILE: join(scratch(), "account.json"), TIDEGATE_WRANGLER: join(import.meta.dirname, "support", "wrangler.mjs"), TIDEGATE_CONFIG_DIR: scratch() };
+  const account = () => JSON.parse(readFileSync(env.ACCOUNT_FILE, "utf8"));
+  const hook = createServer(async (_, response) => {
+    await gateway.kill();
+    gateway.secrets = account().secrets;
+    await gateway.start();
+    response.end();
+  });
+  await once(hook.listen(0, "127.0.0.1"), "listening");
+  t.after(() => hook.close());
+  writeFileSync(env.ACCOUNT_FILE, JSON.stringify({ url: `http://127.0.0.1:${gateway.port}`, deployHook: `http://127.0.0.1:${hook.address().port}` }));
+  return {
+    gateway, env, account,
+    change: (fields) => writeFileSync(env.ACCOUNT_FILE, JSON.stringify({ ...account(), ...fields })),
+    deploy: (flags = [], more) => execute("npm", ["run", "deploy", "--", ...flags], { cwd: ROOT, env: { ...env, ...more } }),
+    cli: (...args) => execute(CLI, args, { env }),
+  };
+}
+
+test("the first deploy makes the secrets and signs the CLI in; later ones never replace the master key", async (t) => {
+  const { gateway, env, account, change, deploy, cli } = await cloudflare(t);
+  const first = await deploy();
+  assert.equal(first.code, 0, first.stderr);
+  const { secrets } = account();
+  assert.deepEqual(Object.keys(secrets), ["TIDEGATE_ADMIN_TOKEN", "TIDEGATE_MASTER_KEY"]);
+  for (const secret of Object.values(secrets)) assert.ok(!(first.stdout + first.stderr).includes(secret));
+  const folder = join(env.TIDEGATE_CONFIG_DIR, "deployments");
+  assert.deepEqual([readdirSync(folder), statSync(join(folder, "tidegate.json")).mode & 0o777], [["tidegate.json"], 0o600]);
+  await gateway.addAccount("main", "healthy");
+  assert.equal((await cli("test-call")).code, 0);
+
+  for (const machine of [{}, { TIDEGATE_CONFIG_DIR: scratch() }]) {
+    assert.equal((await deploy([], machine)).code, 0);
+    assert.deepEqual([account().uploaded, account().secrets], [[], secrets]);
+  }
+  change({ failing: "secret list" });
+  assert.match((await deploy([], { TIDEGATE_CONFIG_DIR: scratch() })).stderr, /nothing was deployed/);
+  change({ failing: "whoami" });
+  assert.match((await deploy()).stderr, /CLOUDFLARE_API_TOKEN/);
+  change({ failing: undefined, secrets: undefined });
+  await deploy();
+  assert.deepEqual(account().secrets, secrets);
+  assert.equal((await cli("test-call")).code, 0);
+});
+
+test("deploy rotates both secrets, also after a try that failed, and only from a machine that has them", async (t) => {
+  const { gateway, account, change, deploy, cli } = await cloudflare(t);
+  await deploy();
+  await gateway.addAccount("main", "healthy");
+  const before = account().secrets;
+  const flags = ["--rotate-master-key", "--rotate-admin-token"];
+  assert.match((await deploy(flags, { TIDEGATE_CONFIG_DIR: scratch() })).stderr, /nothing was changed/);
+  change({ failing: "deploy" });
+  assert.equal((await deploy(flags)).code, 1);
+  change({ failing: undefined });
+  assert.equal((await deploy(flags)).code, 0);
+  const after = account().secrets;
+  assert.equal(after.TIDEGATE_PREVIOUS_MASTER_KEY, before.TIDEGATE_MASTER_KEY);
+  for (const name of Object.keys(before)) assert.notEqual(after[name], before[name]);
+  await until(async () => /under the new master key[^]*ok +account main/.test((await cli("doctor")).stdout), "the rotation to finish");
+});
+
+test("the real wrangler accepts the configuration and the bundle, in a dry run", async () => {
+  const env = { WRANGLER_SEND_METRICS: "false", WRANGLER_HIDE_BANNER: "true", XDG_CONFIG_HOME: scratch() };
+  const { code, stdout, stderr } = await execute("npm", ["run", "deploy", "--", "--dry-run"], { cwd: ROOT, env });
+  assert.equal(code, 0, stderr);
+  assert.match(stdout, /env.POOL[^]*env.VAULT[^]*TIDEGATE_LOCATION_HINT[^]*--dry-run: exiting/);
+});

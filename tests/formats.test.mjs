@@ -1,0 +1,69 @@
+// What earlier releases stored must open whole. A fixture is never edited: a new format adds a folder.
+import assert from "node:assert/strict";
+import { cpSync, readFileSync, readdirSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { DatabaseSync } from "node:sqlite";
+import { test } from "node:test";
+import { scratch } from "./support/environment.mjs";
+import { gatewayWith } from "./support/gateway.mjs";
+
+const TIDEGATE_MASTER_KEY = Buffer.alloc(32, "fixture").toString("base64");
+const FIXTURES = join(import.meta.dirname, "fixtures");
+
+/** Puts the fixture's tables in place of those of a gateway that has run once. */
+async function gatewayFrom(t, format, parts) {
+  const gateway = await gatewayWith(t, { placeholder: "healthy" });
+  await gateway.kill();
+  for (const part of ["pool", "kv"]) {
+    const folder = join(gateway.data, part, `tidegate-${part}`);
+    const name = readdirSync(folder).find((file) => /^[0-9a-f]{64}\.sqlite$/.test(file));
+    for (const file of readdirSync(folder)) rmSync(join(folder, file));
+    if (!parts.includes(part)) continue;
+    const database = new DatabaseSync(join(folder, name));
+    database.exec(readFileSync(join(FIXTURES, format, `${part}.sql`), "utf8"));
+    database.close();
+  }
+  await gateway.start({ TIDEGATE_MASTER_KEY });
+  gateway.key = readFileSync(join(FIXTURES, format, "gateway-key.txt"), "utf8").trim();
+  return gateway;
+}
+
+async function assertAccounts(gateway) {
+  const { accounts } = (await gateway.admin("GET", "/admin/accounts")).body;
+  assert.deepEqual(accounts.map(({ id }) => id), ["gcp", "main", "revoked"]);
+  assert.deepEqual([accounts[0].models, accounts[1].weight, accounts[1].quota_group], [{ "claude-haiku-4-5": "claude-haiku-4-5@20251001" }, 3, "org"]);
+  return accounts;
+}
+
+for (const format of ["format-1", "format-2"]) {
+  test(`the Pool's tables of ${format} open whole, serve, and open again`, async (t) => {
+    const gateway = await gatewayFrom(t, format, ["pool", "kv"]);
+    assert.match((await assertAccounts(gateway))[2].last_error, /authentication failed/);
+    assert.equal((await gateway.admin("GET", "/admin/config")).body.system_prefix, "House rules");
+    assert.ok((await gateway.admin("GET", "/health")).body.requests_served >= 1);
+    await gateway.addAccount("new", "healthy");
+    await gateway.servedBy(undefined, { headers: { "x-tidegate-session": "s" } });
+    await gateway.sdk().files.upload({ file: new File(["a"], "a.txt") });
+    await gateway.usage();
+    await gateway.kill();
+    await gateway.start({ TIDEGATE_MASTER_KEY });
+    assert.deepEqual((await gateway.usage("account=new")).rows.map((row) => [row.key_name, row.requests]), [["fixture", 1]]);
+    if (format === "format-1") return;
+    assert.equal((await gateway.admin("GET", "/admin/keys")).body.keys[0].budget_usd, 5);
+    assert.equal((await gateway.sdk().files.list()).data.at(-1).filename, "fixture.txt");
+  });
+
+  test(`KV of ${format} rebuilds the accounts, and its profile signs the CLI in`, async (t) => {
+    const gateway = await gatewayFrom(t, format, ["kv"]);
+    await assertAccounts(gateway);
+    const env = { TIDEGATE_URL: "", TIDEGATE_ADMIN_TOKEN: "", TIDEGATE_CONFIG_DIR: scratch() };
+    cpSync(join(FIXTURES, format, "profile.json"), join(env.TIDEGATE_CONFIG_DIR, "profiles", "default.json"));
+    assert.match((await gateway.cli(["whoami", "--offline"], { env })).stdout, /https:\/\/gateway.example .*from the file/);
+  });
+}
+
+test("a backup file of the first format restores", async (t) => {
+  const gateway = await gatewayWith(t);
+  assert.equal((await gateway.cli(["restore", join(FIXTURES, "format-2", "backup.json")], { input: "a fixture's passphrase" })).stderr, "");
+  await assertAccounts(gateway);
+});
