@@ -177,7 +177,8 @@ for (const declared of [true, false]) {
     });
     const sha256 = parts.slice(1, -1).reduce((hash, part) => hash.update(part), createHash("sha256")).digest("hex");
     assert.equal(gateway.upstream.workspaceOf(gateway.upstreamKeys.a).find(file.id).sha256, sha256);
-    assert.ok(growth < 30, `workerd grew by ${growth} MiB`);
+    // Holding it would take 86 MiB. What is left is garbage, which workerd collects late.
+    assert.ok(growth < 64, `workerd grew by ${growth} MiB`);
   });
 }
 
