@@ -52,20 +52,20 @@ impl Needs {
             "container" => {
                 self.features.insert(Feature::Containers);
                 self.name(value)?;
-                return self.name_members(value, "id");
+                json::all(value, "id").try_for_each(|id| self.name(id))?;
             }
             "thread" => {
                 self.features.insert(Feature::Threads);
-                return self.name_members(value, "previous_message_id");
+                json::all(value, "previous_message_id").try_for_each(|id| self.name(id))?;
             }
             "fallbacks" => {
                 self.features.insert(Feature::Fallbacks);
                 self.other_models.extend(json::text(value).map(|_| "(default fallbacks)".into()));
-                json::items(value, |fallback| self.note_model(fallback));
+                json::items(value).for_each(|fallback| self.note_model(fallback));
             }
             "mcp_servers" => self.features.extend([Feature::Mcp]),
             "output_config" => self.features.extend(json::get(value, "format").map(|_| Feature::StructuredOutputs)),
-            "tools" => json::items(value, |tool| self.note_tool(tool)),
+            "tools" => json::items(value).for_each(|tool| self.note_tool(tool)),
             "messages" | "system" if may_name_source => return self.search(value, 0),
             _ => {}
         }
@@ -86,18 +86,8 @@ impl Needs {
         if depth > DEEPEST {
             return Err(BodyError::TooMany(DEEPEST, "levels of nested content"));
         }
-        let mut searched = Ok(());
-        json::items(value, |item| {
-            if searched.is_ok() {
-                searched = self.search(item, depth + 1);
-            }
-        });
-        json::members(value, |member| {
-            if searched.is_ok() {
-                searched = self.search_member(&member.name(), member.value, depth);
-            }
-        });
-        searched
+        json::items(value).try_for_each(|item| self.search(item, depth + 1))?;
+        json::members(value).try_for_each(|member| self.search_member(&member.name(), member.value, depth))
     }
 
     fn search_member(&mut self, name: &str, value: &str, depth: usize) -> Result<(), BodyError> {
@@ -127,16 +117,6 @@ impl Needs {
         self.check_count()
     }
 
-    fn name_members(&mut self, object: &str, wanted: &str) -> Result<(), BodyError> {
-        let mut named = Ok(());
-        json::members(object, |member| {
-            if member.name() == wanted && named.is_ok() {
-                named = self.name(member.value);
-            }
-        });
-        named
-    }
-
     fn note_tool(&mut self, tool: &str) {
         let feature = server_tool(tool);
         self.features.extend(feature);
@@ -146,11 +126,11 @@ impl Needs {
     }
 
     fn note_model(&mut self, object: &str) {
-        json::members(object, |member| {
-            if member.name() == "model" && self.other_models.len() <= MOST_MODELS {
-                self.other_models.extend(json::text(member.value).map(|model| model.chars().take(256).collect()));
+        for model in json::all(object, "model").filter_map(json::text) {
+            if self.other_models.len() <= MOST_MODELS {
+                self.other_models.insert(model.chars().take(256).collect());
             }
-        });
+        }
     }
 
     fn check_count(&self) -> Result<(), BodyError> {

@@ -6,6 +6,7 @@
 use alloc::borrow::Cow;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
+use core::iter;
 use serde::de::IgnoredAny;
 
 pub(crate) const DEEPEST: usize = 1024;
@@ -30,13 +31,13 @@ impl<'a> Member<'a> {
     }
 }
 
-struct Cursor<'a> {
+pub(crate) struct Cursor<'a> {
     text: &'a str,
     at: usize,
 }
 
 impl<'a> Cursor<'a> {
-    fn new(text: &'a str) -> Self {
+    pub(crate) fn new(text: &'a str) -> Self {
         Self { text, at: 0 }
     }
 
@@ -114,62 +115,44 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    /// Calls `entry` at each entry of the object or list that comes next.
-    fn entries(
-        &mut self,
-        [opener, closer]: [u8; 2],
-        mut entry: impl FnMut(&mut Self) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        self.require(opener)?;
-        let mut more = self.peek() != Some(closer);
-        while more {
-            entry(self)?;
-            more = self.takes(b',');
+    /// Steps to the next entry of the object or list that the text is. False at its end.
+    fn next_entry(&mut self, [opener, closer]: [u8; 2]) -> Result<bool, Error> {
+        if self.at == 0 {
+            return self.require(opener).map(|()| !self.takes(closer));
         }
-        self.require(closer)
+        if self.takes(b',') { Ok(true) } else { self.require(closer).map(|()| false) }
+    }
+
+    /// Reads the text as a whole object, in order and with repeated members. `each_key` sees the keys within the
+    /// member's value.
+    pub(crate) fn next_member(&mut self, each_key: impl FnMut(&str)) -> Result<Option<Member<'a>>, Error> {
+        if self.next_entry(*b"{}")? {
+            return Ok(Some(Member { key: self.key()?, value: self.value(each_key)? }));
+        }
+        self.peek().map_or(Ok(None), |_| Err(Error::Malformed(self.at)))
     }
 }
 
-/// Visits the members of a whole document in order, repeated ones too. Before each, `each_key` sees the keys
-/// within its value.
-pub(crate) fn document<'a>(
-    object: &'a str,
-    mut each_key: impl FnMut(&str),
-    mut visit: impl FnMut(Member<'a>),
-) -> Result<(), Error> {
-    let mut cursor = Cursor::new(object);
-    cursor.entries(*b"{}", |cursor| {
-        visit(Member { key: cursor.key()?, value: cursor.value(&mut each_key)? });
-        Ok(())
-    })?;
-    cursor.peek().map_or(Ok(()), |_| Err(Error::Malformed(cursor.at)))
-}
-
-/// Any value but an object has no members.
-pub(crate) fn members<'a>(value: &'a str, visit: impl FnMut(Member<'a>)) {
-    let _shape_is_the_upstreams_to_refuse = document(value, |_| {}, visit);
+/// Any value but an object has no members: its shape is the upstream's to refuse.
+pub(crate) fn members(value: &str) -> impl Iterator<Item = Member<'_>> {
+    let mut cursor = Cursor::new(value);
+    iter::from_fn(move || cursor.next_member(|_| {}).ok()?).fuse()
 }
 
 /// Any value but a list has no items.
-pub(crate) fn items<'a>(value: &'a str, mut visit: impl FnMut(&'a str)) {
-    let _shape_is_the_upstreams_to_refuse =
-        Cursor::new(value).entries(*b"[]", |cursor| cursor.value(|_| {}).map(&mut visit));
+pub(crate) fn items(value: &str) -> impl Iterator<Item = &str> {
+    let mut cursor = Cursor::new(value);
+    iter::from_fn(move || cursor.next_entry(*b"[]").ok()?.then(|| cursor.value(|_| {}).ok())?).fuse()
 }
 
-/// Reads no further than the item.
-pub(crate) fn first_item(list: &str) -> Option<&str> {
-    Cursor::new(list.strip_prefix('[')?).value(|_| {}).ok()
+/// The values of every member of this name.
+pub(crate) fn all<'a>(object: &'a str, name: &str) -> impl Iterator<Item = &'a str> {
+    members(object).filter(move |member| member.name() == name).map(|member| member.value)
 }
 
 /// The last member of this name, unless it is null.
 pub(crate) fn get<'a>(object: &'a str, name: &str) -> Option<&'a str> {
-    let mut found = None;
-    members(object, |member| {
-        if member.name() == name {
-            found = Some(member.value);
-        }
-    });
-    found.filter(|value| *value != "null")
+    all(object, name).last().filter(|value| *value != "null")
 }
 
 pub(crate) fn get_text<'a>(object: &'a str, name: &str) -> Option<Cow<'a, str>> {

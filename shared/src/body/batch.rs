@@ -5,10 +5,10 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::{Body, BodyError, MAX_BYTES, each_member, once, utf8};
+use super::{Body, BodyError, MAX_BYTES, once, utf8};
 use crate::error::ApiError;
 use crate::features::{MOST_MODELS, Needs};
-use crate::json;
+use crate::json::{self, Cursor};
 use crate::splice::{self, Parts, Splice};
 use crate::usage::Charge;
 
@@ -26,7 +26,7 @@ pub struct Batch<'a> {
 impl<'a> Batch<'a> {
     pub fn scan(bytes: &'a [u8]) -> Result<Self, BodyError> {
         let text = utf8(bytes)?;
-        let requests = only_member(text, "requests")?.filter(|list| json::first_item(list).is_some());
+        let requests = only_member(text, "requests")?.filter(|list| json::items(list).next().is_some());
         let requests = requests.ok_or(BodyError::Missing("requests", "a list that is not empty"))?;
         let (mut models, mut needs, mut estimate) = (BTreeSet::new(), Needs::default(), Vec::new());
         each_body(requests, |body| {
@@ -61,17 +61,10 @@ impl<'a> Batch<'a> {
 }
 
 fn each_body<'a>(requests: &'a str, mut visit: impl FnMut(Body<'a>) -> Result<(), BodyError>) -> Result<(), BodyError> {
-    let (mut index, mut visited) = (0, Ok(()));
-    json::items(requests, |request| {
-        if visited.is_ok() {
-            visited = match index {
-                MOST_REQUESTS.. => Err(BodyError::TooMany(MOST_REQUESTS, "requests")),
-                _ => params(request).and_then(&mut visit).map_err(|error| BodyError::InBatch(index, error.into())),
-            };
-            index += 1;
-        }
-    });
-    visited
+    json::items(requests).enumerate().try_for_each(|(index, request)| match index {
+        MOST_REQUESTS.. => Err(BodyError::TooMany(MOST_REQUESTS, "requests")),
+        _ => params(request).and_then(&mut visit).map_err(|error| BodyError::InBatch(index, error.into())),
+    })
 }
 
 fn params(request: &str) -> Result<Body<'_>, BodyError> {
@@ -79,7 +72,11 @@ fn params(request: &str) -> Result<Body<'_>, BodyError> {
 }
 
 fn only_member<'a>(object: &'a str, wanted: &str) -> Result<Option<&'a str>, BodyError> {
-    let mut found = None;
-    each_member(object, |_| {}, |name, member| if name == wanted { once(&mut found, member) } else { Ok(()) })?;
+    let (mut cursor, mut found) = (Cursor::new(object), None);
+    while let Some(member) = cursor.next_member(|_| {}).map_err(|error| BodyError::in_json(object, error))? {
+        if member.name() == wanted {
+            once(&mut found, member)?;
+        }
+    }
     Ok(found.map(|member| member.value))
 }

@@ -95,17 +95,15 @@ impl<'a> Body<'a> {
             opening.pop();
             return Some(Splice { span: span.start..span.start + 1, text: opening });
         }
-        let mut present = false;
-        json::items(system, |block| {
-            present |= json::get_text(block, "text").is_some_and(|text| opens_with(&text, prefix))
-        });
+        let present =
+            json::items(system).filter_map(|block| json::get_text(block, "text")).any(|text| opens_with(&text, prefix));
         // Any other shape than a list is the upstream's to refuse.
         if present || !system.starts_with('[') {
             return None;
         }
         let block = format!("{{\"type\":\"text\",\"text\":{}}}", quote(prefix));
         let is_attribution = |block| json::get_text(block, "text").is_some_and(|text| text.starts_with(ATTRIBUTION));
-        Some(match json::first_item(system) {
+        Some(match json::items(system).next() {
             None => Splice::insert(span.start + 1, block),
             Some(first) if keep_first_block || is_attribution(first) => {
                 Splice::insert(self.span(first).end, format!(",{block}"))

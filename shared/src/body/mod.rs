@@ -5,7 +5,7 @@ mod edit;
 mod opening;
 
 use alloc::string::{String, ToString};
-use core::cell::Cell;
+use core::mem;
 use memchr::memmem;
 
 pub use self::batch::Batch;
@@ -13,7 +13,7 @@ pub use self::edit::{Edits, Reshape};
 use crate::error::ApiError;
 use crate::features::{self, Feature, Needs};
 use crate::fields::is_model;
-use crate::json::{self, Member};
+use crate::json::{self, Cursor, Member};
 use crate::usage::{Charge, Rate, Tokens};
 
 pub const MAX_BYTES: usize = 32 << 20;
@@ -38,6 +38,19 @@ pub enum BodyError {
     TooMany(usize, &'static str),
     #[error("requests.{0}: {1}")]
     InBatch(usize, alloc::boxed::Box<BodyError>),
+}
+
+impl BodyError {
+    fn in_json(text: &str, error: json::Error) -> Self {
+        match error {
+            json::Error::TooDeep => Self::TooMany(json::DEEPEST, "levels of nesting"),
+            json::Error::Malformed(_) if text.trim_start().starts_with(['[', '"']) => Self::NotAnObject,
+            json::Error::Malformed(at) => {
+                let lines = text.as_bytes().get(..at).unwrap_or_default().rsplit(|byte| *byte == b'\n');
+                Self::Malformed { column: lines.clone().next().map_or(0, <[u8]>::len) + 1, line: lines.count() }
+            }
+        }
+    }
 }
 
 impl From<BodyError> for ApiError {
@@ -73,6 +86,23 @@ struct Known<'a> {
     betas: Option<Member<'a>>,
 }
 
+impl<'a> Known<'a> {
+    fn slot(&mut self, name: &str) -> Option<&mut Option<Member<'a>>> {
+        Some(match name {
+            "model" => &mut self.model,
+            "system" => &mut self.system,
+            "messages" => &mut self.messages,
+            "max_tokens" => &mut self.max_tokens,
+            "speed" => &mut self.speed,
+            "stream" => &mut self.stream,
+            "thinking" => &mut self.thinking,
+            "anthropic_version" => &mut self.version,
+            "anthropic_beta" => &mut self.betas,
+            _ => return None,
+        })
+    }
+}
+
 impl<'a> Body<'a> {
     pub fn scan(bytes: &'a [u8]) -> Result<Self, BodyError> {
         Self::scan_text(utf8(bytes)?)
@@ -80,28 +110,18 @@ impl<'a> Body<'a> {
 
     fn scan_text(text: &'a str) -> Result<Self, BodyError> {
         let (mut known, mut needs) = (Known::default(), Needs::default());
-        let (may_name, mut marks_state) = (Cell::new(false), false);
-        let each_key = |key: &str| {
-            may_name.set(may_name.get() || features::may_name_source(key));
-            marks_state |= matches!(key, "\"cache_control\"" | "\"signature\"");
-        };
-        let mut caches = false;
-        each_member(text, each_key, |name, member| {
-            needs.note(name, member.value, may_name.take())?;
-            caches |= name == "cache_control";
-            match name {
-                "model" => once(&mut known.model, member),
-                "system" => once(&mut known.system, member),
-                "messages" => once(&mut known.messages, member),
-                "max_tokens" => once(&mut known.max_tokens, member),
-                "speed" => once(&mut known.speed, member),
-                "stream" => once(&mut known.stream, member),
-                "thinking" => once(&mut known.thinking, member),
-                "anthropic_version" => once(&mut known.version, member),
-                "anthropic_beta" => once(&mut known.betas, member),
-                _ => Ok(()),
-            }
-        })?;
+        let (mut cursor, mut may_name_source, mut marks_state) = (Cursor::new(text), false, false);
+        loop {
+            let next = cursor.next_member(|key| {
+                may_name_source |= features::may_name_source(key);
+                marks_state |= matches!(key, "\"cache_control\"" | "\"signature\"");
+            });
+            let Some(member) = next.map_err(|error| BodyError::in_json(text, error))? else { break };
+            let name = member.name();
+            needs.note(&name, member.value, mem::take(&mut may_name_source))?;
+            marks_state |= name == "cache_control";
+            known.slot(&name).map_or(Ok(()), |slot| once(slot, member))?;
+        }
         let sizes = [(20_000_000, Feature::BodyOver20Mb), (30_000_000, Feature::BodyOver30Mb)];
         needs.features.extend(sizes.into_iter().filter(|(size, _)| text.len() > *size).map(|(_, feature)| feature));
         let no_model = || BodyError::Missing("model", "a string of 1 to 256 bytes");
@@ -112,7 +132,7 @@ impl<'a> Body<'a> {
             fast: known.speed.and_then(|speed| json::text(speed.value)).as_deref() == Some("fast"),
             stream: known.stream.is_some_and(|stream| stream.value == "true"),
             needs,
-            marks_state: marks_state || caches,
+            marks_state,
             model_member,
             known,
         })
@@ -148,29 +168,6 @@ impl<'a> Body<'a> {
 
 fn utf8(bytes: &[u8]) -> Result<&str, BodyError> {
     simdutf8::compat::from_utf8(bytes).map_err(|error| BodyError::NotUtf8(error.valid_up_to()))
-}
-
-/// Gives the first error, of the JSON or else of `visit`.
-fn each_member<'a>(
-    object: &'a str,
-    each_key: impl FnMut(&str),
-    mut visit: impl FnMut(&str, Member<'a>) -> Result<(), BodyError>,
-) -> Result<(), BodyError> {
-    let mut visited = Ok(());
-    let read = json::document(object, each_key, |member| {
-        if visited.is_ok() {
-            visited = visit(&member.name(), member);
-        }
-    });
-    read.map_err(|error| match error {
-        json::Error::TooDeep => BodyError::TooMany(json::DEEPEST, "levels of nesting"),
-        json::Error::Malformed(_) if object.trim_start().starts_with(['[', '"']) => BodyError::NotAnObject,
-        json::Error::Malformed(at) => {
-            let lines = object.as_bytes().get(..at).unwrap_or_default().rsplit(|byte| *byte == b'\n');
-            BodyError::Malformed { column: lines.clone().next().map_or(0, <[u8]>::len) + 1, line: lines.count() }
-        }
-    })?;
-    visited
 }
 
 fn once<'a>(slot: &mut Option<Member<'a>>, member: Member<'a>) -> Result<(), BodyError> {

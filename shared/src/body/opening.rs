@@ -25,7 +25,7 @@ impl Body<'_> {
 
     /// The same wherever `cache_control` markers are, and whether text is a string or a block.
     pub(crate) fn hash_opening(&self, hash: &mut Sha256) {
-        let first = self.known.messages.and_then(|messages| json::get(json::first_item(messages.value)?, "content"));
+        let first = self.known.messages.and_then(|messages| json::get(json::items(messages.value).next()?, "content"));
         for content in [self.known.system.map(|system| system.value), first] {
             Fingerprint { hash, values_left: MOST_VALUES }.content(content.unwrap_or_default(), true);
             hash.update([0]);
@@ -38,13 +38,13 @@ impl Fingerprint<'_> {
         if content.starts_with('"') {
             self.value(content);
         }
-        json::items(content, |block| {
-            json::members(block, |member| match &*member.name() {
+        for member in json::items(content).flat_map(json::members) {
+            match &*member.name() {
                 "cache_control" | "type" => {}
                 "content" if may_nest => self.content(member.value, false),
                 _ => self.value(member.value),
-            });
-        });
+            }
+        }
     }
 
     fn value(&mut self, value: &str) {

@@ -22,8 +22,8 @@ fn search(value: &str, depth: u8, made: &mut Vec<Resource>) {
     let named = |kind, id: Option<alloc::borrow::Cow<'_, str>>| {
         id.filter(|id| is_id(id)).map(|id| Resource { id: id.into(), kind, known: Known::Named })
     };
-    json::items(value, |item| search(item, depth, made));
-    json::members(value, |member| match &*member.name() {
+    json::items(value).for_each(|item| search(item, depth, made));
+    json::members(value).for_each(|member| match &*member.name() {
         "result" | "message" | "delta" | "content_block" | "content" => search(member.value, depth, made),
         "container" => made.extend(named(Kind::Container, json::get_text(member.value, "id"))),
         "file_id" if json::get_text(value, "type").is_some_and(|kind| kind.ends_with("code_execution_output")) => {

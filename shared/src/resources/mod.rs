@@ -147,15 +147,11 @@ pub fn point_at_gateway(operation: &Operation, reply: &mut Reply, origin: &str) 
         return;
     }
     let Ok(text) = str::from_utf8(&reply.body) else { return };
-    let mut splices = Vec::new();
-    let mut point = |batch| {
-        if let Some((url, id)) = json::get(batch, "results_url").zip(json::get_text(batch, "id")) {
-            let results = Operation::Item { kind: Kind::Batch, id: id.into(), action: Action::Download };
-            let own = json::quote(&format!("{origin}{}", results.path()));
-            splices.push(Splice { span: splice::span(text, url), text: own });
-        }
+    let point = |batch| {
+        let (url, id) = json::get(batch, "results_url").zip(json::get_text(batch, "id"))?;
+        let results = Operation::Item { kind: Kind::Batch, id: id.into(), action: Action::Download };
+        Some(Splice { span: splice::span(text, url), text: json::quote(&format!("{origin}{}", results.path())) })
     };
-    point(text);
-    json::items(json::get(text, "data").unwrap_or_default(), point);
+    let splices = json::items(json::get(text, "data").unwrap_or_default()).chain([text]).filter_map(point).collect();
     reply.body = Parts::spliced(text, splices).concat();
 }
