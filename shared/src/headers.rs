@@ -60,6 +60,10 @@ pub(crate) fn for_upstream(
     headers
 }
 
+pub fn request_id(upstream: &Headers) -> Option<&String> {
+    upstream.get("request-id").or_else(|| upstream.get("x-amzn-requestid"))
+}
+
 /// Length and encoding are left out because the runtime has decoded the body.
 pub fn for_client(upstream: &Headers, account_id: &str) -> Headers {
     let passes = |name: &str| match name {
@@ -71,9 +75,7 @@ pub fn for_client(upstream: &Headers, account_id: &str) -> Headers {
     };
     let mut headers = upstream.clone();
     headers.retain(|name, _| passes(name));
-    if let Some(id) = upstream.get("x-amzn-requestid") {
-        headers.entry("request-id".into()).or_insert_with(|| id.clone());
-    }
+    headers.extend(request_id(upstream).map(|id| ("request-id".into(), id.clone())));
     headers.insert(ACCOUNT.into(), account_id.into());
     headers
 }

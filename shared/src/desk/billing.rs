@@ -20,6 +20,12 @@ struct Payer<'a> {
     has_budget: bool,
 }
 
+/// What a key owes for a request, and what it has paid ahead.
+struct Settlement {
+    owed: NanoUsd,
+    paid: Option<Advance>,
+}
+
 impl Desk {
     pub(super) fn close(&mut self, closing: Closing, archive: &impl Archive, now: Millis) -> Result<(), ApiError> {
         let Closing { id, summary, outcomes, bill } = closing;
@@ -33,48 +39,9 @@ impl Desk {
         let mut used = Tally::default();
         if let (Some(bill), Some(key_id), Some(last)) = (bill, &summary.key_id, summary.attempts.last()) {
             let payer = Payer { key_id, account_id: &last.account, has_budget: reserved.is_some() };
-            let Reservation { total, for_input } = reserved.unwrap_or_default();
-            let nothing = Advance { amount: NanoUsd(0), at: now };
-            let (owed, paid) = match bill {
-                Bill::Call { charges, cut_after_tokens } => {
-                    let owed = self.record(&payer, &charges, cut_after_tokens, &mut used, now);
-                    // The upstream had the input, though the client left before any count came.
-                    (
-                        if cut_after_tokens.is_some() && used.tokens == Tokens::default() {
-                            owed.plus(for_input)
-                        } else {
-                            owed
-                        },
-                        nothing,
-                    )
-                }
-                Bill::BatchMade { id } => {
-                    archive.swap_advance(key_id, &id, Some(Advance { amount: total, at: now }))?;
-                    (total, nothing)
-                }
-                Bill::BatchRead { id, charges, to_the_end } => match archive.swap_advance(key_id, &id, None)? {
-                    None => (NanoUsd(0), nothing),
-                    Some(advance) if to_the_end => (
-                        self.record(
-                            &Payer { has_budget: advance.amount.0 > 0, ..payer },
-                            &charges,
-                            None,
-                            &mut used,
-                            now,
-                        ),
-                        advance,
-                    ),
-                    // The results may be read again, so only the advance rises to what has been seen.
-                    Some(advance) => {
-                        let cost = |charge: &Charge| {
-                            self.price(payer.account_id, &charge.model).map(|(price, _)| price.cost(charge))
-                        };
-                        let seen = charges.iter().filter_map(cost).fold(NanoUsd(0), NanoUsd::plus).max(advance.amount);
-                        archive.swap_advance(key_id, &id, Some(Advance { amount: seen, ..advance }))?;
-                        (seen, advance)
-                    }
-                },
-            };
+            let Settlement { owed, paid } =
+                self.settlement(payer, bill, reserved.unwrap_or_default(), &mut used, archive, now)?;
+            let paid = paid.unwrap_or(Advance { amount: NanoUsd(0), at: now });
             self.books.change_standing(key_id, archive, |standing| {
                 standing.refund(paid.amount.minus(owed), paid.at);
                 standing.charge(owed.minus(paid.amount), now);
@@ -83,6 +50,49 @@ impl Desk {
         let is_member = |id: &str| self.pool.members.contains_key(id);
         self.books.stats.count_request(summary, &used, is_member, now);
         Ok(())
+    }
+
+    fn settlement(
+        &mut self,
+        payer: Payer<'_>,
+        bill: Bill,
+        reserved: Reservation,
+        used: &mut Tally,
+        archive: &impl Archive,
+        now: Millis,
+    ) -> Result<Settlement, ApiError> {
+        let (id, charges, to_the_end) = match bill {
+            Bill::Call { charges, cut_after_tokens } => {
+                let owed = self.record(&payer, &charges, cut_after_tokens, used, now);
+                // The upstream had the input, though the client left before any count came.
+                let uncounted = cut_after_tokens.is_some() && used.tokens == Tokens::default();
+                return Ok(Settlement {
+                    owed: if uncounted { owed.plus(reserved.for_input) } else { owed },
+                    paid: None,
+                });
+            }
+            Bill::BatchMade { id } => {
+                archive.swap_advance(payer.key_id, &id, Some(Advance { amount: reserved.total, at: now }))?;
+                return Ok(Settlement { owed: reserved.total, paid: None });
+            }
+            Bill::BatchRead { id, charges, to_the_end } => (id, charges, to_the_end),
+        };
+        let paid = archive.swap_advance(payer.key_id, &id, None)?;
+        let owed = match paid {
+            // Its results were booked before.
+            None => NanoUsd(0),
+            Some(advance) if to_the_end => {
+                self.record(&Payer { has_budget: advance.amount.0 > 0, ..payer }, &charges, None, used, now)
+            }
+            // The results may be read again, so only the advance rises to what has been seen.
+            Some(advance) => {
+                let cost = |charge: &Charge| Some(self.price(payer.account_id, &charge.model)?.0.cost(charge));
+                let seen = charges.iter().filter_map(cost).fold(NanoUsd(0), NanoUsd::plus).max(advance.amount);
+                archive.swap_advance(payer.key_id, &id, Some(Advance { amount: seen, ..advance }))?;
+                seen
+            }
+        };
+        Ok(Settlement { owed, paid })
     }
 
     /// Records what the upstream reported, and gives what the key owes. That can be more: a budget must not be
@@ -129,18 +139,26 @@ impl Desk {
         owed
     }
 
-    /// No account is chosen yet, so each model is taken at the dearest that any account maps it to.
     pub(super) fn reservation(&self, estimate: &[Charge]) -> Result<Reservation, ApiError> {
-        estimate.iter().try_fold(Reservation::default(), |sum, charge| {
-   let model = &charge.model;
-   let mapping = self.pool.members.iter().filter(|(_, member)| member.account.settings.renamed(model).is_some());
-   let mapped = mapping.filter_map(|(id, _)| self.price(id, model)).map(|(price, _)| price);
-   let price = mapped.chain(Price::of(model, &self.pool.config.prices)).max_by_key(|price| price.cost(charge)).ok_or_else(|| {
-     ApiError::new(403, format!("model: {model} has no price, so a key with a budget cannot use it; see the `prices` setting"))
-   })?;
-   let input = Charge { tokens: Tokens { output_tokens: 0, ..charge.tokens }, ..charge.clone() };
-   Ok(Reservation { total: sum.total.plus(price.cost(charge)), for_input: sum.for_input.plus(price.cost(&input)) })
- })
+        let mut sum = Reservation::default();
+        for charge in estimate {
+            let price = self.dearest_price(charge).ok_or_else(|| {
+                let problem = "has no price, so a key with a budget cannot use it; see the `prices` setting";
+                ApiError::new(403, format!("model: {} {problem}", charge.model))
+            })?;
+            let input = Charge { tokens: Tokens { output_tokens: 0, ..charge.tokens }, ..charge.clone() };
+            sum.total = sum.total.plus(price.cost(charge));
+            sum.for_input = sum.for_input.plus(price.cost(&input));
+        }
+        Ok(sum)
+    }
+
+    /// No account is chosen yet, so a model is taken at the dearest that any account maps it to.
+    fn dearest_price(&self, charge: &Charge) -> Option<Price> {
+        let model = &charge.model;
+        let mapping = self.pool.members.iter().filter(|(_, member)| member.account.settings.renamed(model).is_some());
+        let mapped = mapping.filter_map(|(id, _)| self.price(id, model)).map(|(price, _)| price);
+        mapped.chain(Price::of(model, &self.pool.config.prices)).max_by_key(|price| price.cost(charge))
     }
 
     /// The price, and the name that has it. The operator's price for the client's name comes first, then that of

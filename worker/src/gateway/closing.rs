@@ -3,7 +3,7 @@
 use futures_util::future::{Either, OptionFuture};
 use tidegate_core::classify::Verdict;
 use tidegate_core::desk::{Attempt, Bill, Closing, Note};
-use tidegate_core::headers::Headers;
+use tidegate_core::headers::{self, Headers};
 use tidegate_core::limits::Holding;
 use tidegate_core::operation::Operation;
 use tidegate_core::pool::{Outcome, Ticket};
@@ -59,7 +59,7 @@ impl Exchange {
     }
 
     pub(super) fn note(&self, ticket: Option<Ticket>, verdict: Verdict, headers: &Headers) {
-        let request_id = ["request-id", "x-amzn-requestid"].into_iter().find_map(|name| headers.get(name).cloned());
+        let request_id = headers::request_id(headers).cloned();
         let attempt = Attempt { account: account_of(ticket.as_ref()).into(), request_id, verdict: verdict.clone() };
         self.summary.borrow_mut().attempts.push(attempt);
         self.unreported.borrow_mut().extend(ticket.map(|ticket| ticket.outcome(verdict, headers, js::now())));
