@@ -132,6 +132,17 @@ test("passthrough keeps rpm, records usage, and refuses a key whose limits it ca
   assert.deepEqual((await gateway.usage()).rows.map((row) => [row.account_id, row.model, row.output_tokens]), [["(passthrough)", MODEL, 15]]);
 });
 
+test("a key whose requests make every upstream fail does not shut the other keys out", async (t) => {
+  const chokes = (response, call) => (call.body.includes("poison") ? sendJson(response, 500, {}) : "pass");
+  const gateway = await gatewayWith(t, { a: chokes, b: chokes });
+  for (let i = 0; i < 5; i++) assert.equal((await gateway.call(ask({ system: "poison" }))).status, 500);
+  await assertError(await gateway.call(), 503, "pool_exhausted");
+  await gateway.kill();
+  await gateway.start();
+  assert.equal(await gateway.servedBy(ask(), { headers: { "x-api-key": (await gateway.newKey()).key } }), "a");
+  assert.equal((await gateway.account("a")).status, "available");
+});
+
 test("a bad limit is refused by name", async (t) => {
   const gateway = await gatewayWith(t);
   for (const limits of [{ rpm: 0 }, { max_concurrent: 1.5 }, { budget_usd: -1 }, { budget_period: "week" }, { models: [] }, { expires_at: 1_900_000_000 }, { expires_at: "2020-01-01T00:00:00Z" }]) {

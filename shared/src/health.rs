@@ -16,11 +16,24 @@ const MODEL_SKIP_SECS: u64 = 300;
 /// Clients choose model names, so what is remembered by name is bounded.
 const MOST_DEADLINES: usize = 64;
 
+/// Tells gateway keys apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Caller(pub(crate) u32);
+
+impl Caller {
+    pub fn of(key_id: &str) -> Self {
+        Self(crc32fast::hash(key_id.as_bytes()))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "state", rename_all = "snake_case")]
 pub(crate) enum State {
     Active {
         faults: u32,
+        /// Present while every fault of the run is this key's.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        sole_caller: Option<Caller>,
     },
     Cooling {
         until: Millis,
@@ -31,6 +44,9 @@ pub(crate) enum State {
         until: Millis,
         open_secs: u64,
         reason: String,
+        /// Its own requests may be the cause, so the breaker holds for this key alone until another fails too.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        sole_caller: Option<Caller>,
     },
     Disabled {
         reason: String,
@@ -39,7 +55,7 @@ pub(crate) enum State {
 
 impl Default for State {
     fn default() -> Self {
-        Self::Active { faults: 0 }
+        Self::Active { faults: 0, sole_caller: None }
     }
 }
 
@@ -93,6 +109,8 @@ pub enum Role {
     /// A repeat on the same account, whose fault was counted already; or a look-up, of which one list makes many.
     Uncounted,
     Probe,
+    /// Another key's call, past a breaker that one key opened.
+    SecondOpinion,
 }
 
 impl Health {
@@ -111,6 +129,11 @@ impl Health {
         }
     }
 
+    /// Whether the breaker is open on the word of one other key.
+    pub(crate) fn wants_second_opinion(&self, caller: Option<Caller>) -> bool {
+        matches!(self.state, State::Broken { sole_caller: Some(sole), .. } if caller != Some(sole))
+    }
+
     /// Claims the single probe, if the breaker is open.
     pub(crate) fn begin_probe(&mut self, now: Millis) -> bool {
         let State::Broken { until, .. } = &mut self.state else { return false };
@@ -122,39 +145,60 @@ impl Health {
         self.not_offered.extend(lane, now.plus_secs(MODEL_SKIP_SECS), now);
     }
 
-    pub(crate) fn observe(&mut self, verdict: &Verdict, role: Role, cooldown_secs: u64, now: Millis) {
+    pub(crate) fn observe(
+        &mut self,
+        verdict: &Verdict,
+        role: Role,
+        caller: Option<Caller>,
+        cooldown_secs: u64,
+        now: Millis,
+    ) {
+        match (&self.state, verdict) {
+            (State::Disabled { .. }, _) => {}
+            (_, Verdict::CredentialRefused { reason }) => self.state = State::Disabled { reason: reason.clone() },
+            (state, Verdict::OutOfCredit { until, reason }) => {
+                let until = until.unwrap_or(now.plus_secs(cooldown_secs));
+                if !matches!(state, State::Cooling { until: longer, .. } if *longer >= until) {
+                    self.state = State::Cooling { until, reason: reason.clone() };
+                }
+            }
+            _ if role == Role::Uncounted => {}
+            _ => self.move_breaker(verdict, role, caller, now),
+        }
+    }
+
+    fn move_breaker(&mut self, verdict: &Verdict, role: Role, caller: Option<Caller>, now: Millis) {
         if matches!(self.state, State::Cooling { until, .. } if until <= now) {
             self.state = State::default();
         }
-        let open = |open_secs, reason: &String| State::Broken {
-            until: now.plus_secs(open_secs),
-            open_secs,
-            reason: reason.clone(),
-        };
-        self.state = match (&self.state, verdict, role) {
-            (State::Disabled { .. }, ..) => return,
-            (_, Verdict::CredentialRefused { reason }, _) => State::Disabled { reason: reason.clone() },
-            (state, Verdict::OutOfCredit { until, reason }, _) => {
-                let until = until.unwrap_or(now.plus_secs(cooldown_secs));
-                if matches!(state, State::Cooling { until: longer, .. } if *longer >= until) {
-                    return;
-                }
-                State::Cooling { until, reason: reason.clone() }
+        match (&mut self.state, verdict, role) {
+            (State::Active { .. }, Verdict::Served, _)
+            | (State::Broken { .. }, Verdict::Served, Role::Probe)
+            | (State::Broken { sole_caller: Some(_), .. }, Verdict::Served, Role::SecondOpinion) => {
+                self.state = State::default();
             }
-            (State::Active { .. }, Verdict::Served, Role::Ordinary | Role::Probe)
-            | (State::Broken { .. }, Verdict::Served, Role::Probe) => State::default(),
-            (State::Active { faults }, Verdict::Fault { reason }, Role::Ordinary | Role::Probe) => match faults + 1 {
-                FAULTS_TO_OPEN.. => open(FIRST_OPEN_SECS, reason),
-                faults => State::Active { faults },
-            },
-            (State::Broken { open_secs, .. }, Verdict::Fault { reason }, Role::Probe) => {
-                open(open_secs.saturating_mul(2).min(LONGEST_OPEN_SECS), reason)
+            (State::Active { faults, sole_caller }, Verdict::Fault { reason }, _) => {
+                let sole_caller = caller.filter(|_| *faults == 0 || caller == *sole_caller);
+                self.state = match *faults + 1 {
+                    FAULTS_TO_OPEN.. => State::Broken {
+                        until: now.plus_secs(FIRST_OPEN_SECS),
+                        open_secs: FIRST_OPEN_SECS,
+                        reason: reason.clone(),
+                        sole_caller,
+                    },
+                    faults => State::Active { faults, sole_caller },
+                };
+            }
+            (State::Broken { until, open_secs, reason, sole_caller }, Verdict::Fault { reason: latest }, _) => {
+                *sole_caller = sole_caller.filter(|sole| caller == Some(*sole));
+                if role == Role::Probe {
+                    *open_secs = open_secs.saturating_mul(2).min(LONGEST_OPEN_SECS);
+                    (*until, *reason) = (now.plus_secs(*open_secs), latest.clone());
+                }
             }
             // The probe proved nothing either way, so the next call may try.
-            (State::Broken { open_secs, reason, .. }, _, Role::Probe) => {
-                State::Broken { until: now, open_secs: *open_secs, reason: reason.clone() }
-            }
-            _ => return,
-        };
+            (State::Broken { until, .. }, _, Role::Probe) => *until = now,
+            _ => {}
+        }
     }
 }

@@ -7,7 +7,7 @@ use tidegate_core::config::Config;
 use tidegate_core::error::ApiError;
 use tidegate_core::failover::{Failover, MAX_ATTEMPTS};
 use tidegate_core::features::Feature;
-use tidegate_core::health::Health;
+use tidegate_core::health::{Caller, Health};
 use tidegate_core::pool::{Bucket, Lane, Leased, Member, Outcome, Placement, Pool, Ticket, Tried};
 use tidegate_core::provider::Reply;
 use tidegate_core::time::Millis;
@@ -30,11 +30,14 @@ fn pool_of(size: usize) -> Pool {
 }
 
 fn lease(pool: &mut Pool, secs: u64) -> Result<Ticket, ApiError> {
-    pool.lease(&lane(Bucket::Messages, "m"), &Placement::default(), &Tried::default(), at(secs)).map(|leased| {
-        match leased {
-            Leased::Ready(lease) => lease.ticket,
-            other => panic!("{other:?}"),
-        }
+    lease_for("key", pool, secs)
+}
+
+fn lease_for(key_id: &str, pool: &mut Pool, secs: u64) -> Result<Ticket, ApiError> {
+    let placement = Placement { caller: Some(Caller::of(key_id)), ..Placement::default() };
+    pool.lease(&lane(Bucket::Messages, "m"), &placement, &Tried::default(), at(secs)).map(|leased| match leased {
+        Leased::Ready(lease) => lease.ticket,
+        other => panic!("{other:?}"),
     })
 }
 
@@ -93,6 +96,31 @@ fn the_breaker_opens_on_a_run_of_faults_and_closes_by_one_probe() {
     let probe = lease(&mut pool, 105).unwrap();
     settle(&mut pool, &probe, Verdict::Served, 105);
     assert!(lease(&mut pool, 105).is_ok() && lease(&mut pool, 105).is_ok());
+}
+
+#[test]
+fn a_breaker_that_one_key_opened_holds_for_the_others_only_once_a_second_key_fails() {
+    let opened_by = |keys: [&str; 5]| {
+        let mut pool = pool_of(1);
+        for key in keys {
+            let ticket = lease_for(key, &mut pool, 0).unwrap();
+            settle(&mut pool, &ticket, Verdict::fault("down"), 0);
+        }
+        assert_eq!(wait(&mut pool, 0), Some(15));
+        pool
+    };
+    assert!(lease_for("third", &mut opened_by(["key", "other", "key", "key", "key"]), 0).is_err());
+
+    let mut pool = opened_by(["key"; 5]);
+    let opinion = lease_for("other", &mut pool, 1).unwrap();
+    settle(&mut pool, &opinion, Verdict::Served, 1);
+    assert!(lease(&mut pool, 1).is_ok());
+
+    let mut pool = opened_by(["key"; 5]);
+    for opinion in [(); 3].map(|()| lease_for("other", &mut pool, 1).unwrap()) {
+        settle(&mut pool, &opinion, Verdict::fault("down"), 1);
+    }
+    assert_eq!(lease_for("third", &mut pool, 1).unwrap_err().retry_after_secs, Some(14));
 }
 
 #[test]

@@ -6,7 +6,6 @@ mod books;
 mod protocol;
 
 use alloc::collections::BTreeMap;
-
 use alloc::string::String;
 
 pub use self::affinity::{HOME_KEPT_SECS, MOST_HOMES};
@@ -15,11 +14,11 @@ use self::books::{Hold, Reservation};
 pub use self::protocol::{Ask, Attempt, Bill, Closing, Note, RequestId, Summary};
 use crate::config::{Mode, Strategy};
 use crate::error::ApiError;
+use crate::health::Caller;
 use crate::keys::{KeyRecord, KeyView};
 use crate::limits::{Holding, InFlight, Refusal, Standing};
 use crate::money::NanoUsd;
 use crate::pool::{Bucket, Leased, Placement, Pool};
-
 use crate::time::Millis;
 use crate::{passthrough, resources};
 
@@ -151,10 +150,16 @@ impl Desk {
         archive: &impl Archive,
         now: Millis,
     ) -> Result<Placement, ApiError> {
+        let caller = Some(Caller::of(key_id));
         if ask.lane.bucket == Bucket::Uploads {
             // A key's files gather on one account, so that a message can name several.
-            let seed = Some(crc32fast::hash(key_id.as_bytes()).into());
-            return Ok(Placement { home: archive.holder_of_newest_upload(key_id)?, seed, ..Placement::default() });
+            let seed = caller.map(|caller| caller.0.into());
+            return Ok(Placement {
+                caller,
+                home: archive.holder_of_newest_upload(key_id)?,
+                seed,
+                ..Placement::default()
+            });
         }
         let mut in_flight = BTreeMap::<String, u64>::new();
         if self.pool.config.strategy == Strategy::Headroom {
@@ -164,6 +169,7 @@ impl Desk {
         }
         let direct = ask.estimate.iter().filter(|charge| !charge.rate.batch);
         Ok(Placement {
+            caller,
             pin: resources::holder(&ask.names, |id| archive.holder(key_id, id))?,
             home: home.map(|home| home.account_id.clone()),
             seed: None,

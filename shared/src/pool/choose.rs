@@ -7,6 +7,7 @@ use alloc::vec::Vec;
 use super::headroom::Room;
 use super::{Member, Pool};
 use crate::config::Strategy;
+use crate::health::Caller;
 use crate::time::Millis;
 
 /// A conversation waits this long for room at home, as moving costs its whole cache.
@@ -17,6 +18,7 @@ const CACHED_SHARE: u64 = 10;
 /// Where a request should go, apart from the strategy.
 #[derive(Default)]
 pub struct Placement {
+    pub caller: Option<Caller>,
     /// The account that holds what the request names. No other will do.
     pub pin: Option<String>,
     /// The account to stay on while it can serve.

@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::{Bucket, Lane};
 use crate::account::Account;
 use crate::error::FieldError;
-use crate::health::{Health, State};
+use crate::health::{Caller, Health, State};
 use crate::time::Millis;
 
 #[derive(Clone, Debug)]
@@ -36,11 +36,12 @@ impl Member {
     }
 
     /// When it can next take this lane, if not now. `name` is the lane's.
-    pub(super) fn back_at(&self, lane: &Lane, name: &str, now: Millis) -> Option<Millis> {
-        let resting = match lane.bucket {
-            // An account without credit still gives out the results that were paid for.
-            Bucket::Lookups => self.awaiting_token(now).map(|backoff| backoff.until),
-            _ => self.resting_until(now),
+    pub(super) fn back_at(&self, lane: &Lane, name: &str, caller: Option<Caller>, now: Millis) -> Option<Millis> {
+        // An account without credit still gives out the results that were paid for.
+        let resting = if lane.bucket == Bucket::Lookups || self.health.wants_second_opinion(caller) {
+            self.awaiting_token(now).map(|backoff| backoff.until)
+        } else {
+            self.resting_until(now)
         };
         resting.max(self.health.throttled.get(name, now))
     }

@@ -22,7 +22,7 @@ use crate::classify::Verdict;
 use crate::config::{Config, Strategy};
 use crate::error::ApiError;
 use crate::headers::Headers;
-use crate::health::Role;
+use crate::health::{Caller, Role};
 use crate::pace::Pace;
 use crate::time::Millis;
 
@@ -37,6 +37,7 @@ pub struct Ticket {
     version: u64,
     pub(crate) lane: Lane,
     role: Role,
+    caller: Option<Caller>,
     /// Tells which access token a 401 was about.
     token_obtained: Option<Millis>,
     mark: Option<Mark>,
@@ -52,12 +53,16 @@ impl Ticket {
     /// What the Pool should hear when a stream begins, if anything: a probe has succeeded, a conversation has moved,
     /// or limits were read. The verdict is one that changes nothing else.
     pub fn opening(&self, headers: &Headers, now: Millis) -> Option<Outcome> {
-        let verdict = if self.role == Role::Probe { Verdict::Served } else { Verdict::ClientLeft };
+        let verdict = if self.tests_breaker() { Verdict::Served } else { Verdict::ClientLeft };
         self.is_watched().then(|| self.clone().outcome(verdict, headers, now))
     }
 
     fn is_watched(&self) -> bool {
-        self.role == Role::Probe || self.moves.is_some() || self.mark.is_some()
+        self.tests_breaker() || self.moves.is_some() || self.mark.is_some()
+    }
+
+    fn tests_breaker(&self) -> bool {
+        matches!(self.role, Role::Probe | Role::SecondOpinion)
     }
 }
 
@@ -147,7 +152,12 @@ impl Pool {
         let lane_name = lane.name();
         let waits: Vec<(&Member, Option<Millis>)> = (self.members.values())
             .filter(|member| placement.admits(member) && !member.is_disabled() && member.offers(lane, &lane_name, now))
-            .map(|member| (member, member.back_at(lane, &lane_name, now).max(self.paced_until(member, lane, now))))
+            .map(|member| {
+                (
+                    member,
+                    member.back_at(lane, &lane_name, placement.caller, now).max(self.paced_until(member, lane, now)),
+                )
+            })
             .collect();
         let (seen, fresh): (Vec<&Member>, Vec<&Member>) = (waits.iter())
             .filter(|(_, wait)| wait.is_none() && !tried.spent)
@@ -184,6 +194,7 @@ impl Pool {
                 version: chosen.version,
                 lane: lane.clone(),
                 role: if repeat || lane.bucket == Bucket::Lookups { Role::Uncounted } else { Role::Ordinary },
+                caller: placement.caller,
                 token_obtained: chosen.account.auth.token().and_then(|token| token.obtained),
                 moves: None,
                 mark: gauged.then(|| self.gauges.take(chosen, &lane_name, placement.tokens_on(chosen), now)),
@@ -202,11 +213,13 @@ impl Pool {
         if let Some(rpm) = lease.settings.rpm.filter(|_| lane.is_message()) {
             self.rotation.paces.entry(id.clone()).or_default().take(rpm, now);
         }
-        if lane.bucket != Bucket::Lookups
-            && self.members.get_mut(id).is_some_and(|member| member.health.begin_probe(now))
-        {
-            self.changed.insert(id.clone());
-            lease.ticket.role = Role::Probe;
+        if let Some(Member { health, .. }) = self.members.get_mut(id).filter(|_| lane.bucket != Bucket::Lookups) {
+            if health.wants_second_opinion(placement.caller) {
+                lease.ticket.role = Role::SecondOpinion;
+            } else if health.begin_probe(now) {
+                self.changed.insert(id.clone());
+                lease.ticket.role = Role::Probe;
+            }
         }
         Ok(Leased::Ready(lease.into()))
     }
@@ -235,7 +248,7 @@ impl Pool {
             self.gauges.observe(member, &ticket.lane.name(), mark, reading, now);
         }
         let before = member.health.clone();
-        member.health.observe(verdict, ticket.role, self.config.cooldown_secs, now);
+        member.health.observe(verdict, ticket.role, ticket.caller, self.config.cooldown_secs, now);
         if *verdict == Verdict::Unauthenticated && !member.retire_token(ticket.token_obtained, now) {
             member.health.fail_authentication();
         }
