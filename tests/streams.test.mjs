@@ -47,6 +47,22 @@ test("an error after content is relayed as it is, and counts as a failure", asyn
   assert.equal((await gateway.admin("GET", "/health")).body.errors_total, 1);
 });
 
+test("an error event does not repeat the credential", async (t) => {
+  const repeats = (key) => event("error", { error: { type: "invalid_request_error", message: `not with ${key}` } });
+  const gateway = await gatewayWith(t, { a: (response, { key }) => open(response).end(START + DELTA + repeats(key)) });
+  assert.equal(await (await gateway.call(STREAM)).text(), START + DELTA + repeats("[redacted]"));
+});
+
+test("a minute of silence at the start of a stream gets a ping, so that the client waits on", async (t) => {
+  let upstream;
+  const gateway = await gatewayWith(t, { a: (response) => (upstream = open(response)).write(START) });
+  const seen = follow(await gateway.call(STREAM));
+  await until(() => seen.text.startsWith(`${START}event: ping`), "a ping", 90_000);
+  upstream.end(STOP);
+  await seen.done;
+  assert.ok(seen.text.endsWith(STOP));
+});
+
 for (const [bound, opening, accounts] of [
   ["time", START + event("ping"), { b: "healthy" }],
   ["having no other account", START, {}],

@@ -94,7 +94,7 @@ pub enum Credential {
 }
 
 impl Credential {
-    /// What an upstream's error must not be allowed to repeat.
+    /// The parts that go upstream.
     pub(crate) fn secrets(&self) -> impl Iterator<Item = &str> {
         let secrets = match self {
             Self::ApiKey(secret) | Self::Bearer { token: secret, .. } => [Some(secret.expose()), None],

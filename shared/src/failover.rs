@@ -22,7 +22,6 @@ const LONGEST_PAUSE_MS: u64 = 1000;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Rank {
     ModelNotOffered,
-
     Unsupported,
     Fault,
     Throttle,
@@ -161,11 +160,7 @@ pub fn presentable(mut reply: Reply, verdict: &Verdict, lease: &Lease) -> Reply 
         let message = format!("the upstream answered HTTP {status} ({})", code.unwrap_or("no API error"));
         ApiError::new(if status < 400 { 502 } else { status }, message)
     } else {
-        let text = String::from_utf8_lossy(&reply.body);
-        let project = lease.settings.project.as_ref().map(|project| format!("projects/{project}"));
-        let host = lease.settings.resource.as_ref().map(|resource| format!("{resource}.services"));
-        let private = lease.credential.secrets().chain(project.as_deref()).chain(host.as_deref());
-        reply.body = redacted(&text, private).into_bytes();
+        reply.body = redacted(&String::from_utf8_lossy(&reply.body), &lease.private_words()).into_bytes();
         return reply;
     };
     let mut own = Reply::from(error);

@@ -50,9 +50,10 @@ impl Drop for Secret {
 }
 
 /// An upstream's error text without these words, and without the ARNs that name the operator's AWS account.
-pub(crate) fn redacted<'a>(text: &'a str, private: impl Iterator<Item = &'a str>) -> String {
+pub(crate) fn redacted(text: &str, private: &[Secret]) -> String {
     let words = text.split(|c: char| c.is_whitespace() || "\"\\,".contains(c));
-    let found: BTreeSet<&str> = private.chain(words.filter(|word| word.starts_with("arn:aws")).take(16)).collect();
+    let found: BTreeSet<&str> =
+        private.iter().map(Secret::expose).chain(words.filter(|word| word.starts_with("arn:aws")).take(16)).collect();
     // In reverse order, so that a word goes before any word that it starts with.
     found.iter().rfold(text.into(), |text: String, word| text.replace(word, "[redacted]"))
 }

@@ -1,10 +1,12 @@
 //! Follows a Messages event stream. Only whole events are released, so that an `error` event can
 //! always be appended.
 
+use alloc::string::String;
 use alloc::vec::Vec;
 use core::mem;
 
 use crate::resources::{Resource, made_in, thread_of};
+use crate::secret::{Secret, redacted};
 use crate::usage::Usage;
 
 pub const MAX_EVENT_BYTES: usize = 16 << 20;
@@ -44,6 +46,10 @@ pub struct Scanner {
     pub made: Vec<Resource>,
     /// The request asked for a thread.
     threaded: bool,
+    /// What an `error` event must not repeat.
+    private: Vec<Secret>,
+    /// Where the `error` event starts in `buffer`, until it is taken.
+    error_start: Option<usize>,
     buffer: Vec<u8>,
     /// The end of the last whole event in `buffer`.
     whole: usize,
@@ -53,8 +59,8 @@ pub struct Scanner {
 }
 
 impl Scanner {
-    pub fn new(threaded: bool) -> Self {
-        Self { threaded, ..Self::default() }
+    pub fn new(threaded: bool, private: Vec<Secret>) -> Self {
+        Self { threaded, private, ..Self::default() }
     }
 
     pub fn push(&mut self, chunk: &[u8]) -> Result<(), EventTooLarge> {
@@ -86,19 +92,24 @@ impl Scanner {
         self.buffer.len()
     }
 
-    /// The whole events not yet taken, byte for byte.
+    /// The whole events not yet taken, byte for byte but for private words in an `error` event.
     pub fn take(&mut self) -> Vec<u8> {
         if self.whole == 0 {
             return Vec::new();
         }
         let partial = self.buffer.split_off(self.whole);
         self.line_start -= mem::take(&mut self.whole);
-        mem::replace(&mut self.buffer, partial)
+        let mut events = mem::replace(&mut self.buffer, partial);
+        if let Some(start) = self.error_start.take().filter(|_| !self.private.is_empty()) {
+            let error = events.split_off(start);
+            events.extend(redacted(&String::from_utf8_lossy(&error), &self.private).into_bytes());
+        }
+        events
     }
 
     fn end_event(&mut self, end: usize) {
         let event = self.buffer.get(self.whole..end).unwrap_or_default();
-        self.whole = end;
+        let start = mem::replace(&mut self.whole, end);
         let data = || field(event, b"data:").collect::<Vec<_>>().join(&b'\n');
         // Nearly every event is one of these.
         const DELTA: &[u8] = b"content_block_delta";
@@ -121,6 +132,7 @@ impl Scanner {
             Some(b"message_stop") => self.phase = Phase::Complete,
             Some(b"error") => {
                 self.phase = Phase::Failed { before_content: self.phase == Phase::Opening, data: data() };
+                self.error_start = Some(start);
             }
             Some(name) => {
                 self.deltas += u64::from(name == DELTA);

@@ -1,5 +1,6 @@
 #![cfg(test)]
 
+use tidegate_core::secret::Secret;
 use tidegate_core::sse::{MAX_EVENT_BYTES, Phase, Scanner};
 
 const STREAM: &str = ": comment\n\n\
@@ -42,4 +43,18 @@ fn an_unfinished_event_is_withheld_and_bounded() {
     scanner.push(b"event: ping\n\nevent: pi").unwrap();
     assert_eq!(scanner.take(), b"event: ping\n\n");
     assert!(scanner.push(&vec![b'x'; MAX_EVENT_BYTES]).is_err());
+}
+
+#[test]
+fn private_words_leave_an_error_event_and_stay_in_content() {
+    let content = "event: content_block_delta\ndata: hush arn:aws:iam::1\n\n";
+    let stream = format!("{content}event: error\ndata: hush arn:aws:iam::1\n\n");
+    for size in 1..=stream.len() {
+        let (mut scanner, mut released) = (Scanner::new(false, vec![Secret::new("hush")]), Vec::new());
+        for chunk in stream.as_bytes().chunks(size) {
+            scanner.push(chunk).unwrap();
+            released.extend(scanner.take());
+        }
+        assert_eq!(released, format!("{content}event: error\ndata: [redacted] [redacted]\n\n").as_bytes());
+    }
 }

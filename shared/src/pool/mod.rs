@@ -24,6 +24,7 @@ use crate::error::ApiError;
 use crate::headers::Headers;
 use crate::health::{Caller, Role};
 use crate::pace::Pace;
+use crate::secret::Secret;
 use crate::time::Millis;
 
 /// How long, and how often, one request waits for an account that is resting for only a moment.
@@ -84,6 +85,15 @@ pub struct Lease {
     pub credential: Credential,
     /// Whether an untried account could take over, which makes holding a stream's opening worthwhile.
     pub has_alternative: bool,
+}
+
+impl Lease {
+    /// What an upstream's error must not be allowed to repeat.
+    pub fn private_words(&self) -> Vec<Secret> {
+        let project = self.settings.project.as_ref().map(|project| format!("projects/{project}"));
+        let host = self.settings.resource.as_ref().map(|resource| format!("{resource}.services"));
+        self.credential.secrets().map(String::from).chain(project).chain(host).map(Secret::new).collect()
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

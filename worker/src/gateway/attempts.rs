@@ -12,7 +12,6 @@ use tidegate_core::resources::Resource;
 use super::upload::Upload;
 use super::{Ending, Exchange};
 use crate::js;
-
 use crate::upstream::{self, Answer, Terms};
 
 impl Exchange {
@@ -36,6 +35,7 @@ impl Exchange {
                 operation: call.operation.clone(),
                 threaded: call.is_threaded(),
                 may_make_resources: call.may_make_resources(),
+                private: lease.private_words(),
                 silence: Duration::from_secs(config.timeout_secs),
                 hold: lease.has_alternative && !failover.is_last_attempt(),
                 client: Some(self.request.signal()),

@@ -11,7 +11,10 @@ use super::tapped;
 use crate::js::{ReadError, Writer};
 use crate::upstream::{self, Open};
 
+/// InvokeModel has no pings of its own.
 const PING_EVERY: Duration = Duration::from_secs(15);
+/// Clients and proxies give a silent stream up long before `timeout_secs` does.
+const PING_AFTER_SILENCE: Duration = Duration::from_secs(60);
 /// A short reply costs little this way, and its client never sees part of an event.
 const CHUNKS_BEFORE_TAP: u32 = 8;
 
@@ -38,7 +41,7 @@ pub(super) async fn relay(open: &mut Open, client: &Writer, own: impl AsyncFn(Ve
             }
         }
         let left = silence.saturating_sub(silent_for);
-        let wait = if open.decoder.is_some() { left.min(PING_EVERY) } else { left };
+        let wait = left.min(if open.decoder.is_some() { PING_EVERY } else { PING_AFTER_SILENCE });
         match open.advance(wait).await {
             Ok(()) => (chunks, silent_for) = (chunks + 1, Duration::ZERO),
             Err(ReadError::Silent) if wait < left => {

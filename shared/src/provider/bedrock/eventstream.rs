@@ -102,11 +102,8 @@ fn exception(name: &str, message: Option<&str>) -> String {
     };
     // Only a validation error's text is the client's business.
     let own = || format!("Bedrock ended the stream ({})", Some(name).filter(crate::is_name).unwrap_or("unnamed error"));
-    ApiError::new(
-        status,
-        message.filter(|_| status == 400).map_or_else(own, |text| crate::secret::redacted(text, core::iter::empty())),
-    )
-    .event()
+    ApiError::new(status, message.filter(|_| status == 400).map_or_else(own, |text| crate::secret::redacted(text, &[])))
+        .event()
 }
 
 /// The headers whose values are strings. Those of other types are stepped over.
