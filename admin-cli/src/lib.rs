@@ -12,3 +12,4 @@
 pub mod client;
 pub mod login;
 pub mod profile;
+pub mod system;

@@ -23,14 +23,15 @@
 use std::io::{self, Read};
 use std::net::{Ipv4Addr, TcpListener};
 use std::thread;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use tidegate_core::account::Account;
 use tidegate_core::oauth::sign_in::{Pending, RedirectError, SignIn, exchange_pause};
 use tidegate_core::oauth::{MAX_REPLY_BYTES, TIMEOUT_SECS, TokenError, TokenRequest, Tokens};
 use tidegate_core::secret::Secret;
-use tidegate_core::time::Millis;
 use tiny_http::{Header, Response, Server};
+
+use crate::system::now;
 
 pub const TIMEOUT: Duration = Duration::from_secs(300);
 const SPARE_PORTS: u16 = 5;
@@ -137,8 +138,4 @@ fn send(request: &TokenRequest) -> Result<Tokens, TokenError> {
     let (status, mut body) = (response.status().as_u16(), Vec::new());
     response.take(MAX_REPLY_BYTES as u64).read_to_end(&mut body).map_err(|error| failed(&error))?;
     request.read(status, &body, sent)
-}
-
-fn now() -> Millis {
-    Millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64)
 }

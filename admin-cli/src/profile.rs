@@ -1,12 +1,14 @@
 //! Saved gateways. The admin token goes to the OS keychain, or failing that into the 0600 profile file.
 
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use serde::{Deserialize, Serialize};
 use tidegate_core::is_name;
 use tidegate_core::secret::Secret;
+
+use crate::system;
 
 const FORMAT: u32 = 1;
 
@@ -106,13 +108,9 @@ impl Profile {
         keyring::Entry::new("tidegate", &self.path.to_string_lossy())
     }
 
-    /// A temporary file is 0600 from its creation, and the rename is atomic.
     fn write(&self, saved: &Saved) -> io::Result<()> {
         fs::create_dir_all(&self.folder)?;
-        let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
-        file.write_all(&serde_json::to_vec_pretty(saved)?)?;
-        file.as_file().sync_all()?;
-        file.persist(&self.path)?;
+        system::private_json(&self.path, saved)?.persist(&self.path)?;
         Ok(())
     }
 }

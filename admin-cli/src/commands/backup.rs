@@ -1,7 +1,6 @@
 //! `backup` and `restore`. The gateway seals and opens; the passphrase never leaves this machine.
 
-use std::io::{self, IsTerminal, Write};
-use std::path::Path;
+use std::io::{self, IsTerminal};
 
 use anyhow::{Context, Result};
 use base64::Engine;
@@ -9,6 +8,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tidegate::client::{Client, Error};
+use tidegate::system;
 use tidegate_core::secret::Secret;
 
 use crate::args::{BackupFile, Global};
@@ -47,7 +47,8 @@ pub fn back_up(BackupFile { file, passphrase_env }: &BackupFile, client: &Client
     getrandom::fill(&mut salt).map_err(io::Error::other)?;
     let salt = STANDARD.encode(salt);
     let backup = client.back_up(&key(&passphrase, &salt)?)?;
-    write_new(file, &File { format: FORMAT, salt, sealed: backup.sealed })
+    system::private_json(file, &File { format: FORMAT, salt, sealed: backup.sealed })
+        .and_then(|whole| Ok(whole.persist_noclobber(file)?))
         .with_context(|| file.display().to_string())?;
     let (accounts, keys) = (backup.accounts, backup.keys);
     global.show(
@@ -86,13 +87,4 @@ fn key(passphrase: &Secret, salt: &str) -> Result<Secret> {
         &mut key,
     )?;
     Ok(Secret::new(STANDARD.encode(key)))
-}
-
-/// A temporary file is private from its creation, and appears under its name only when it is whole.
-fn write_new(path: &Path, content: &File) -> io::Result<()> {
-    let mut file = tempfile::NamedTempFile::new_in(std::path::absolute(path)?.parent().unwrap_or(path))?;
-    file.write_all(&serde_json::to_vec_pretty(content)?)?;
-    file.as_file().sync_all()?;
-    file.persist_noclobber(path)?;
-    Ok(())
 }

@@ -1,11 +1,9 @@
 //! `keys`.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 use anyhow::Result;
 use serde_json::{Value, json};
 use tidegate::client::Client;
-use tidegate_core::time::Millis;
+use tidegate::system::now;
 
 use super::patch;
 use crate::args::{Global, KeyLimits, Keys};
@@ -14,7 +12,7 @@ use crate::output;
 pub fn run(command: Keys, client: &Client, global: &Global) -> Result<()> {
     match command {
         Keys::Create { name, limits } => {
-            let new = client.create_limited_key(&fields(Some(name), &limits, &[])?)?;
+            let new = client.create_limited_key(&fields(Some(name), &limits, &[]))?;
             let lines = format!(
                 "# Gateway key {}, shown only this once. On the agent's machine:\n\
                  export ANTHROPIC_BASE_URL={}\nexport ANTHROPIC_API_KEY={}",
@@ -26,26 +24,21 @@ pub fn run(command: Keys, client: &Client, global: &Global) -> Result<()> {
         }
         Keys::List => {
             let keys = client.keys()?;
-            global.show(&json!({"keys": keys}), &output::keys(&keys, now()?))
+            global.show(&json!({"keys": keys}), &output::keys(&keys, now()))
         }
         Keys::Set { id, name, limits, unset } => {
-            global.show(&client.change_key(&id, &fields(name, &limits, &unset)?)?, &format!("Changed key {id}."))
+            global.show(&client.change_key(&id, &fields(name, &limits, &unset))?, &format!("Changed key {id}."))
         }
         Keys::Revoke { id } => global.show(&client.revoke_key(&id)?, &format!("Revoked key {id}.")),
     }
 }
 
-fn fields(name: Option<String>, limits: &KeyLimits, unset: &[String]) -> Result<Value> {
-    let now = now()?;
-    let expiry = limits.expires_in.map(|life| json!(now.plus_secs(life.as_secs())));
+fn fields(name: Option<String>, limits: &KeyLimits, unset: &[String]) -> Value {
+    let expiry = limits.expires_in.map(|life| json!(now().plus_secs(life.as_secs())));
     let given = json!({
         "name": name, "rpm": limits.rpm, "max_concurrent": limits.max_concurrent, "models": limits.models,
         "budget_usd": limits.budget_usd, "budget_period": limits.budget_period,
         "expires_at": expiry.unwrap_or_else(|| json!(limits.expires_at)),
     });
-    Ok(patch(given, unset))
-}
-
-fn now() -> Result<Millis> {
-    Ok(Millis(SystemTime::now().duration_since(UNIX_EPOCH)?.as_millis().try_into()?))
+    patch(given, unset)
 }

@@ -1,0 +1,20 @@
+//! The clock, and files that hold secrets.
+
+use std::io::{self, Write};
+use std::path::{self, Path};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use serde::Serialize;
+use tempfile::NamedTempFile;
+use tidegate_core::time::Millis;
+
+pub fn now() -> Millis {
+    Millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64)
+}
+
+/// A whole file beside `path`, private from its creation. Persisting it there is atomic.
+pub fn private_json(path: &Path, content: &impl Serialize) -> io::Result<NamedTempFile> {
+    let mut file = NamedTempFile::new_in(path::absolute(path)?.parent().unwrap_or(path))?;
+    file.write_all(&serde_json::to_vec_pretty(content)?)?;
+    file.as_file().sync_all().map(|()| file)
+}
