@@ -83,7 +83,7 @@ test("settings are set, applied from files as editors save them, and shown in a 
   assert.deepEqual(JSON.parse(await succeeds(apply(await succeeds(gateway.cli(["config", "show"]))))), before);
 });
 
-test("the proxy variables are honoured", async (t) => {
+test("the proxy variables are honoured, but plain HTTP never leaves the machine", async (t) => {
   const gateway = await gatewayWith(t);
   const seen = [];
   const proxy = createServer((request, response) => response.writeHead(502).end(String(seen.push(request.url))));
@@ -92,5 +92,7 @@ test("the proxy variables are honoured", async (t) => {
   const HTTP_PROXY = `http://127.0.0.1:${proxy.address().port}`;
   assert.equal((await gateway.cli(["whoami"], { env: { HTTP_PROXY } })).code, 6);
   await succeeds(gateway.cli(["whoami"], { env: { HTTP_PROXY, NO_PROXY: "127.0.0.1" } }));
+  // The CLI does not know this spelling for loopback, so it stands for a proxy elsewhere.
+  await succeeds(gateway.cli(["whoami"], { env: { HTTP_PROXY: HTTP_PROXY.replace("127.0.0.1", "[::ffff:127.0.0.1]") } }));
   assert.deepEqual(seen, [`${gateway.url}/admin/pool`]);
 });

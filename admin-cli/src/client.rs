@@ -1,13 +1,14 @@
 //! A blocking client for the admin API. It honours `HTTPS_PROXY`, `ALL_PROXY` and `NO_PROXY`.
 
+use std::env;
 use std::time::{Duration, Instant};
 
-use reqwest::Method;
 use reqwest::blocking::Response;
+use reqwest::{Method, Url};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use tidegate_core::account::origin;
+use tidegate_core::account::{is_loopback, origin};
 use tidegate_core::admin::{AccountView, Overview, PoolView};
 use tidegate_core::classify::Verdict;
 use tidegate_core::error::FieldError;
@@ -51,7 +52,7 @@ impl Client {
             return Err(Error::Input("the admin token must be printable ASCII without spaces"));
         }
         let url = origin("the gateway URL", url)?;
-        Ok(Self { http: http(Duration::from_secs(120))?, url, token, debug: false })
+        Ok(Self { http: http(&url, Duration::from_secs(120))?, url, token, debug: false })
     }
 
     /// Prints each call's method, URL, status and time to stderr; never a header or a body.
@@ -208,11 +209,22 @@ fn item(collection: &str, id: &str) -> Result<String, Error> {
 }
 
 /// Redirects are not followed: every request carries a secret.
-pub(crate) fn http(timeout: Duration) -> reqwest::Result<reqwest::blocking::Client> {
-    reqwest::blocking::Client::builder()
+pub(crate) fn http(url: &str, timeout: Duration) -> reqwest::Result<reqwest::blocking::Client> {
+    let builder = reqwest::blocking::Client::builder()
         .user_agent(USER_AGENT)
         .redirect(reqwest::redirect::Policy::none())
         .connect_timeout(Duration::from_secs(10))
-        .timeout(timeout)
-        .build()
+        .timeout(timeout);
+    // Plain HTTP is for loopback only, and a proxy elsewhere would get the secret in the clear.
+    if url.starts_with("http:") && !has_local_proxy() { builder.no_proxy() } else { builder }.build()
+}
+
+fn has_local_proxy() -> bool {
+    let named = ["HTTP_PROXY", "http_proxy", "ALL_PROXY", "all_proxy"].map(env::var);
+    let mut proxies = named.iter().flatten().filter(|proxy| !proxy.is_empty()).peekable();
+    let is_local = |proxy: &String| {
+        let address = proxy.split_once("://").map_or(proxy.as_str(), |(_, address)| address);
+        Url::parse(&format!("http://{address}")).is_ok_and(|url| is_loopback(&url))
+    };
+    proxies.peek().is_some() && proxies.all(is_local)
 }

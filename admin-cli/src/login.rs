@@ -129,7 +129,7 @@ fn send(request: &TokenRequest) -> Result<Tokens, TokenError> {
     let sent = now();
     let failed = |error: &dyn std::error::Error| TokenError::Transient(error.to_string());
     let call = request.call();
-    let response = crate::client::http(Duration::from_secs(TIMEOUT_SECS))
+    let response = crate::client::http(&call.url, Duration::from_secs(TIMEOUT_SECS))
         .and_then(|http| {
             let post = call.headers.iter().fold(http.post(&call.url), |post, (name, value)| post.header(name, value));
             post.body(call.body.unwrap_or_default().concat()).send()

@@ -208,17 +208,20 @@ fn secure_url(field: &str, text: &str) -> Result<Url, FieldError> {
     let Ok(url) = Url::parse(text.trim()) else {
         return refuse("must be a URL such as https://host.example");
     };
-    let loopback = match url.host() {
-        Some(Host::Domain(name)) => name == "localhost",
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        None => false,
-    };
-    if url.scheme() != "https" && !(url.scheme() == "http" && loopback) {
+    if url.scheme() != "https" && !(url.scheme() == "http" && is_loopback(&url)) {
         return refuse("must be https, or http on loopback");
     }
     if url.fragment().or(url.password()).is_some() || !url.username().is_empty() {
         return refuse("must not hold a user, a password or a fragment");
     }
     Ok(url)
+}
+
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost",
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        None => false,
+    }
 }
