@@ -5,7 +5,7 @@ import { createServer } from "node:http";
 import { join } from "node:path";
 import { test } from "node:test";
 import { freePort } from "../scripts/lib/ports.mjs";
-import { CLI, ROOT } from "../scripts/lib/shell.mjs";
+import { CLI, ROOT, npmBin } from "../scripts/lib/shell.mjs";
 import { scratch } from "./support/environment.mjs";
 import { execute, gatewayWith, until } from "./support/gateway.mjs";
 
@@ -68,12 +68,43 @@ test("deploy rotates both secrets, also after a try that failed, and only from a
   assert.match((await deploy(flags, { TIDEGATE_CONFIG_DIR: scratch() })).stderr, /nothing was changed/);
   change({ failing: "deploy" });
   assert.equal((await deploy(flags)).code, 1);
-  change({ failing: undefined });
+  change({ failing: undefined, declines: true });
+  assert.match((await deploy(flags)).stderr, /stopped without deploying/);
+  change({ declines: false });
   assert.equal((await deploy(flags)).code, 0);
   const after = account().secrets;
+  assert.equal(account().poolUpdate, "immediate");
   assert.equal(after.TIDEGATE_PREVIOUS_MASTER_KEY, before.TIDEGATE_MASTER_KEY);
   for (const name of Object.keys(before)) assert.notEqual(after[name], before[name]);
   await until(async () => /under the new master key[^]*ok +account main/.test((await cli("doctor")).stdout), "the rotation to finish");
+});
+
+test("a rotation that fails after its upload loses no secret, and a token that someone else rotated is named", async (t) => {
+  const { gateway, env, account, change, deploy, cli } = await cloudflare(t);
+  await deploy();
+  await gateway.addAccount("main", "healthy");
+  const keys = [account().secrets.TIDEGATE_MASTER_KEY];
+  for (const failing of ["triggers", undefined]) {
+    change({ failing });
+    assert.equal((await deploy(["--rotate-master-key", "--rotate-admin-token"])).code, failing ? 1 : 0);
+    keys.push(account().secrets.TIDEGATE_MASTER_KEY);
+    await until(async () => (await gateway.admin("GET", "/health")).body.vault.awaiting_kv === 0, "KV to follow");
+  }
+  assert.deepEqual(JSON.parse(readFileSync(join(env.TIDEGATE_CONFIG_DIR, "deployments", "tidegate.json"), "utf8")).master_keys, keys);
+  assert.equal((await cli("test-call")).code, 0);
+  change({ secrets: { ...account().secrets, TIDEGATE_ADMIN_TOKEN: "a-teammates-token" } });
+  assert.match((await deploy()).stdout, /is deployed[^]*refuses the admin token/);
+});
+
+test("kept secrets go only to their own Cloudflare account, and a given URL is cleaned and remembered", async (t) => {
+  const { gateway, account, change, deploy } = await cloudflare(t);
+  const url = `http://localhost:${gateway.port}`;
+  assert.match((await deploy(["--url", "gateway.example"])).stderr, /--url must be/);
+  for (const flags of [["--url", `${url}/v1/`], []]) assert.ok((await deploy(flags)).stdout.includes(`deployed at ${url}\n`));
+  change({ ids: ["first", "second"], uploaded: "nothing" });
+  assert.match((await deploy()).stderr, /CLOUDFLARE_ACCOUNT_ID[^]*first[^]*second/);
+  assert.match((await deploy(["--rotate-master-key"], { CLOUDFLARE_ACCOUNT_ID: "second" })).stderr, /account first, not second/);
+  assert.equal(account().uploaded, "nothing");
 });
 
 test("the real wrangler accepts the configuration and the bundle, in a dry run", async () => {
@@ -81,4 +112,6 @@ test("the real wrangler accepts the configuration and the bundle, in a dry run",
   const { code, stdout, stderr } = await execute("npm", ["run", "deploy", "--", "--dry-run"], { cwd: ROOT, env });
   assert.equal(code, 0, stderr);
   assert.match(stdout, /env.POOL[^]*env.VAULT[^]*TIDEGATE_LOCATION_HINT[^]*--dry-run: exiting/);
+  const rotating = await execute(npmBin("wrangler"), ["deploy", "--dry-run", "--durable-objects-code-update-mode", "immediate"], { cwd: ROOT, env });
+  assert.equal(rotating.code, 0, rotating.stderr);
 });

@@ -1,28 +1,17 @@
 // `npm run deploy`: from a new Cloudflare account to a working URL, and later an upgrade.
-import { spawn, spawnSync } from "node:child_process";
+import { spawn } from "node:child_process";
 import { createHash, randomBytes } from "node:crypto";
-import { existsSync, mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
-import { homedir } from "node:os";
-import { join } from "node:path";
 import { parseArgs } from "node:util";
 import { buildAll } from "./build.mjs";
+import { FOLDER, fileOf, load, save } from "./deployments.mjs";
 import { untilServing } from "./ports.mjs";
 import { cliPath, profileFor } from "./profile.mjs";
-import { ROOT, npmBin, step, supervise } from "./shell.mjs";
-
-/** @typedef {{url?: string, secrets: Record<string, string>}} Kept What this machine knows of a deployment. */
+import { step, supervise } from "./shell.mjs";
+import { deployedSecrets, signIn, upload, wrangler } from "./wrangler.mjs";
 
 const [ADMIN, MASTER, PREVIOUS] = ["TIDEGATE_ADMIN_TOKEN", "TIDEGATE_MASTER_KEY", "TIDEGATE_PREVIOUS_MASTER_KEY"];
 /** @type {Record<string, () => string>} */
 const MAKE = { [ADMIN]: () => randomBytes(32).toString("hex"), [MASTER]: () => randomBytes(32).toString("base64") };
-const WRANGLER = process.env.TIDEGATE_WRANGLER || npmBin("wrangler");
-// Outside the checkout, so that a new clone or release finds it.
-const FOLDER = join(process.env.TIDEGATE_CONFIG_DIR || join(process.env.XDG_CONFIG_HOME || join(homedir(), ".config"), "tidegate"), "deployments");
-
-/** @param {string[]} args @param {NodeJS.ProcessEnv} [env] */
-const wrangler = (args, env) => supervise(spawn(WRANGLER, args, { cwd: ROOT, env: { ...process.env, ...env }, stdio: "inherit" }));
-/** @param {string[]} args */
-const askWrangler = (args) => spawnSync(WRANGLER, args, { cwd: ROOT, encoding: "utf8" });
 
 /** @param {string[]} args */
 export async function deploy(args) {
@@ -33,86 +22,76 @@ export async function deploy(args) {
   });
   const { name } = values;
   if (!/^[a-z0-9][a-z0-9-]{0,53}$/.test(name)) throw new Error("--name must be up to 54 lower-case letters, digits and `-`");
+  const givenUrl = values.url === undefined ? undefined : origin(values.url);
   await buildAll();
   if (values["dry-run"]) return wrangler(["deploy", "--name", name, "--dry-run"]);
-  await signIn();
 
-  const file = join(FOLDER, `${name}.json`);
-  /** @type {Kept} */
-  const kept = existsSync(file) ? JSON.parse(readFileSync(file, "utf8")) : { secrets: {} };
+  const kept = load(name, await signIn());
   const deployed = deployedSecrets(name);
+  kept.url = givenUrl ?? kept.url;
+  // A deploy can fail after its upload.
+  if (kept.offered_token && (await health(kept.url, kept.offered_token)).version) kept.secrets[ADMIN] = kept.offered_token;
   // A kept key goes up again rather than a new one: KV outlives a deleted Worker, and a first deploy can fail midway.
   const uploads = Object.fromEntries([ADMIN, MASTER].filter((secret) => !deployed.includes(secret)).map((secret) => [secret, kept.secrets[secret] ?? MAKE[secret]()]));
-  if (values["rotate-master-key"]) Object.assign(uploads, { [PREVIOUS]: await masterKeyInUse(kept, file), [MASTER]: MAKE[MASTER]() });
-  if (values["rotate-admin-token"]) uploads[ADMIN] = MAKE[ADMIN]();
-  // The master key is saved before it can seal anything; a new token only once the old one has stopped working.
+  if (uploads[MASTER] && kept.secrets[PREVIOUS]) uploads[PREVIOUS] = kept.secrets[PREVIOUS];
+  if (values["rotate-master-key"]) Object.assign(uploads, { [PREVIOUS]: await masterKeyInUse(kept, name), [MASTER]: MAKE[MASTER]() });
+  if (values["rotate-admin-token"]) uploads[ADMIN] = kept.offered_token = MAKE[ADMIN]();
+  // The master key is saved before it can seal anything; the old token stays until it has stopped working.
+  kept.master_keys = [...new Set([...(kept.master_keys ?? []), kept.secrets[PREVIOUS], kept.secrets[MASTER], uploads[MASTER]].filter(Boolean))];
   Object.assign(kept.secrets, uploads, { [ADMIN]: kept.secrets[ADMIN] ?? uploads[ADMIN] });
-  save(file, kept);
+  save(name, kept);
 
-  const target = await upload(name, uploads);
-  Object.assign(kept.secrets, uploads);
-  kept.url = values.url ?? target ?? kept.url;
-  save(file, kept);
-  if (!kept.url) throw new Error("the Worker is deployed, but wrangler named no URL for it; run this again with `-- --url URL`");
-  await welcome(kept.url, name, kept.secrets[ADMIN]);
-  if (uploads[MASTER]) console.log(`The secrets are in ${file}. Keep a copy: Cloudflare does not give them back.`);
+  step(`Deploying ${name}`);
+  const target = await upload(name, uploads, { privateFolder: FOLDER, restartsPool: values["rotate-master-key"] });
+  const [url, secrets] = [kept.url ?? target, { ...kept.secrets, ...uploads }];
+  save(name, { ...kept, url, secrets, offered_token: undefined });
+  if (uploads[MASTER]) console.log(`The secrets are in ${fileOf(name)}. Keep a copy: Cloudflare does not give them back.`);
+  if (!url) throw new Error("the Worker is deployed, but wrangler named no URL for it; run this again with `-- --url URL`");
+
+  step(`Waiting for ${url}`);
+  // Only a gateway that has the token says its version, and only a restarted Pool has the new key.
+  const says = values["rotate-master-key"] ? fingerprint(uploads[MASTER]) : uploads[ADMIN] ? '"version"' : '"mode"';
+  await untilServing(`${url}/health`, { headers: bearer(secrets[ADMIN]), says });
+  await welcome(url, name, secrets[ADMIN]);
 }
 
-async function signIn() {
-  if (askWrangler(["whoami", "--json"]).status === 0) return;
-  if (!process.stdin.isTTY) throw new Error("not signed in to Cloudflare; set CLOUDFLARE_API_TOKEN, or run `npx wrangler login`");
-  await wrangler(["login"]);
+/** @param {string} text */
+function origin(text) {
+  const url = URL.canParse(text.trim()) ? new URL(text.trim()) : undefined;
+  const isSecure = url?.protocol === "https:" || (url?.protocol === "http:" && /^(localhost|127(\.\d+){3}|\[::1\])$/.test(url.hostname));
+  if (!url || !isSecure || !/^(\/v1)?\/*$/.test(url.pathname + url.search)) throw new Error("--url must be an https URL with no path, such as https://gateway.example");
+  return url.origin;
 }
 
-/** Any doubt stops the deploy, since a guess of "none" would replace the master key. @param {string} name @returns {string[]} */
-function deployedSecrets(name) {
-  const { status, stdout, stderr } = askWrangler(["secret", "list", "--name", name, "--format", "json"]);
-  if (status !== 0 && stderr?.includes(`Worker "${name}" not found`)) return [];
-  const list = status === 0 && stdout.match(/^\[[^]*\]$/m);
-  if (!list) throw new Error(`could not tell which secrets ${name} has, so nothing was deployed. Wrangler said:\n${stderr || stdout}`);
-  return JSON.parse(list[0]).map((/** @type {{name: string}} */ secret) => secret.name);
-}
+/** @param {string} key */
+const fingerprint = (key) => createHash("sha256").update(Buffer.from(key, "base64")).digest("hex").slice(0, 16);
 
-/** The kept key that the gateway is using, by its fingerprint. @param {Kept} kept @param {string} file */
-async function masterKeyInUse({ url, secrets }, file) {
-  const { vault } = url && secrets[ADMIN] ? await health(url, secrets[ADMIN]) : { vault: undefined };
-  const fingerprint = (/** @type {string} */ key) => createHash("sha256").update(Buffer.from(key, "base64")).digest("hex").slice(0, 16);
-  const key = [secrets[MASTER], secrets[PREVIOUS]].find((key) => key && fingerprint(key) === vault?.master_key_fingerprint);
-  if (!key) throw new Error(`${file} does not hold the gateway's admin token and master key, so nothing was changed`);
+/** The kept key that the gateway is using. @param {import("./deployments.mjs").Kept} kept @param {string} name */
+async function masterKeyInUse({ url, secrets, master_keys = [] }, name) {
+  const { vault } = await health(url, secrets[ADMIN]);
+  const key = [secrets[MASTER], secrets[PREVIOUS], ...master_keys].find((key) => key && fingerprint(key) === vault?.master_key_fingerprint);
+  if (!key) throw new Error(`the gateway is down, or ${fileOf(name)} does not hold its admin token and master key, so nothing was changed`);
   if (vault.awaiting_kv) throw new Error("KV does not have every account yet; try again when `tidegate doctor` passes");
   return key;
 }
 
-/** @param {string} url @param {string} token @returns {Promise<any>} */
-const health = async (url, token) => (await fetch(`${url}/health`, { headers: { authorization: `Bearer ${token}` }, redirect: "error" })).json();
+/** @param {string | undefined} token */
+const bearer = (token) => (token ? { authorization: `Bearer ${token}` } : undefined);
 
-/** @param {string} file @param {Kept} kept */
-function save(file, kept) {
-  mkdirSync(FOLDER, { recursive: true, mode: 0o700 });
-  writeFileSync(`${file}.new`, JSON.stringify({ format: 1, ...kept }, null, 2), { mode: 0o600 });
-  renameSync(`${file}.new`, file);
-}
-
-/** Wrangler makes the KV namespace and the Durable Object. @param {string} name @param {Record<string, string>} secrets */
-async function upload(name, secrets) {
-  const folder = mkdtempSync(join(FOLDER, "upload-"));
-  process.on("exit", () => rmSync(folder, { recursive: true, force: true }));
-  const [secretsFile, output] = [join(folder, "secrets.json"), join(folder, "output.jsonl")];
-  writeFileSync(secretsFile, JSON.stringify(secrets), { mode: 0o600 });
-  writeFileSync(output, "");
-  step(`Deploying ${name}`);
-  await wrangler(["deploy", "--name", name, ...(Object.keys(secrets).length ? ["--secrets-file", secretsFile] : [])], { WRANGLER_OUTPUT_FILE_PATH: output });
-  /** @type {string[]} */
-  const targets = readFileSync(output, "utf8").split("\n").filter(Boolean).flatMap((line) => JSON.parse(line).targets ?? []);
-  return targets.find((target) => /^https?:\/\/\S+$/.test(target));
+/** Empty if the gateway does not answer. @param {string | undefined} url @param {string | undefined} token @returns {Promise<any>} */
+async function health(url, token) {
+  if (!url) return {};
+  const asking = fetch(`${url}/health`, { headers: bearer(token), redirect: "error", signal: AbortSignal.timeout(20_000) });
+  return asking.then((reply) => reply.json()).catch(() => ({}));
 }
 
 /** @param {string} url @param {string} name @param {string | undefined} token */
 async function welcome(url, name, token) {
-  step(`Waiting for ${url}`);
-  // Only a gateway that has the token says its version.
-  await untilServing(`${url}/health`, token ? { headers: { authorization: `Bearer ${token}` }, says: '"version"' } : {});
   console.log(`\nTidegate is deployed at ${url}\n`);
+  const { status, version } = await health(url, token);
+  if (token && status && !version) {
+    return console.log(`It refuses the admin token in ${fileOf(name)}. Put the current one there, or pass \`-- --rotate-admin-token\`.`);
+  }
   const cli = cliPath();
   if (!token || !cli) return console.log(`Next, with the CLI and the admin token:\n\n  tidegate login ${url}\n`);
   const { profile, command } = profileFor(url, name);

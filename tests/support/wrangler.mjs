@@ -5,9 +5,12 @@ import { appendFileSync, readFileSync, writeFileSync } from "node:fs";
 import { parseArgs } from "node:util";
 
 const text = { type: "string" };
-const { values, positionals } = parseArgs({ allowPositionals: true, options: { name: text, format: text, "secrets-file": text, json: { type: "boolean" } } });
+const options = { name: text, format: text, "secrets-file": text, "durable-objects-code-update-mode": text, json: { type: "boolean" } };
+const { values, positionals } = parseArgs({ allowPositionals: true, options });
 const account = JSON.parse(readFileSync(process.env.ACCOUNT_FILE, "utf8"));
 const command = positionals.join(" ");
+
+const report = (fields) => appendFileSync(process.env.WRANGLER_OUTPUT_FILE_PATH, `{"type":"wrangler-session"}\n${JSON.stringify({ type: "deploy", ...fields })}\n`);
 
 function fail(message) {
   console.error(`✘ [ERROR] ${message}`);
@@ -18,11 +21,17 @@ if (account.failing === command) fail("A request to the Cloudflare API failed.")
 if (command === "secret list") {
   if (!account.secrets) fail(`Worker "${values.name}" not found.`);
   console.log(JSON.stringify(Object.keys(account.secrets).map((name) => ({ name, type: "secret_text" })), null, "  "));
+} else if (command === "deploy" && account.declines) {
+  report({ version_id: null });
 } else if (command === "deploy") {
   const uploaded = values["secrets-file"] ? JSON.parse(readFileSync(values["secrets-file"], "utf8")) : {};
-  writeFileSync(process.env.ACCOUNT_FILE, JSON.stringify({ ...account, secrets: { ...account.secrets, ...uploaded }, uploaded: Object.keys(uploaded) }));
+  const poolUpdate = values["durable-objects-code-update-mode"] ?? "deferred";
+  writeFileSync(process.env.ACCOUNT_FILE, JSON.stringify({ ...account, secrets: { ...account.secrets, ...uploaded }, uploaded: Object.keys(uploaded), poolUpdate }));
   await fetch(account.deployHook);
-  appendFileSync(process.env.WRANGLER_OUTPUT_FILE_PATH, `${JSON.stringify({ type: "wrangler-session" })}\n${JSON.stringify({ type: "deploy", targets: [account.url] })}\n`);
-} else if (command !== "whoami") {
+  if (account.failing === "triggers") fail("The Worker was uploaded, but its triggers were not.");
+  report({ version_id: "simulated", targets: [account.url] });
+} else if (command === "whoami") {
+  console.log(JSON.stringify({ loggedIn: true, accounts: (account.ids ?? ["first"]).map((id) => ({ id, name: `The ${id} account` })) }, null, 2));
+} else {
   fail(`Unknown command: ${command}`);
 }
