@@ -96,3 +96,17 @@ test("the proxy variables are honoured, but plain HTTP never leaves the machine"
   await succeeds(gateway.cli(["whoami"], { env: { HTTP_PROXY: HTTP_PROXY.replace("127.0.0.1", "[::ffff:127.0.0.1]") } }));
   assert.deepEqual(seen, [`${gateway.url}/admin/pool`]);
 });
+
+test("a .env line is not taken for a key, and a new key leaves a disabled account off", async (t) => {
+  const gateway = await gatewayWith(t, { main: "healthy" });
+  const [line, file] = [`ANTHROPIC_API_KEY=${gateway.upstreamKeys.main}\n`, join(scratch(), ".env")];
+  writeFileSync(file, `export ${line}`);
+  for (const args of [["add", "other"], ["import", file]]) {
+    const { code, stderr } = await gateway.cli(["accounts", ...args], { input: line });
+    assert.deepEqual([code, /NAME=value/.test(stderr), stderr.includes("sk-ant")], [2, true, false]);
+  }
+  await succeeds(gateway.cli(["accounts", "disable", "main"]));
+  await succeeds(gateway.cli(["accounts", "add", "main", "--replace"], { input: gateway.upstreamKeys.main }));
+  assert.equal((await gateway.account("main")).status, "disabled");
+  assert.match((await gateway.cli(["--profile", "new", "whoami"])).stderr, /--profile new is not used/);
+});

@@ -147,7 +147,11 @@ impl Auth {
                 secret_access_key: fields.secret("secret_access_key")?,
                 session_token: fields.optional_secret("session_token")?,
             }),
-            _ => Self::ApiKey { key: fields.secret("key")? },
+            _ => {
+                let key = fields.secret("key")?;
+                key.check_bare("auth.key")?;
+                Self::ApiKey { key }
+            }
         };
         fields.finish()?;
         Ok(auth)

@@ -8,6 +8,8 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroize;
 
+use crate::error::FieldError;
+
 /// Redacted in `Debug` and wiped on drop. It serialises in the clear, for sealing and transport.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Secret(String);
@@ -29,6 +31,16 @@ impl Secret {
     /// Whether the text can stand alone in a header.
     pub fn is_token(&self) -> bool {
         (1..=4096).contains(&self.0.len()) && self.0.bytes().all(|b| b.is_ascii_graphic())
+    }
+
+    /// Refuses a line of a `.env` file. Base64 has `=` at its end only.
+    pub(crate) fn check_bare(&self, field: &str) -> Result<(), FieldError> {
+        match self.0.split_once('=') {
+            Some((name, value)) if name.contains('_') && !name.contains('-') && !value.trim_matches('=').is_empty() => {
+                Err(FieldError::new(field, "holds NAME=value; give the key alone"))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Compares digests, so that timing reveals neither content nor length.

@@ -69,13 +69,13 @@ pub fn restore(
     let key = key(&input::secret("passphrase", passphrase_env.as_deref())?, &saved.salt)?;
     let restored = match client.restore(&key, &saved.sealed, replace) {
         Err(Error::Refused { status: 409, message }) => {
-            Err(Failure::Exists(format!("{message}; nothing was changed. Pass --replace")))?
+            Err(Failure::Exists(format!("{message}; nothing was changed at {}. Pass --replace", client.url())))?
         }
         restored => restored?,
     };
     let count = |name| restored.get(name).and_then(Value::as_u64).unwrap_or(0);
-    global
-        .show(&restored, &format!("Restored the settings, {} accounts and {} keys.", count("accounts"), count("keys")))
+    let (accounts, keys, url) = (count("accounts"), count("keys"), client.url());
+    global.show(&restored, &format!("Restored the settings, {accounts} accounts and {keys} keys to {url}."))
 }
 
 fn key(passphrase: &Secret, salt: &str) -> Result<Secret> {

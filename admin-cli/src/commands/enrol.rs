@@ -81,7 +81,9 @@ pub fn import(args: &ImportAccount, client: &Client, global: &Global) -> Result<
     // A key file's project is where the key was made; the account being replaced knows better.
     let kept = json!({"id": id, "project": replaced.as_ref().map(|old| &old.project)});
     let account = layered([json!(replaced), file.clone(), kept, flags(&args.fields)]);
-    upload(id, &json!(Account::parse(account)?), replaced.is_some(), client, global)
+    let account = Account::parse(account)
+        .with_context(|| format!("{}, read as a credential for {provider}", args.file.display()))?;
+    upload(id, &json!(account), replaced.is_some(), client, global)
 }
 
 pub fn login(args: &LoginAccount, client: &Client, global: &Global) -> Result<()> {
@@ -146,7 +148,8 @@ fn to_replace(id: &str, provider: &str, target: &Target, client: &Client) -> Res
     let mut settings = client.pool()?.accounts.into_iter().map(|account| account.settings);
     let Some(existing) = settings.find(|settings| settings.id == id) else { return Ok(None) };
     if existing.provider.name() != provider {
-        return Err(Failure::Exists(format!("account {id} belongs to another provider; choose another --id")).into());
+        let problem = format!("account {id} belongs to {}, not {provider}", existing.provider.name());
+        return Err(Failure::Exists(format!("{problem}; name that provider, or choose another id")).into());
     }
     let agreed = target.replace
         || (io::stdin().is_terminal()
@@ -161,7 +164,10 @@ fn to_replace(id: &str, provider: &str, target: &Target, client: &Client) -> Res
 
 fn upload(id: &str, account: &Value, replace: bool, client: &Client, global: &Global) -> Result<()> {
     let (view, did) = if replace {
-        (client.change_account(id, account)?, "Replaced")
+        // An account that the operator switched off stays off.
+        let mut patch = account.as_object().cloned().unwrap_or_default();
+        patch.retain(|name, value| name != "enabled" || *value == false);
+        (client.change_account(id, &patch.into())?, "Replaced")
     } else {
         (client.add_account(account)?, "Added")
     };

@@ -17,7 +17,12 @@ const TOKEN: &str = "TIDEGATE_ADMIN_TOKEN";
 /// Gives the client, and where its token came from.
 pub fn connect(global: &Global) -> Result<(Client, &'static str)> {
     let (url, token, source) = match (variable(URL), variable(TOKEN).map(|token| Secret::pasted(&token))) {
-        (Some(url), Some(token)) => (url, token, "environment"),
+        (Some(url), Some(token)) => {
+            if global.profile != "default" && !global.json {
+                eprintln!("warning: --profile {} is not used, because {URL} and {TOKEN} are set", global.profile);
+            }
+            (url, token, "environment")
+        }
         (url, token) => {
             let profile = Profile::named(&global.profile)?;
             let saved = profile.load()?.ok_or(Failure::NotSignedIn(

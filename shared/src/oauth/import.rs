@@ -11,7 +11,11 @@ use crate::secret::Secret;
 /// The account fields that a credential file gives.
 pub fn account(text: &str) -> Result<Value, FieldError> {
     let bare = Secret::pasted(text);
-    if bare.is_token() && !bare.expose().contains(['{', '[']) {
+    let is_json = bare.expose().contains(['{', '[']);
+    if !is_json {
+        bare.check_bare("file")?;
+    }
+    if bare.is_token() && !is_json {
         let starts = [("sk-ant-", "anthropic"), ("bedrock-api-key-", "bedrock"), ("ABSK", "bedrock")];
         let provider =
             starts.iter().find(|(start, _)| bare.expose().starts_with(start)).map_or("foundry", |(_, name)| name);
