@@ -102,6 +102,17 @@ test("bodies near the limit take turns, what cannot wait is shed with a retryabl
   assert.ok((await gateway.admin("GET", "/health")).body.wasm_memory_bytes < 48 << 20);
 });
 
+test("calls on a key with limits leave nothing behind in Wasm", async (t) => {
+  const gateway = await gatewayWith(t, { a: "healthy" });
+  gateway.key = (await gateway.newKey({ max_concurrent: 100 })).key;
+  const wasmAfter = async (calls) => {
+    await inParallel(calls, 8, () => gateway.servedBy(ask({ stream: true })));
+    return (await gateway.admin("GET", "/health")).body.wasm_memory_bytes;
+  };
+  const warm = await wasmAfter(1000);
+  assert.ok((await wasmAfter(4000)) - warm < 512 << 10);
+});
+
 test("each stated limit refuses, and names itself", async (t) => {
   const endlessEvent = (response) => open(response).write(`${START}${DELTA}data: ${"x".repeat(17 << 20)}`);
   const gateway = await gatewayWith(t, { a: endlessEvent });

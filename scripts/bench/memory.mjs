@@ -29,7 +29,7 @@ async function meter(inspector) {
 }
 
 export async function memory() {
-  const gateway = await start.tidegate(await start.upstream(), { inspected: true });
+  const gateway = await start.tidegate(await start.upstream(), { inspected: true, limits: { budget_usd: 1e6, max_concurrent: 1000 } });
   const javascript = await meter(gateway.inspector);
   /** @type {object[]} */
   const rows = [];

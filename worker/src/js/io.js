@@ -42,8 +42,20 @@ export const describe = (request) => `${request.method} ${request.url}${toLines(
 /** @param {number} status @param {string} headers @param {BodyInit | undefined} body */
 export const respond = (status, headers, body) => new Response(body, { status, headers: fromLines(headers) });
 
-/** @param {number} ms @returns {Promise<void>} */
-export const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+export class Timer {
+  /** @type {Promise<void>} */
+  done;
+  /** Settles `done` too: Rust frees what waits on a promise only then. */
+  stop = () => {};
+
+  /** @param {number} ms */
+  constructor(ms) {
+    this.done = new Promise((resolve) => {
+      const timer = setTimeout(resolve, ms);
+      this.stop = () => resolve(clearTimeout(timer));
+    });
+  }
+}
 
 /** @type {object | undefined} */
 let poolId;

@@ -16,13 +16,19 @@ extern "C" {
     fn js_describe(request: &Request) -> String;
     #[wasm_bindgen(catch, js_name = respond)]
     fn js_respond(status: u16, headers: &str, body: &JsValue) -> Result<Response, JsValue>;
-    #[wasm_bindgen(js_name = pause)]
-    fn js_pause(ms: u32) -> Promise;
     #[wasm_bindgen(js_name = callPool)]
     fn js_call_pool(env: &Env, body: &str) -> Promise;
 
     #[wasm_bindgen(js_name = readSmall)]
     fn js_read_small(request: &Request, ms: f64) -> Promise;
+
+    type Timer;
+    #[wasm_bindgen(constructor)]
+    fn new(ms: u32) -> Timer;
+    #[wasm_bindgen(method, getter)]
+    fn done(this: &Timer) -> Promise;
+    #[wasm_bindgen(method)]
+    fn stop(this: &Timer);
 
     pub(crate) type Reader;
     #[wasm_bindgen(constructor)]
@@ -117,9 +123,17 @@ pub(crate) fn respond(status: u16, headers: &Headers, body: &JsValue) -> worker:
     Ok(js_respond(status, &to_lines(headers), body)?)
 }
 
+/// It may be dropped before its time.
 pub(crate) async fn pause(ms: u64) {
+    struct Running(Timer);
+    impl Drop for Running {
+        fn drop(&mut self) {
+            self.0.stop();
+        }
+    }
     if ms > 0 {
-        let _never_rejected = JsFuture::from(js_pause(ms as u32)).await;
+        let timer = Running(Timer::new(ms as u32));
+        let _never_rejected = JsFuture::from(timer.0.done()).await;
     }
 }
 
