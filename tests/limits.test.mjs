@@ -56,6 +56,18 @@ test("a slot outlives the Pool's sleep in the middle of a stream", async (t) => 
   await reading;
 });
 
+test("headroom remembers a call in flight on a key with no limits across a restart", async (t) => {
+  const gateway = await gatewayWith(t, { a: (response) => void response.writeHead(200, { "content-type": "application/json" }) });
+  await gateway.configure({ strategy: "headroom" });
+  const waiting = gateway.call().catch(() => {});
+  await until(() => gateway.upstream.calls.length, "the call");
+  await sleep(1000);
+  await gateway.kill();
+  await waiting;
+  await gateway.start();
+  assert.equal((await gateway.admin("GET", "/admin/overview")).body.in_flight, 1);
+});
+
 test("models and expiry hold for every way of asking, and change at once", async (t) => {
   const gateway = await limitedTo(t, { models: ["claude-sonnet-*"] });
   await gateway.servedBy();

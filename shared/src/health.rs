@@ -91,6 +91,9 @@ pub struct Health {
     pub(crate) not_offered: Deadlines,
     #[serde(default)]
     pub(crate) refresh: Option<Backoff>,
+    /// The member's version, once token refreshes have taken its stored record past that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) leased_as: Option<u64>,
 }
 
 /// The pause after a token refresh that failed for no definite reason.

@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::error::{ApiError, FieldError};
-
 use crate::fields::{Fields, covers, is_model};
 use crate::money::NanoUsd;
 use crate::pace::Pace;
@@ -62,11 +61,13 @@ pub struct Balance {
     pub resets_at: Millis,
 }
 
-/// What a request holds that the key's other requests may want. It has to renew that while it runs.
+/// What a request holds that other requests may want. It has to renew that while it runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Holding {
     #[default]
     Nothing,
+    /// A share of its account, which the `headroom` strategy counts.
+    Headroom,
     Budget,
     Slot,
 }
@@ -143,7 +144,7 @@ impl Limits {
         })
     }
 
-    pub fn holding(&self) -> Holding {
+    pub(crate) fn holding(&self) -> Holding {
         match (self.max_concurrent, self.budget_usd) {
             (Some(_), _) => Holding::Slot,
             (None, Some(_)) => Holding::Budget,

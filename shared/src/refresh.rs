@@ -85,6 +85,7 @@ impl Pool {
             Ok(tokens) => {
                 member.account.auth.accept(tokens, now);
                 member.health.refresh = None;
+                member.health.leased_as = Some(member.version);
                 return Some(member);
             }
             Err(error @ TokenError::Refused { .. }) => {

@@ -52,6 +52,8 @@ type Lesson = (String, u64, Verdict);
 struct Truth {
     /// Rises with each admin change.
     epoch: u64,
+    /// In this epoch. Each raises the version of the stored record.
+    refreshes: u64,
     disabled: bool,
     resting_until: Millis,
     /// Anything that could have opened its breaker or spoilt its token.
@@ -144,8 +146,9 @@ impl World {
                 Event::Answer(request, lease, epoch) => self.answer(request, *lease, epoch),
                 Event::Heard(note, lesson) => self.hear(note, lesson),
                 Event::Refreshed(id, asked, result) => {
-                    self.truths.entry(id.clone()).or_default().doubtful |= result.is_err();
-                    self.desk.pool.refreshed(&id, &asked, result, now);
+                    let truth = self.truths.entry(id.clone()).or_default();
+                    truth.doubtful |= result.is_err();
+                    truth.refreshes += u64::from(self.desk.pool.refreshed(&id, &asked, result, now).is_some());
                     self.kv.push(self.desk.pool.members.values().map(|member| member.account.clone()).collect());
                     self.refreshing
                         .remove(&id)
@@ -156,10 +159,9 @@ impl World {
                 Event::Admin => self.administer(),
                 Event::Restart => {
                     let Desk { pool, books } = &self.desk;
-                    let member = |m: &Member| Member {
-                        account: stored(&m.account),
-                        version: m.version,
-                        health: stored(&m.health),
+                    let member = |m: &Member| {
+                        let refreshes = self.truths[&m.account.settings.id].refreshes;
+                        Member::stored(stored(&m.account), m.version + refreshes, stored(&m.health))
                     };
                     let pool =
                         Pool::new(pool.config.clone(), pool.members.values().map(member), stored(&pool.rotation));

@@ -65,7 +65,7 @@ impl Desk {
                 self.lodge(lodging, ask, &mut lease.ticket, now);
             }
             let account_id = &lease.ticket.account_id;
-            self.books.unsaved |= lease.settings.rpm.is_some();
+            self.books.unsaved |= lease.settings.rpm.is_some() || self.pool.config.strategy == Strategy::Headroom;
             if let Some(hold) = self.books.holds.get_mut(&ask.id.0) {
                 (hold.account_id, hold.expires) = (Some(account_id.clone()), now.plus_secs(HOLD_SECS));
             }
@@ -97,6 +97,13 @@ impl Desk {
             Note::Closed(closing) => return self.close(*closing, archive, now),
         }
         Ok(())
+    }
+
+    pub fn holding(&self, key: &KeyRecord) -> Holding {
+        match key.limits.holding() {
+            Holding::Nothing if self.pool.config.strategy == Strategy::Headroom => Holding::Headroom,
+            holding => holding,
+        }
     }
 
     /// `stored` is the key's standing in the archive.

@@ -18,13 +18,20 @@ pub struct Member {
 }
 
 impl Member {
+    pub fn stored(account: Account, record_version: u64, health: Health) -> Self {
+        Self { account, version: health.leased_as.unwrap_or(record_version), health }
+    }
+
     /// Enabling the account or replacing its credential is the operator's word that the trouble is
     /// over, so it clears what the pool had learnt.
     pub fn patched(&self, patch: Value) -> Result<(Account, Health), FieldError> {
         let mended = patch.get("enabled") == Some(&Value::Bool(true))
             || patch.get("auth").is_some()
             || patch.get("workspace_id").is_some();
-        Ok((self.account.patched(patch)?, if mended { Health::default() } else { self.health.clone() }))
+        Ok((
+            self.account.patched(patch)?,
+            if mended { Health::default() } else { Health { leased_as: None, ..self.health.clone() } },
+        ))
     }
 
     pub(crate) fn is_disabled(&self) -> bool {

@@ -55,7 +55,7 @@ impl Ledger {
         for row in store.accounts()? {
             if let Some(sealed) = &row.sealed {
                 let (account, version) = vault.open(&record_name(&row.id), sealed)?;
-                members.push(Member { account, version, health: row.health()? });
+                members.push(Member::stored(account, version, row.health()?));
             }
         }
         let config = Config::parse(match store.meta::<String>(CONFIG)? {
@@ -129,8 +129,7 @@ impl Ledger {
         let key = self.key(key_hash)?;
         Ok(Grant {
             leased: self.desk.lease(&key, ask, &self.store, js::now()),
-
-            holding: key.limits.holding(),
+            holding: self.desk.holding(&key),
             config: (config_version != Some(self.config_version))
                 .then(|| (self.config_version, self.desk.pool.config.clone())),
         })
