@@ -107,6 +107,14 @@ test("a burst passes a budget by less than one call; then it is a 429 that SDKs 
   await gateway.servedBy();
 });
 
+test("a stream that the upstream fails before any count costs the budget nothing", async (t) => {
+  const overloaded = event("error", { error: { type: "overloaded_error", message: "Overloaded" } });
+  const gateway = await limitedTo(t, { budget_usd: 1 }, (response) => response.writeHead(200, { "content-type": "text/event-stream" }).end(overloaded));
+  assert.equal(await (await gateway.call(ask({ stream: true }))).text(), overloaded);
+  await gateway.logged(1);
+  assert.deepEqual([(await balance(gateway)).spent_usd, (await gateway.usage()).rows], [0, []]);
+});
+
 test("an unpriced model cannot slip past a budget until it has a price", async (t) => {
   const gateway = await limitedTo(t, { budget_usd: 1, budget_period: "day" });
   await gateway.admin("PATCH", "/admin/accounts/a", { models: { house: "claude-simulated-next" } });

@@ -170,9 +170,11 @@ impl Usage {
         }
         let searches = Tokens { web_search_requests: self.tokens().web_search_requests, ..Tokens::default() };
         let mut charges = [Charge::new(model, searches, rate)].into();
+        // A fallback's earlier turns of a tool loop look like ordinary ones, but for their model.
+        let fell_back = iterations.iter().any(|iteration| iteration.kind.as_deref() == Some("fallback_message"));
         for iteration in iterations {
-            let other =
-                iteration.model.as_deref().filter(|name| !iteration.is_ordinary() && crate::fields::is_model(name));
+            let names_another = fell_back || !iteration.is_ordinary();
+            let other = iteration.model.as_deref().filter(|name| names_another && crate::fields::is_model(name));
             Charge { requests: 0, ..Charge::new(other.unwrap_or(model), iteration.tokens(), rate) }
                 .add_to(&mut charges);
         }

@@ -26,7 +26,10 @@ fn each_kind_of_token_and_each_modifier_has_its_price() {
         iteration("advisor_message", Some("claude-opus-5-5")),
         iteration("message", None),
     ];
+    let opus = Some("claude-opus-5-5");
+    let fallback = [iteration("message", Some(MODEL)), iteration("message", opus), iteration("fallback_message", opus)];
     for (model, counts, expected) in [
+        (MODEL, json!({"iterations": fallback}), Some(2000 + 4000 + 4000)),
         (MODEL, json!({"input_tokens": 1000, "output_tokens": 100, "cache_read_input_tokens": 10_000}), Some(4000)),
         (MODEL, json!({"cache_creation_input_tokens": 400, "cache_creation": lifetimes}), Some(500 + 800)),
         (
@@ -74,7 +77,7 @@ impl Caller {
         let reported = if verdict == Verdict::Served { cents * 1000 } else { 0 };
         let bill =
             Bill::for_call(&support::usage(json!({"output_tokens": reported})), Some(MODEL), &verdict, cents * 1000);
-        Ok(support::closing(&ask, &self.key, Some((lease.ticket, verdict)), Some(bill)))
+        Ok(support::closing(&ask, &self.key, Some((lease.ticket, verdict)), bill))
     }
 
     fn close(&mut self, note: Note, now: Millis) {

@@ -263,7 +263,7 @@ impl World {
             return self.after(pause, Event::Lease(request));
         }
         let bill = Bill::for_call(&support::usage(json!({"output_tokens": 10})), Some(MODEL), &verdict, 0);
-        let note = support::closing(&request.ask, &self.keys[request.key], Some((lease.ticket, verdict)), Some(bill));
+        let note = support::closing(&request.ask, &self.keys[request.key], Some((lease.ticket, verdict)), bill);
         self.close(note, request.ask.id.0, lesson);
     }
 

@@ -41,7 +41,7 @@ impl Desk {
             let payer = Payer { key_id, account_id: &last.account, has_budget: reserved.is_some() };
             let Settlement { owed, paid } =
                 self.settlement(payer, bill, reserved.unwrap_or_default(), &mut used, archive, now)?;
-            let paid = paid.unwrap_or(Advance { amount: NanoUsd(0), at: now });
+            let paid = paid.unwrap_or(Advance::nothing(now));
             self.books.change_standing(key_id, archive, |standing| {
                 standing.refund(paid.amount.minus(owed), paid.at);
                 standing.charge(owed.minus(paid.amount), now);

@@ -45,6 +45,12 @@ pub struct Advance {
     pub(super) at: Millis,
 }
 
+impl Advance {
+    pub fn nothing(at: Millis) -> Self {
+        Self { amount: NanoUsd(0), at }
+    }
+}
+
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(super) struct Reservation {
     pub(super) total: NanoUsd,

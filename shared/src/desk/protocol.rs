@@ -97,8 +97,11 @@ pub enum Bill {
 
 impl Bill {
     /// For a Messages call that an upstream took up. `deltas` counts the pieces of content that it had sent.
-    pub fn for_call(usage: &Usage, asked: Option<&str>, verdict: &Verdict, deltas: u64) -> Self {
-        Self::Call { charges: usage.charges(asked), cut_after_tokens: (*verdict != Verdict::Served).then_some(deltas) }
+    /// An upstream that failed before it had counted or sent anything has nothing to charge for.
+    pub fn for_call(usage: &Usage, asked: Option<&str>, verdict: &Verdict, deltas: u64) -> Option<Self> {
+        let is_billed = matches!(verdict, Verdict::Served | Verdict::ClientLeft) || !usage.is_empty() || deltas > 0;
+        let cut_after_tokens = (*verdict != Verdict::Served).then_some(deltas);
+        is_billed.then(|| Self::Call { charges: usage.charges(asked), cut_after_tokens })
     }
 }
 

@@ -26,7 +26,7 @@ pub(super) struct Used {
 
 impl Used {
     fn by_call(usage: Usage, asked: Option<&str>, verdict: &Verdict, deltas: u64) -> Self {
-        Self { bill: Some(Bill::for_call(&usage, asked, verdict, deltas)), usage: Some(usage) }
+        Self { bill: Bill::for_call(&usage, asked, verdict, deltas), usage: Some(usage) }
     }
 
     pub(super) fn by_open(open: &Open, Relayed { verdict, charges }: Relayed, asked: Option<&str>) -> Self {

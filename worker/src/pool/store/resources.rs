@@ -1,8 +1,9 @@
 //! Which key owns each file, batch and container, and which account holds it.
 
 use serde::Deserialize;
+use tidegate_core::desk::Advance;
 use tidegate_core::error::ApiError;
-use tidegate_core::resources::{self, Cursor, Known, Page, PageQuery, Resource};
+use tidegate_core::resources::{self, Cursor, Kind, Known, Page, PageQuery, Resource};
 use tidegate_core::time::Millis;
 
 use super::{Store, decode, encode, number};
@@ -32,10 +33,12 @@ impl Store {
             resource.expires(now).map(|expires| expires.0 as f64).into(),
             // One that is described from the first was made by a create, not by code.
             number((resource.known != Known::Named).into()),
+            // So that a batch's results are booked even if the closing note of its create is lost.
+            encode(&(resource.kind == Kind::Batch).then(|| Advance::nothing(now)))?,
         ];
         self.run(
             &format!(
-                "INSERT INTO resources VALUES (?1, ?2, ?3, ?4, ?5, ?6, {position}, ?7, NULL) ON CONFLICT {on_conflict}"
+                "INSERT INTO resources VALUES (?1, ?2, ?3, ?4, ?5, ?6, {position}, ?7, ?8) ON CONFLICT {on_conflict}"
             ),
             values,
         )
