@@ -5,7 +5,7 @@ import { once } from "node:events";
 import { request } from "node:http";
 import { test } from "node:test";
 import { NotFoundError, toFile } from "@anthropic-ai/sdk";
-import { MODEL, ask, assertError, gatewayWith } from "./support/gateway.mjs";
+import { MODEL, ask, assertError, gatewayWith, until } from "./support/gateway.mjs";
 import { sendJson } from "./upstream/anthropic.mjs";
 
 const naming = (...ids) => ask({ messages: [{ role: "user", content: ids.map((file_id) => ({ type: "document", source: { type: "file", file_id } })) }] });
@@ -103,6 +103,29 @@ test("a thread continues on its account, for its key alone", async (t) => {
   const next = () => ask({ thread: { type: "continue", previous_message_id: id } });
   for (let i = 0; i < 3; i++) ({ id } = await sdk.messages.stream(next()).finalMessage());
   await assert.rejects(stranger.messages.create(next()), (error) => error.error.error.details.error_code === "thread_not_found");
+});
+
+test("a thread whose account is out for long gets the code on which clients replay it", async (t) => {
+  const gateway = await gatewayWith(t, { a: "healthy", b: "healthy" });
+  const { id } = await gateway.sdk().messages.create(ask({ thread: { type: "create" } }));
+  for (const change of [["PATCH", "/admin/accounts/a", { enabled: false }], ["DELETE", "/admin/accounts/a"]]) {
+    await gateway.admin(...change);
+    const error = await assertError(await gateway.call(ask({ thread: { type: "continue", previous_message_id: id } })), 404, "not_found_error");
+    assert.equal(error.details.error_code, "thread_not_found");
+  }
+});
+
+test("a description that a delete overtakes does not bring the file back", async (t) => {
+  const { promise: deleted, resolve } = Promise.withResolvers();
+  const gateway = await gatewayWith(t, { a: async (response) => (response.req.method === "GET" ? sendJson(response, 200, await deleted) : "pass") });
+  const { files } = gateway.sdk();
+  const file = await files.upload({ file: new File(["hello"], "notes.txt") });
+  const describing = files.retrieveMetadata(file.id);
+  await until(() => gateway.upstream.calls.length === 2, "the look-up");
+  await files.delete(file.id);
+  resolve(file);
+  await describing;
+  assert.deepEqual(await ids(files.list()), []);
 });
 
 test("a key's uploads stay together though its code makes files elsewhere, and a batch's id is no file", async (t) => {

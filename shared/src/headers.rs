@@ -16,7 +16,7 @@ pub const GATEWAY_KEY: &str = "x-tidegate-key";
 pub(crate) const WORKSPACE: &str = "anthropic-workspace-id";
 const BETA: &str = "anthropic-beta";
 /// SDKs sleep through any `retry-after` unless told not to retry.
-const LONGEST_CLIENT_WAIT_SECS: u64 = 60;
+pub(crate) const LONGEST_CLIENT_WAIT_SECS: u64 = 60;
 
 pub fn bearer(request: &Headers) -> Option<&str> {
     let (scheme, token) = request.get("authorization")?.split_once(' ')?;

@@ -59,7 +59,8 @@ impl Desk {
         let lodging = self.lodging(ask, archive, now)?;
         let placement =
             self.placement(&key.id, ask, lodging.as_ref().and_then(|lodging| lodging.home.as_ref()), archive, now)?;
-        let mut leased = self.pool.lease(&ask.lane, &placement, &ask.tried, now)?;
+        let leased = self.pool.lease(&ask.lane, &placement, &ask.tried, now);
+        let mut leased = leased.map_err(|refusal| resources::refusal_for(&ask.names, refusal))?;
         if let Leased::Ready(lease) = &mut leased {
             if let Some(lodging) = lodging {
                 self.lodge(lodging, ask, &mut lease.ticket, now);

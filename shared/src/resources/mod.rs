@@ -5,6 +5,7 @@ mod made;
 mod page;
 mod results;
 
+use alloc::collections::BTreeSet;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -14,6 +15,7 @@ pub use self::made::{made_in, thread_of};
 pub use self::page::{Cursor, Page, PageQuery};
 pub use self::results::Results;
 use crate::error::ApiError;
+use crate::headers::LONGEST_CLIENT_WAIT_SECS;
 use crate::json;
 use crate::operation::{Action, Operation};
 use crate::provider::Reply;
@@ -95,9 +97,16 @@ impl Resource {
         Some(Self { id, kind, known })
     }
 
-    /// When its record may go. A file lasts until it is deleted.
+    /// When its record may go. A file lasts until it is deleted or has expired.
     pub fn expires(&self, now: Millis) -> Option<Millis> {
-        (self.kind != Kind::File || self.known == Known::Deleted).then(|| now.plus_secs(REMEMBERED_SECS))
+        let ended = match (self.kind, &self.known) {
+            (Kind::File, Known::Settled(description)) => {
+                Millis::from_rfc3339(&json::get_text(description, "expires_at")?)?
+            }
+            (Kind::File, Known::Named | Known::Changing(_)) => return None,
+            _ => now,
+        };
+        Some(ended.plus_secs(REMEMBERED_SECS))
     }
 
     /// Whether a list has to ask the upstream about it.
@@ -121,7 +130,24 @@ pub(crate) fn is_id(text: &str) -> bool {
 pub fn not_found(id: &str) -> ApiError {
     let error = ApiError::new(404, format!("no file, batch, container or thread of this gateway key has the id {id}"));
     // On this code a client sends its conversation again in full.
-    ApiError { code: id.starts_with("msg_").then(|| "thread_not_found".into()), ..error }
+    ApiError { code: is_thread(id).then(|| "thread_not_found".into()), ..error }
+}
+
+fn is_thread(id: &str) -> bool {
+    id.starts_with("msg_")
+}
+
+/// A thread, unlike a file, can start again on another account. So when its own is gone or out for long, the client
+/// is told to replay it.
+pub(crate) fn refusal_for(names: &BTreeSet<String>, refusal: ApiError) -> ApiError {
+    let is_lasting = refusal.retry_after_secs.is_none_or(|secs| secs > LONGEST_CLIENT_WAIT_SECS);
+    match names.first().filter(|_| is_lasting && refusal.status != 400 && names.iter().all(|id| is_thread(id))) {
+        Some(thread) => ApiError {
+            message: format!("the account that holds the thread {thread} is out of use"),
+            ..not_found(thread)
+        },
+        None => refusal,
+    }
 }
 
 /// The one account that holds everything a request names.

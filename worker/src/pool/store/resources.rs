@@ -19,8 +19,9 @@ struct Row {
 impl Store {
     pub(crate) fn own(&self, key_id: &str, account_id: &str, resource: &Resource, now: Millis) -> Result<(), ApiError> {
         let on_conflict = match resource.known {
-            Known::Named => "DO NOTHING",
-            _ => "DO UPDATE SET known = ?5, expires = ?6 WHERE kind = ?3 AND known != ?5",
+            Known::Named => "DO NOTHING".into(),
+            // A description can be overtaken by a delete.
+            _ => format!("DO UPDATE SET known = ?5, expires = ?6 WHERE kind = ?3 AND known != ?5 AND NOT {DELETED}"),
         };
         // The position orders a key's list even when the clock stands still.
         let position = "(SELECT coalesce(max(position), 0) + 1 FROM resources WHERE key_id = ?1 AND kind = ?3)";
