@@ -102,6 +102,18 @@ test("bodies near the limit take turns, what cannot wait is shed with a retryabl
   assert.ok((await gateway.admin("GET", "/health")).body.wasm_memory_bytes < 48 << 20);
 });
 
+test("a key that fills the room for bodies sheds its own, streams its uploads, and keeps no other key out", async (t) => {
+  const { promise: released, resolve: release } = Promise.withResolvers();
+  const gateway = await gatewayWith(t, { a: (_, call) => (call.body.length === 1 << 20 ? released.then(() => "pass") : "pass") });
+  const waiting = Array.from({ length: 24 }, () => gateway.servedBy(JSON.stringify(ask()).padEnd(1 << 20)));
+  await until(() => gateway.upstream.calls.length === 24, "the room to fill");
+  await gateway.servedBy(ask(), { headers: { "x-api-key": (await gateway.newKey()).key } });
+  await assertError(await gateway.call(), 529, "overloaded_error");
+  assert.equal((await gateway.sdk().files.upload({ file: new File(["text"], "a.txt") })).size_bytes, 4);
+  release();
+  await Promise.all(waiting);
+});
+
 test("calls on a key with limits leave nothing behind in Wasm", async (t) => {
   const gateway = await gatewayWith(t, { a: "healthy" });
   gateway.key = (await gateway.newKey({ max_concurrent: 100 })).key;

@@ -1,5 +1,6 @@
 // What crosses the gateway, byte for byte, and what does not.
 import assert from "node:assert/strict";
+import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { request } from "node:http";
 import { test } from "node:test";
@@ -104,4 +105,29 @@ test("malformed bodies and other routes never reach the upstream", async (t) => 
     await assertError(await fetch(gateway.url + path, { headers: { "x-api-key": gateway.key } }), 404, "not_found_error");
   }
   assert.equal(gateway.upstream.calls.length, 0);
+});
+
+test("a gzip body is decoded, within the limit, and a bad one gets the API's own error code", async (t) => {
+  const gateway = await gatewayWith(t, { a: "healthy" });
+  const as = (coding) => ({ headers: { "content-encoding": coding } });
+  const large = JSON.stringify(ask({ system: randomBytes(3 << 20).toString("hex") }));
+  const members = Buffer.concat([gzipSync(AWKWARD.slice(0, 50)), gzipSync(AWKWARD.slice(50))]);
+  for (const [sent, text] of [[gzipSync(AWKWARD), AWKWARD], [members, AWKWARD], [gzipSync(large), large]]) {
+    await gateway.servedBy(sent, as("GZIP"));
+    const { body, headers } = gateway.upstream.calls.at(-1);
+    assert.ok(body.toString() === text && !headers["content-encoding"]);
+  }
+  for (const [sent, coding, status, code] of [
+    [gzipSync(AWKWARD).subarray(0, -3), "gzip", 400, "request_body_encoding_invalid"],
+    [AWKWARD, "gzip", 400, "request_body_encoding_invalid"],
+    [brotliCompressSync(AWKWARD), "br", 400, "request_body_encoding_unsupported"],
+    [gzipSync(Buffer.alloc(400 << 20)), "gzip", 413, "request_body_too_large_after_decoding"],
+  ]) {
+    const reply = await gateway.call(sent, as(coding));
+    assert.deepEqual([reply.status, (await reply.json()).error.details.error_code], [status, code]);
+  }
+  assert.ok((await gateway.admin("GET", "/health")).body.wasm_memory_bytes < 72 << 20);
+  await (await gateway.call(members, { path: "/v1/files", ...as("gzip") })).text();
+  const upload = gateway.upstream.calls.at(-1);
+  assert.deepEqual([upload.body, upload.headers["content-encoding"]], [members, "gzip"]);
 });

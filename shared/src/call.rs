@@ -161,7 +161,11 @@ impl<'a> Call<'a> {
             Operation::Upload => self.headers.get("content-type").map(String::as_str),
             _ => self.operation.has_body().then_some("application/json"),
         };
-        headers::for_upstream(self.headers, config, content_type, takes_beta)
+        let mut headers = headers::for_upstream(self.headers, config, content_type, takes_beta);
+        // A body that was read has been decoded.
+        let coding = self.headers.get_key_value("content-encoding").filter(|_| matches!(self.content, Content::Unread));
+        headers.extend(coding.map(|(name, value)| (name.clone(), value.clone())));
+        headers
     }
 
     pub(crate) fn upstream_headers(

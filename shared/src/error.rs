@@ -46,6 +46,11 @@ impl ApiError {
         Self { retry_after_secs: Some(secs), ..self }
     }
 
+    #[must_use]
+    pub fn coded(self, code: &str) -> Self {
+        Self { code: Some(code.into()), ..self }
+    }
+
     pub(crate) fn budget_spent(message: String, resets_in_secs: u64) -> Self {
         Self { budget_spent: true, ..Self::new(429, message).retry_after(resets_in_secs) }
     }

@@ -59,8 +59,10 @@ impl Failover {
             _ if !verdict.fails_over() => {}
             Repeat::IfRefused | Repeat::Never if outcome_unknown => headers::forbid_retry(&mut reply.headers),
             Repeat::Never => {
-                let again =
-                    ApiError::new(503, "an account refused the upload, which was too large to keep; send it again");
+                let again = ApiError::new(
+                    503,
+                    "an account refused the upload, which the gateway could not keep; send it again",
+                );
                 *reply = again.retry_after(1).into();
             }
             Repeat::Freely | Repeat::IfRefused => return false,

@@ -5,6 +5,7 @@ use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 
 use crate::config::Config;
+use crate::error::ApiError;
 
 /// Names are lower case; repeated headers are joined with commas.
 pub type Headers = BTreeMap<String, String>;
@@ -17,6 +18,26 @@ pub(crate) const WORKSPACE: &str = "anthropic-workspace-id";
 const BETA: &str = "anthropic-beta";
 /// SDKs sleep through any `retry-after` unless told not to retry.
 pub(crate) const LONGEST_CLIENT_WAIT_SECS: u64 = 60;
+
+/// The `content-encoding` of a body that the gateway reads.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Coding {
+    Identity,
+    Gzip,
+}
+
+impl Coding {
+    pub fn of(request: &Headers) -> Result<Self, ApiError> {
+        match request.get("content-encoding").map(|name| name.to_ascii_lowercase()).as_deref() {
+            None | Some("" | "identity") => Ok(Self::Identity),
+            Some("gzip" | "x-gzip") => Ok(Self::Gzip),
+            Some(_) => {
+                let error = ApiError::new(400, "content-encoding: must be gzip, or absent");
+                Err(error.coded("request_body_encoding_unsupported"))
+            }
+        }
+    }
+}
 
 pub fn bearer(request: &Headers) -> Option<&str> {
     let (scheme, token) = request.get("authorization")?.split_once(' ')?;

@@ -5,6 +5,7 @@ use alloc::string::String;
 use serde::{Deserialize, Serialize};
 
 use crate::classify::Verdict;
+use crate::keys::Caller;
 use crate::time::Millis;
 
 const FAULTS_TO_OPEN: u32 = 5;
@@ -15,16 +16,6 @@ const PROBE_SECS: u64 = 60;
 const MODEL_SKIP_SECS: u64 = 300;
 /// Clients choose model names, so what is remembered by name is bounded.
 const MOST_DEADLINES: usize = 64;
-
-/// Tells gateway keys apart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Caller(pub(crate) u32);
-
-impl Caller {
-    pub fn of(key_id: &str) -> Self {
-        Self(crc32fast::hash(key_id.as_bytes()))
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "state", rename_all = "snake_case")]

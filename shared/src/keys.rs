@@ -43,6 +43,16 @@ pub struct NewKey {
     pub record: KeyRecord,
 }
 
+/// Tells gateway keys apart, cheaply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Caller(pub(crate) u32);
+
+impl Caller {
+    pub fn of(id_or_hash: &str) -> Self {
+        Self(mark(id_or_hash))
+    }
+}
+
 impl KeyRecord {
     fn parse(request: Value, id: String, created_at: Millis) -> Result<Self, FieldError> {
         let mut fields = Fields::of("", request)?;

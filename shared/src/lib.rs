@@ -33,6 +33,7 @@ pub mod prices;
 pub mod provider;
 mod refresh;
 pub mod resources;
+pub mod room;
 pub mod scope;
 pub mod secret;
 pub mod spending;

@@ -33,7 +33,7 @@ pub fn shape<'a>(call: &Call<'a>, config: &Config) -> Result<UpstreamCall<'a>, A
         return Err(wrong_header());
     }
     let mut headers = call.common_headers(config, |_| true);
-    headers.extend(credentials.into_iter().chain([WORKSPACE, "content-encoding"].map(own)).flatten());
+    headers.extend(credentials.into_iter().chain([own(WORKSPACE)]).flatten());
     Ok(call.under(config.upstream_url.as_deref().unwrap_or(ANTHROPIC_URL), headers, None))
 }
 

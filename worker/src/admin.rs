@@ -3,7 +3,7 @@
 use serde_json::Value;
 use serde_json::value::RawValue;
 use tidegate_core::error::ApiError;
-use tidegate_core::keys::read_only_token;
+use tidegate_core::keys::{Caller, read_only_token};
 use tidegate_core::provider::Reply;
 use tidegate_core::secret::Secret;
 use tidegate_core::spending::Query;
@@ -12,7 +12,7 @@ use worker::Env;
 
 use crate::http::Incoming;
 use crate::pool::{self, Admin, Command};
-use crate::{check, js, strangers};
+use crate::{check, intake, js, strangers};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 
@@ -78,6 +78,6 @@ pub(crate) fn authorize(request: &Incoming, env: &Env) -> Result<Role, ApiError>
 }
 
 async fn json_body(request: &Incoming, limit: usize) -> Result<Value, ApiError> {
-    serde_json::from_slice(&request.body(limit).await?)
+    serde_json::from_slice(&intake::body(request, Caller::of("admin"), limit).await?)
         .map_err(|error| ApiError::new(400, format!("the body is not valid JSON: {error}")))
 }

@@ -3,21 +3,13 @@
 use std::time::Duration;
 
 use js_sys::Uint8Array;
-use tidegate_core::error::ApiError;
 use tidegate_core::headers::Headers;
 use tidegate_core::provider::Reply;
 use tidegate_core::time::Millis;
 use wasm_bindgen::JsValue;
 use worker::web_sys::{AbortSignal, ReadableStream, Request, Response};
 
-use crate::js::{self, ReadError, Reader};
-use crate::memory::Buffer;
-
-pub(crate) const UPLOAD_SILENCE: Duration = Duration::from_secs(60);
-/// A body holds its room for all this time.
-const LONGEST_READ_SECS: u64 = 300;
-/// A body enters Wasm in pieces of this size, so that JavaScript never holds a second copy of it.
-pub(crate) const PIECE_BYTES: usize = 512 << 10;
+use crate::js::{self, ReadError};
 
 pub(crate) struct Incoming {
     pub(crate) method: String,
@@ -60,41 +52,9 @@ impl Incoming {
         self.headers.get("content-length")?.parse::<u64>().ok().map(|length| length.try_into().unwrap_or(usize::MAX))
     }
 
-    pub(crate) async fn body(&self, limit: usize) -> Result<Buffer, ApiError> {
-        let declared = self.declared_length();
-        if declared.is_some_and(|length| length > limit) {
-            return Err(unreadable(ReadError::TooLarge, limit));
-        }
-        let mut body = Buffer::with_room(declared.unwrap_or(0)).await?;
-        if declared.is_some_and(|length| length <= PIECE_BYTES) {
-            body.append(
-                &js::read_small(&self.request, UPLOAD_SILENCE).await.map_err(|error| unreadable(error, limit))?,
-            )?;
-            return Ok(body);
-        }
-        let reader = Reader::new(self.stream().as_ref());
-        loop {
-            let wanted = declared.unwrap_or(limit + 1).saturating_sub(body.len()).min(PIECE_BYTES);
-            let piece = if wanted > 0 { reader.read(wanted, wanted, UPLOAD_SILENCE).await } else { Ok(None) };
-            match piece.map_err(|error| unreadable(error, limit))? {
-                Some(piece) if body.len() + piece.length() as usize > limit => {
-                    return Err(unreadable(ReadError::TooLarge, limit));
-                }
-                Some(_) if self.arrived.plus_secs(LONGEST_READ_SECS) < js::now() => {
-                    return Err(unreadable(ReadError::Silent, limit));
-                }
-                Some(piece) => body.append(&piece)?,
-                None => return Ok(body),
-            }
-        }
-    }
-}
-
-pub(crate) fn unreadable(error: ReadError, limit: usize) -> ApiError {
-    match error {
-        ReadError::TooLarge => ApiError::new(413, format!("the body is over the limit of {limit} bytes")),
-        ReadError::Silent => ApiError::new(408, "the body arrived too slowly"),
-        ReadError::Broken => ApiError::new(400, "the body was cut short"),
+    /// For a body that is known to be small.
+    pub(crate) async fn small_body(&self, patience: Duration) -> Result<Uint8Array, ReadError> {
+        js::read_small(&self.request, patience).await
     }
 }
 

@@ -6,6 +6,7 @@ mod dashboard;
 mod gateway;
 mod health;
 mod http;
+mod intake;
 mod js;
 mod log;
 mod memory;

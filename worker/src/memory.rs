@@ -1,54 +1,58 @@
-//! Room for request bodies. An isolate has 128 MB for all its requests, and running out would end them all.
+//! Memory for request bodies. An isolate has 128 MB for all its requests, and running out would end them all.
 //!
 //! Wasm memory never shrinks, and a freed block is soon broken up. So bodies near the limit take turns in one
 //! buffer that is kept, and the others share an allowance.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::mem;
 use std::ops::Deref;
 
-use js_sys::Uint8Array;
 use tidegate_core::body::MAX_BYTES;
 use tidegate_core::error::ApiError;
+use tidegate_core::keys::Caller;
+use tidegate_core::room::{LARGEST_SHARING, Room};
 
 use crate::js;
 
-const SHARED_BYTES: usize = 24 << 20;
-const LARGEST_SHARING: usize = SHARED_BYTES / 2;
-/// A few slow large bodies must not keep ordinary ones out.
-const KEPT_FOR_SMALL: usize = 6 << 20;
-const SMALL_BYTES: usize = 1 << 20;
 const WAIT_STEP_MS: u64 = 50;
 const WAIT_STEPS: u32 = 100;
 
 thread_local! {
-    static SHARED_IN_USE: Cell<usize> = const { Cell::new(0) };
+    static SHARED: RefCell<Room> = RefCell::default();
     /// Absent while a request has it.
     static LARGE: Cell<Option<Vec<u8>>> = const { Cell::new(Some(Vec::new())) };
 }
 
-#[derive(Default)]
+/// A part of the allowance.
+pub(crate) struct Claim {
+    caller: Caller,
+    size: usize,
+}
+
+impl Claim {
+    pub(crate) fn take(caller: Caller, size: usize) -> Option<Self> {
+        SHARED.with_borrow_mut(|room| room.claim(caller, size)).then(|| Self { caller, size })
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        SHARED.with_borrow_mut(|room| room.release(self.caller, self.size));
+    }
+}
+
 pub(crate) struct Buffer {
     bytes: Vec<u8>,
-    room: Room,
-}
-
-enum Room {
-    Shared(usize),
-    Large,
-}
-
-impl Default for Room {
-    fn default() -> Self {
-        Self::Shared(0)
-    }
+    caller: Caller,
+    /// Absent for the large buffer.
+    claim: Option<Claim>,
 }
 
 impl Buffer {
     /// Waits a few seconds for room. The body is unread meanwhile, so waiting costs nothing.
-    pub(crate) async fn with_room(size: usize) -> Result<Self, ApiError> {
+    pub(crate) async fn with_room(caller: Caller, size: usize) -> Result<Self, ApiError> {
         for _ in 0..WAIT_STEPS {
-            match Self::take(size) {
+            match Self::take(caller, size) {
                 Some(buffer) => return Ok(buffer),
                 None => js::pause(WAIT_STEP_MS).await,
             }
@@ -56,29 +60,27 @@ impl Buffer {
         Err(overloaded())
     }
 
-    /// A body of unknown length moves to more room as it grows. It does not wait, as it holds some already.
-    pub(crate) fn append(&mut self, piece: &Uint8Array) -> Result<(), ApiError> {
-        let (start, end) = (self.bytes.len(), self.bytes.len() + piece.length() as usize);
+    /// Adds so many bytes, for the caller to fill. A body of unknown length moves to more room as it grows. It does
+    /// not wait, as it holds some already.
+    pub(crate) fn grow(&mut self, more: usize) -> Result<&mut [u8], ApiError> {
+        let (start, end) = (self.bytes.len(), self.bytes.len() + more);
         if end > self.bytes.capacity() {
-            let mut larger = Self::take(end.max(start * 3)).ok_or_else(overloaded)?;
+            let mut larger = Self::take(self.caller, end.max(start * 3)).ok_or_else(overloaded)?;
             larger.bytes.extend_from_slice(&self.bytes);
             *self = larger;
         }
         self.bytes.resize(end, 0);
-        piece.copy_to(self.bytes.get_mut(start..).unwrap_or_default());
-        Ok(())
+        Ok(self.bytes.get_mut(start..).unwrap_or_default())
     }
 
-    fn take(size: usize) -> Option<Self> {
-        let allowance = if size <= SMALL_BYTES { SHARED_BYTES } else { SHARED_BYTES - KEPT_FOR_SMALL };
-        if size <= LARGEST_SHARING && SHARED_IN_USE.get() + size <= allowance {
-            SHARED_IN_USE.set(SHARED_IN_USE.get() + size);
-            return Some(Self { bytes: Vec::with_capacity(size), room: Room::Shared(size) });
+    fn take(caller: Caller, size: usize) -> Option<Self> {
+        if let claim @ Some(_) = Claim::take(caller, size) {
+            return Some(Self { bytes: Vec::with_capacity(size), caller, claim });
         }
         // A small body must not keep a large one out.
         let mut bytes = (size > LARGEST_SHARING / 4).then(|| LARGE.take()).flatten()?;
         bytes.reserve_exact(MAX_BYTES);
-        Some(Self { bytes, room: Room::Large })
+        Some(Self { bytes, caller, claim: None })
     }
 }
 
@@ -92,10 +94,9 @@ impl Deref for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        self.bytes.clear();
-        match self.room {
-            Room::Shared(size) => SHARED_IN_USE.set(SHARED_IN_USE.get().saturating_sub(size)),
-            Room::Large => LARGE.set(Some(mem::take(&mut self.bytes))),
+        if self.claim.is_none() {
+            self.bytes.clear();
+            LARGE.set(Some(mem::take(&mut self.bytes)));
         }
     }
 }

@@ -18,7 +18,7 @@ use tidegate_core::sse::{HOLD_BYTES, HOLD_MS, Phase, Scanner};
 use wasm_bindgen::JsValue;
 use worker::web_sys::AbortSignal;
 
-use crate::http::PIECE_BYTES;
+use crate::intake::PIECE_BYTES;
 use crate::js::{self, Fetch, ReadError, Writer};
 
 const MAX_ERROR_BYTES: usize = 1 << 20;

@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 use super::headroom::Room;
 use super::{Member, Pool};
 use crate::config::Strategy;
-use crate::health::Caller;
+use crate::keys::Caller;
 use crate::time::Millis;
 
 /// A conversation waits this long for room at home, as moving costs its whole cache.

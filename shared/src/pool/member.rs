@@ -6,7 +6,8 @@ use serde_json::Value;
 use super::{Bucket, Lane};
 use crate::account::Account;
 use crate::error::FieldError;
-use crate::health::{Caller, Health, State};
+use crate::health::{Health, State};
+use crate::keys::Caller;
 use crate::time::Millis;
 
 #[derive(Clone, Debug)]

@@ -130,7 +130,7 @@ pub(crate) fn is_id(text: &str) -> bool {
 pub fn not_found(id: &str) -> ApiError {
     let error = ApiError::new(404, format!("no file, batch, container or thread of this gateway key has the id {id}"));
     // On this code a client sends its conversation again in full.
-    ApiError { code: is_thread(id).then(|| "thread_not_found".into()), ..error }
+    if is_thread(id) { error.coded("thread_not_found") } else { error }
 }
 
 fn is_thread(id: &str) -> bool {

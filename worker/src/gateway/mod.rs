@@ -18,7 +18,7 @@ use tidegate_core::config::Mode;
 use tidegate_core::desk::{RequestId, Summary};
 use tidegate_core::error::ApiError;
 use tidegate_core::headers;
-use tidegate_core::keys::{self, KeyView};
+use tidegate_core::keys::{self, Caller, KeyView};
 use tidegate_core::limits::Holding;
 use tidegate_core::operation::Operation;
 use tidegate_core::pool::{Outcome, Ticket};
@@ -31,10 +31,9 @@ use self::closing::Used;
 use self::upload::Upload;
 use crate::http::{self, Incoming};
 use crate::js::{self, Writer};
-use crate::memory::Buffer;
 use crate::pool::{self, Command, outbox};
 use crate::upstream::Open;
-use crate::{log, relay, strangers};
+use crate::{intake, log, relay, strangers};
 
 enum Ending {
     Whole(Reply),
@@ -123,17 +122,19 @@ impl Exchange {
         if self.authorize().await? == Mode::Passthrough {
             return self.pass_through(&self.call(operation, Content::Unread)).await;
         }
-        let bytes = match operation {
+        let caller = Caller::of(&self.key_hash);
+        let body = match operation {
             Operation::List(kind) => return self.list(*kind).await.map(Ending::Whole),
             _ if Content::is_read_for(operation) => {
-                self.request.body(MAX_BYTES).await.inspect_err(|_| self.forget_key())?
+                Some(intake::body(&self.request, caller, MAX_BYTES).await.inspect_err(|_| self.forget_key())?)
             }
-            _ => Buffer::default(),
+            _ => None,
         };
-        let call = self.call(operation, Content::scan(operation, &bytes).inspect_err(|_| self.forget_key())?);
+        let bytes = body.as_deref().unwrap_or_default();
+        let call = self.call(operation, Content::scan(operation, bytes).inspect_err(|_| self.forget_key())?);
         self.summary.borrow_mut().model = call.body().map(|body| body.model.clone());
         let upload = match operation {
-            Operation::Upload => Some(Upload::begin(&self.request).await.inspect_err(|_| self.forget_key())?),
+            Operation::Upload => Some(Upload::begin(&self.request, caller).await.inspect_err(|_| self.forget_key())?),
             _ => None,
         };
         match self.attempts(&call, upload.as_ref()).await? {
