@@ -36,7 +36,7 @@ pub(crate) async fn account(id: &str, request: &Value, env: &Env) -> Result<Repl
         return Err(ApiError::new(502, "the upstream answered a count with a stream"));
     };
     let answer = Reply::json(200, &json!({"status": reply.status, "result": verdict}));
-    outbox::put(&Note::Attempted(lease.ticket.outcome(verdict, &reply.headers, js::now()).into()));
+    outbox::put(Note::Attempted(lease.ticket.outcome(verdict, &reply.headers, js::now()).into()));
     outbox::send(env).await;
     Ok(answer)
 }

@@ -47,6 +47,6 @@ async fn fetch(request: Request, env: Env, context: Context) -> worker::Result<R
         _ => ("unknown", Err(ApiError::new(404, "no such route"))),
     };
     let reply = reply.unwrap_or_else(Into::into);
-    log::request(&log::ended(log::begun(&request, route), reply.status), None);
+    log::request(log::ended(log::begun(&request, route), reply.status), None);
     http::respond(reply)
 }

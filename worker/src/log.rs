@@ -10,7 +10,7 @@ use crate::http::Incoming;
 use crate::js;
 
 thread_local! {
-    static DEFERRED: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
+    static DEFERRED: RefCell<Vec<(Summary, Option<Usage>)>> = const { RefCell::new(Vec::new()) };
 }
 
 pub(crate) fn begun(request: &Incoming, route: &str) -> Summary {
@@ -21,19 +21,17 @@ pub(crate) fn ended(summary: Summary, status: u16) -> Summary {
     Summary { status, duration_ms: js::now().0.saturating_sub(summary.time.0), ..summary }
 }
 
-pub(crate) fn request(summary: &Summary, usage: Option<&Usage>) {
+pub(crate) fn request(summary: Summary, usage: Option<Usage>) {
     defer(summary, usage);
     flush();
 }
 
-pub(crate) fn flush() {
-    for line in DEFERRED.take() {
-        worker::console_log!("{line}");
-    }
+/// Keeps the line for the next flush, so that writing it does not delay the reply.
+pub(crate) fn defer(summary: Summary, usage: Option<Usage>) {
+    DEFERRED.with_borrow_mut(|lines| lines.push((summary, usage)));
 }
 
-/// Keeps the line for the next flush, so that writing it does not delay the reply.
-pub(crate) fn defer(summary: &Summary, usage: Option<&Usage>) {
+pub(crate) fn flush() {
     #[derive(Serialize)]
     struct Line<'a> {
         event: &'static str,
@@ -43,12 +41,14 @@ pub(crate) fn defer(summary: &Summary, usage: Option<&Usage>) {
         #[serde(skip_serializing_if = "Option::is_none")]
         request_id: Option<&'a str>,
         #[serde(skip_serializing_if = "Option::is_none")]
-        usage: Option<&'a Usage>,
+        usage: Option<Usage>,
     }
-    let request_id = summary.attempts.last().and_then(|attempt| attempt.request_id.as_deref());
-    DEFERRED.with_borrow_mut(|lines| {
-        lines.extend(serde_json::to_string(&Line { event: "request", summary, request_id, usage }))
-    });
+    for (summary, usage) in DEFERRED.take() {
+        let request_id = summary.attempts.last().and_then(|attempt| attempt.request_id.as_deref());
+        if let Ok(line) = serde_json::to_string(&Line { event: "request", summary: &summary, request_id, usage }) {
+            worker::console_log!("{line}");
+        }
+    }
 }
 
 /// A failure of the platform, which the operator should see and a client should not.

@@ -67,7 +67,7 @@ impl Exchange {
 
     pub(super) async fn report_opening(&self, opening: Option<Outcome>) {
         if let Some(outcome) = opening {
-            outbox::put(&Note::Attempted(outcome.into()));
+            outbox::put(Note::Attempted(outcome.into()));
             OptionFuture::from(outbox::send_soon(self.env.clone())).await;
         }
     }
@@ -80,24 +80,24 @@ impl Exchange {
             if status == 401 {
                 outbox::count_refused(&summary.method);
             }
-            log::request(&summary, None);
+            log::request(summary, None);
             return None;
         }
         let is_routine = holding.get() == Holding::Nothing && outcomes.iter().all(Outcome::is_routine);
         let note = Note::Closed(Closing { id, summary: summary.clone(), outcomes, bill }.into());
         if is_routine {
-            outbox::put_routine(&note)
+            outbox::put_routine(note)
         } else {
-            outbox::put(&note)
+            outbox::put(note)
         }
         // Another request, in any isolate, may be waiting for the slot or about to meet the same failure.
         if holding.get() == Holding::Slot || summary.attempts.iter().any(|attempt| attempt.verdict.fails_over()) {
             return Some(Either::Left(async move {
                 outbox::send(&env).await;
-                log::request(&summary, usage.as_ref());
+                log::request(summary, usage);
             }));
         }
-        log::defer(&summary, usage.as_ref());
+        log::defer(summary, usage);
         outbox::send_soon(env).map(Either::Right)
     }
 }

@@ -31,7 +31,7 @@ impl Exchange {
         loop {
             // The outcomes so far ride along, so the Pool knows them before choosing.
             for outcome in self.unreported.take() {
-                outbox::put(&Note::Attempted(outcome.into()));
+                outbox::put(Note::Attempted(outcome.into()));
             }
             let known = CONFIG.with_borrow(Clone::clone);
             let command = Command::Lease {
@@ -66,7 +66,7 @@ impl Exchange {
         while self.holding.get() != Holding::Nothing {
             let renewal = async {
                 js::pause(HOLD_SECS * 1000 / 3).await;
-                outbox::put(&Note::Alive(self.id));
+                outbox::put(Note::Alive(self.id));
                 outbox::send(&self.env).await;
             };
             if let Either::Left((done, _)) = select(&mut work, pin!(renewal)).await {

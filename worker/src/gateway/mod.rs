@@ -64,7 +64,7 @@ pub(crate) async fn serve(
         Ok(known) => known,
         Err(refusal) => {
             outbox::count_refused(&request.method);
-            log::request(&log::ended(summary, refusal.status), None);
+            log::request(log::ended(summary, refusal.status), None);
             return http::respond(refusal.into());
         }
     };

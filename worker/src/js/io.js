@@ -29,12 +29,17 @@ function within(ms, work) {
 /** Headers cross as one text, a `name:value` on each line. @param {Headers} headers */
 function toLines(headers) {
   let lines = "";
-  for (const [name, value] of headers) lines += `\n${name}:${value}`;
+  headers.forEach((value, name) => (lines += `\n${name}:${value}`));
   return lines;
 }
 
-/** @param {string} lines @returns {[string, string][]} */
-const fromLines = (lines) => (lines ? lines.split("\n") : []).map((line) => [line.slice(0, line.indexOf(":")), line.slice(line.indexOf(":") + 1)]);
+/** The runtime reads an object much faster than a list of pairs. @param {string} lines */
+function fromLines(lines) {
+  /** @type {Record<string, string>} */
+  const headers = {};
+  for (const line of lines ? lines.split("\n") : []) headers[line.slice(0, line.indexOf(":"))] = line.slice(line.indexOf(":") + 1);
+  return headers;
+}
 
 /** @param {Request} request */
 export const describe = (request) => `${request.method} ${request.url}${toLines(request.headers)}`;
@@ -180,12 +185,14 @@ export class Fetch {
    * @param {boolean} collects False if the reply has to stay a stream.
    */
   async send(method, url, headers, body, ms, collects) {
-    const reply = await within(ms, fetch(url, { method, headers: fromLines(headers), body, redirect: "manual", signal: this.#controller.signal }));
-    this.#reply = reply;
-    const lines = toLines(reply.headers);
-    const isSmall = Number(lines.match(/\ncontent-length:(\d+)/)?.[1]) <= SMALL_REPLY_BYTES && !lines.includes("\ncontent-encoding:");
-    if (collects && isSmall && lines.includes("\ncontent-type:application/json")) this.small = await readSmall(reply, ms);
-    return reply.status + lines;
+    // A timer is costly, so one covers the headers and a small body.
+    return within(ms, fetch(url, { method, headers: fromLines(headers), body, redirect: "manual", signal: this.#controller.signal }).then(async (reply) => {
+      this.#reply = reply;
+      const lines = toLines(reply.headers);
+      const isSmall = Number(lines.match(/\ncontent-length:(\d+)/)?.[1]) <= SMALL_REPLY_BYTES && !lines.includes("\ncontent-encoding:");
+      if (collects && isSmall && lines.includes("\ncontent-type:application/json")) this.small = new Uint8Array(await reply.arrayBuffer());
+      return reply.status + lines;
+    }));
   }
 
   get reader() {

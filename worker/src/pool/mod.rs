@@ -17,10 +17,9 @@ mod tasks;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use serde_json::value::RawValue;
 use tidegate_core::admin::PoolView;
 use tidegate_core::config::{Config, Mode};
-use tidegate_core::desk::Ask;
+use tidegate_core::desk::{Ask, Note};
 use tidegate_core::error::ApiError;
 use tidegate_core::limits::Holding;
 use tidegate_core::pool::{Lane, Leased};
@@ -124,7 +123,7 @@ pub(crate) struct Report {
 /// Takes the outbox along, so the Pool knows all that this isolate does before it answers.
 pub(crate) async fn call<T: DeserializeOwned>(env: &Env, command: &Command) -> Result<T, ApiError> {
     let load = outbox::load(matches!(command, Command::Lease { .. }));
-    let notes: Vec<&RawValue> = load.notes.iter().map(AsRef::as_ref).collect();
+    let notes: Vec<&Note> = load.notes.iter().map(AsRef::as_ref).collect();
     let exchange = async {
         let text = js::call_pool(env, &serde_json::to_string(&Envelope { notes, command })?).await?;
         // Serde's own message could quote a credential.

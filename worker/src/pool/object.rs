@@ -36,7 +36,7 @@ impl DurableObject for Pool {
             Err(_) => Err(ApiError::new(400, "the body is nested too deeply, or the Pool runs an older version")),
         };
         self.shared.save_books_soon();
-        Response::ok(serde_json::to_string(&answer)?)
+        Ok(Response::builder().fixed(serde_json::to_vec(&answer)?))
     }
 
     async fn alarm(&self) -> Result<Response> {

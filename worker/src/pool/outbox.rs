@@ -5,7 +5,6 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 
-use serde_json::value::{RawValue, to_raw_value};
 use tidegate_core::desk::Note;
 use tidegate_core::time::Millis;
 use worker::Env;
@@ -24,7 +23,7 @@ const MOST_NOTES: usize = 2000;
 
 struct Entry {
     number: u64,
-    note: Rc<RawValue>,
+    note: Rc<Note>,
     /// Whether it can be heard twice without harm. Any other note is sent once.
     repeatable: bool,
     bears_on_leases: bool,
@@ -48,18 +47,17 @@ thread_local! {
 /// The notes that one call carries.
 #[derive(Default)]
 pub(super) struct Load {
-    pub(super) notes: Vec<Rc<RawValue>>,
+    pub(super) notes: Vec<Rc<Note>>,
     numbers: Vec<u64>,
 }
 
 impl Outbox {
-    fn put(&mut self, note: &Note, bears_on_leases: bool) {
-        let Ok(raw) = to_raw_value(note) else { return };
+    fn put(&mut self, note: Note, bears_on_leases: bool) {
         self.last_number += 1;
         let repeatable = matches!(note, Note::Closed(_) | Note::Alive(_));
         self.entries.push_back(Entry {
             number: self.last_number,
-            note: raw.into(),
+            note: note.into(),
             repeatable,
             bears_on_leases,
             carried_until: Millis(0),
@@ -70,12 +68,12 @@ impl Outbox {
     }
 }
 
-pub(crate) fn put(note: &Note) {
+pub(crate) fn put(note: Note) {
     OUTBOX.with_borrow_mut(|outbox| outbox.put(note, true));
 }
 
 /// For a note that no lease needs to know of, and so need not wait for.
-pub(crate) fn put_routine(note: &Note) {
+pub(crate) fn put_routine(note: Note) {
     OUTBOX.with_borrow_mut(|outbox| outbox.put(note, false));
 }
 
@@ -90,7 +88,7 @@ pub(super) fn load(is_lease: bool) -> Load {
             return Load::default();
         }
         while let Some((method, count)) = outbox.refused.pop_first() {
-            outbox.put(&Note::Refused { method, count }, false);
+            outbox.put(Note::Refused { method, count }, false);
         }
         let (mut load, now) = (Load::default(), js::now());
         for entry in outbox.entries.iter_mut().filter(|entry| entry.carried_until <= now) {
