@@ -1,6 +1,7 @@
 // Faults, floods and restarts against the built Worker.
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
+import { request } from "node:http";
 import { test } from "node:test";
 import { ask, assertError, gatewayWith, inParallel, until } from "./support/gateway.mjs";
 import { sendJson } from "./upstream/anthropic.mjs";
@@ -104,14 +105,29 @@ test("bodies near the limit take turns, what cannot wait is shed with a retryabl
 
 test("a key that fills the room for bodies sheds its own, streams its uploads, and keeps no other key out", async (t) => {
   const { promise: released, resolve: release } = Promise.withResolvers();
-  const gateway = await gatewayWith(t, { a: (_, call) => (call.body.length === 1 << 20 ? released.then(() => "pass") : "pass") });
+  const holdsBodies = (response, { url, body }) => (url.includes("files") ? sendJson(response, 403, {}) : body.length === 1 << 20 ? released.then(() => "pass") : "pass");
+  const gateway = await gatewayWith(t, { a: holdsBodies });
+  const upload = () => gateway.sdk().files.upload({ file: new File(["text"], "a.txt") });
+  await assert.rejects(upload(), { status: 403 });
   const waiting = Array.from({ length: 24 }, () => gateway.servedBy(JSON.stringify(ask()).padEnd(1 << 20)));
-  await until(() => gateway.upstream.calls.length === 24, "the room to fill");
+  await until(() => gateway.upstream.calls.length === 1 + 24, "the room to fill");
   await gateway.servedBy(ask(), { headers: { "x-api-key": (await gateway.newKey()).key } });
   await assertError(await gateway.call(), 529, "overloaded_error");
-  assert.equal((await gateway.sdk().files.upload({ file: new File(["text"], "a.txt") })).size_bytes, 4);
+  await assert.rejects(upload(), /could not keep/);
   release();
   await Promise.all(waiting);
+});
+
+test("uploads of unknown length that get no lease give their room back", async (t) => {
+  const gateway = await gatewayWith(t);
+  for (let i = 1; i <= 30; i++) {
+    const upload = request(`${gateway.url}/v1/files`, { method: "POST", agent: false, headers: { "x-api-key": gateway.key } }).on("error", () => {});
+    upload.write(Buffer.alloc((1 << 20) + 1));
+    await until(() => gateway.log.match(/"route":"files","status":503/g)?.length === i, "the refusal");
+    upload.destroy();
+  }
+  await gateway.addAccount("a", "healthy");
+  await gateway.servedBy();
 });
 
 test("calls on a key with limits leave nothing behind in Wasm", async (t) => {

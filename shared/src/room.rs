@@ -9,9 +9,14 @@ pub const LARGEST_SHARING: usize = SHARED_BYTES / 2;
 /// A few slow large bodies must not keep ordinary ones out.
 const KEPT_FOR_SMALL: usize = 6 << 20;
 const SMALL_BYTES: usize = 1 << 20;
-/// Beyond the shared bytes, for callers that hold little: one key's bodies must not keep every other key's out.
+/// Beyond the shared bytes, for the small bodies of callers that hold little: one key's bodies must not keep every other key's out.
 const RESERVE_BYTES: usize = 4 << 20;
 const LITTLE_BYTES: usize = 2 << 20;
+
+/// What to claim for a body that `needs` so much for certain. A guess alone must not take it out of the shared room.
+pub fn guessed(needs: usize, guess: usize) -> usize {
+    needs.max(guess.min(LARGEST_SHARING))
+}
 
 #[derive(Default)]
 pub struct Room {
@@ -23,7 +28,7 @@ impl Room {
     pub fn claim(&mut self, caller: Caller, size: usize) -> bool {
         let held = self.by_caller.get(&caller).map_or(size, |held| held.saturating_add(size));
         let allowance = match size {
-            _ if held <= LITTLE_BYTES => SHARED_BYTES + RESERVE_BYTES,
+            ..=SMALL_BYTES if held <= LITTLE_BYTES => SHARED_BYTES + RESERVE_BYTES,
             ..=SMALL_BYTES => SHARED_BYTES,
             _ => SHARED_BYTES - KEPT_FOR_SMALL,
         };

@@ -8,6 +8,7 @@ use js_sys::Uint8Array;
 use tidegate_core::error::ApiError;
 use tidegate_core::headers::Coding;
 use tidegate_core::keys::Caller;
+use tidegate_core::room;
 
 use crate::http::Incoming;
 use crate::js::{self, ReadError, Reader};
@@ -32,7 +33,7 @@ pub(crate) async fn body(request: &Incoming, caller: Caller, limit: usize) -> Re
         return Ok(buffer);
     }
     // The runtime's own decoder would inflate a whole piece at once, whatever that comes to.
-    let buffer = Buffer::with_room(caller, limit.min(declared * USUAL_GZIP_RATIO)).await?;
+    let buffer = Buffer::with_room(caller, room::guessed(declared, limit.min(declared * USUAL_GZIP_RATIO))).await?;
     let mut decoder = MultiGzDecoder::new(Decoded { buffer, limit });
     let refusal = |error: io::Error| {
         error

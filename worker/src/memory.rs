@@ -10,7 +10,7 @@ use std::ops::Deref;
 use tidegate_core::body::MAX_BYTES;
 use tidegate_core::error::ApiError;
 use tidegate_core::keys::Caller;
-use tidegate_core::room::{LARGEST_SHARING, Room};
+use tidegate_core::room::{self, LARGEST_SHARING, Room};
 
 use crate::js;
 
@@ -65,7 +65,7 @@ impl Buffer {
     pub(crate) fn grow(&mut self, more: usize) -> Result<&mut [u8], ApiError> {
         let (start, end) = (self.bytes.len(), self.bytes.len() + more);
         if end > self.bytes.capacity() {
-            let mut larger = Self::take(self.caller, end.max(start * 3)).ok_or_else(overloaded)?;
+            let mut larger = Self::take(self.caller, room::guessed(end, start * 3)).ok_or_else(overloaded)?;
             larger.bytes.extend_from_slice(&self.bytes);
             *self = larger;
         }

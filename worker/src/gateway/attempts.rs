@@ -17,7 +17,7 @@ use crate::upstream::{self, Answer, Terms};
 impl Exchange {
     pub(super) async fn attempts(&self, call: &Call<'_>, upload: Option<&Upload>) -> Result<Ending, ApiError> {
         let repeat = match upload {
-            Some(Upload::Streaming(_)) => Repeat::Never,
+            Some(upload) => upload.repeat,
             _ if call.operation.creates() => Repeat::IfRefused,
             _ => Repeat::Freely,
         };
@@ -41,7 +41,9 @@ impl Exchange {
                 client: Some(self.request.signal()),
             };
             let answer = match provider.shape(call, &lease, &config, js::now()) {
-                Ok(shaped) => self.holding(upstream::attempt(shaped, upload.map(Upload::body), terms)).await,
+                Ok(shaped) => {
+                    self.holding(upstream::attempt(shaped, upload.map(|upload| upload.body.clone()), terms)).await
+                }
                 Err(error) => Answer::Whole(error.into(), Verdict::Rejected),
             };
             let (mut reply, verdict) = match answer {

@@ -111,6 +111,17 @@ export class Reader {
     return chunks.length === 1 ? chunks[0] : new Uint8Array(await new Blob(/** @type {BlobPart[]} */ (chunks)).arrayBuffer());
   }
 
+  /**
+   * The stream again from its start. Whoever reads it learns of a cut. Rust does not wait for the copying: if nobody
+   * reads, that would never be freed.
+   * @param {Uint8Array} head What was read. @param {number} ms
+   */
+  rewound(head, ms) {
+    const whole = new Writer();
+    whole.write(head, ms).then(() => whole.pipe(this.release(), false)).catch(() => whole.cut());
+    return whole.readable;
+  }
+
   /** Gives up the stream, with what is unread. */
   release() {
     this.#reader?.releaseLock();

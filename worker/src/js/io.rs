@@ -37,8 +37,8 @@ extern "C" {
     fn js_read(this: &Reader, least: usize, most: usize, ms: f64) -> Promise;
     #[wasm_bindgen(method, js_name = collect)]
     fn js_collect(this: &Reader, limit: usize, ms: f64) -> Promise;
-    #[wasm_bindgen(method, catch)]
-    fn release(this: &Reader) -> Result<ReadableStream, JsValue>;
+    #[wasm_bindgen(method, js_name = rewound)]
+    fn js_rewound(this: &Reader, head: &Uint8Array, ms: f64) -> ReadableStream;
 
     pub(crate) type Writer;
     #[wasm_bindgen(constructor)]
@@ -51,8 +51,6 @@ extern "C" {
     fn close(this: &Writer, ms: f64) -> Promise;
     #[wasm_bindgen(method)]
     pub(crate) fn cut(this: &Writer);
-    #[wasm_bindgen(method)]
-    fn pipe(this: &Writer, source: &ReadableStream, stays_open: bool) -> Promise;
 
     #[wasm_bindgen(js_name = Fetch)]
     type JsFetch;
@@ -157,9 +155,9 @@ impl Reader {
         Ok((!chunk.is_undefined()).then(|| chunk.unchecked_into()))
     }
 
-    /// Hands what is unread to the runtime, which copies it without entering Wasm.
-    pub(crate) async fn pipe_rest(&self, destination: &Writer) -> Result<(), ReadError> {
-        settled(destination.pipe(&self.release().map_err(|_| ReadError::Broken)?, false)).await.map(drop)
+    /// `head`, which was read, and then the rest. The runtime copies that without entering Wasm.
+    pub(crate) fn rewound(&self, head: &Uint8Array, patience: Duration) -> ReadableStream {
+        self.js_rewound(head, ms(patience))
     }
 }
 
