@@ -28,9 +28,12 @@ export async function deploy(args) {
 
   const kept = load(name, await signIn());
   const deployed = deployedSecrets(name);
-  kept.url = givenUrl ?? kept.url;
+  kept.given_url = givenUrl ?? kept.given_url;
+  kept.url = kept.given_url ?? kept.url;
   // A deploy can fail after its upload.
-  if (kept.offered_token && (await health(kept.url, kept.offered_token)).version) kept.secrets[ADMIN] = kept.offered_token;
+  if (kept.offered_token && (await health(kept.url, kept.offered_token)).version) {
+    [kept.secrets[ADMIN], kept.offered_token] = [kept.offered_token, undefined];
+  }
   // A kept key goes up again rather than a new one: KV outlives a deleted Worker, and a first deploy can fail midway.
   const uploads = Object.fromEntries([ADMIN, MASTER].filter((secret) => !deployed.includes(secret)).map((secret) => [secret, kept.secrets[secret] ?? MAKE[secret]()]));
   if (uploads[MASTER] && kept.secrets[PREVIOUS]) uploads[PREVIOUS] = kept.secrets[PREVIOUS];
@@ -43,8 +46,8 @@ export async function deploy(args) {
 
   step(`Deploying ${name}`);
   const target = await upload(name, uploads, { privateFolder: FOLDER, restartsPool: values["rotate-master-key"] });
-  const [url, secrets] = [kept.url ?? target, { ...kept.secrets, ...uploads }];
-  save(name, { ...kept, url, secrets, offered_token: undefined });
+  const [url, secrets] = [kept.given_url ?? target ?? kept.url, { ...kept.secrets, ...uploads }];
+  save(name, { ...kept, url, secrets, offered_token: uploads[ADMIN] ? undefined : kept.offered_token });
   if (uploads[MASTER]) console.log(`The secrets are in ${fileOf(name)}. Keep a copy: Cloudflare does not give them back.`);
   if (!url) throw new Error("the Worker is deployed, but wrangler named no URL for it; run this again with `-- --url URL`");
 

@@ -7,6 +7,7 @@ import { join } from "node:path";
  * @typedef {object} Kept
  * @property {string} [account] Cloudflare's.
  * @property {string} [url]
+ * @property {string} [given_url] From `--url`. It comes ahead of what wrangler names.
  * @property {Record<string, string>} secrets
  * @property {string} [offered_token] A new admin token, until its deploy is known to have worked.
  * @property {string[]} [master_keys] Every one that was ever made or used.
