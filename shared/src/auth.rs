@@ -147,11 +147,7 @@ impl Auth {
                 secret_access_key: fields.secret("secret_access_key")?,
                 session_token: fields.optional_secret("session_token")?,
             }),
-            _ => {
-                let key = fields.secret("key")?;
-                key.check_bare("auth.key")?;
-                Self::ApiKey { key }
-            }
+            _ => Self::ApiKey { key: fields.secret("key")? },
         };
         fields.finish()?;
         Ok(auth)

@@ -34,7 +34,7 @@ impl Secret {
     }
 
     /// Refuses a line of a `.env` file. Base64 has `=` at its end only.
-    pub(crate) fn check_bare(&self, field: &str) -> Result<(), FieldError> {
+    pub fn check_bare(&self, field: &str) -> Result<(), FieldError> {
         match self.0.split_once('=') {
             Some((name, value)) if name.contains('_') && !name.contains('-') && !value.trim_matches('=').is_empty() => {
                 Err(FieldError::new(field, "holds NAME=value; give the key alone"))

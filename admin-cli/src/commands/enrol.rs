@@ -34,7 +34,11 @@ pub fn add(add: &AddAccount, client: &Client, global: &Global) -> Result<()> {
                 "secret_access_key": required("AWS_SECRET_ACCESS_KEY")?, "session_token": input::variable("AWS_SESSION_TOKEN"),
             })
         }
-        false => json!({"type": "api_key", "key": input::secret("API key", add.key_env.as_deref())?}),
+        false => {
+            let key = input::secret("API key", add.key_env.as_deref())?;
+            key.check_bare("the input")?;
+            json!({"type": "api_key", "key": key})
+        }
     };
     let given = json!({"id": add.id, "provider": add.provider, "auth": auth});
     // Checked here too, so that a refused credential never leaves this machine.
