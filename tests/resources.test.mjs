@@ -106,9 +106,10 @@ test("a thread continues on its account, for its key alone", async (t) => {
 });
 
 test("a thread whose account is out for long gets the code on which clients replay it", async (t) => {
-  const gateway = await gatewayWith(t, { a: "healthy", b: "healthy" });
+  const throttlesThreads = (response, { body }) => (body.includes("continue") ? sendJson(response, 429, {}, { "retry-after": "300" }) : "pass");
+  const gateway = await gatewayWith(t, { a: throttlesThreads, b: "healthy" });
   const { id } = await gateway.sdk().messages.create(ask({ thread: { type: "create" } }));
-  for (const change of [["PATCH", "/admin/accounts/a", { enabled: false }], ["DELETE", "/admin/accounts/a"]]) {
+  for (const change of [["GET", "/admin/pool"], ["PATCH", "/admin/accounts/a", { enabled: false }], ["DELETE", "/admin/accounts/a"]]) {
     await gateway.admin(...change);
     const error = await assertError(await gateway.call(ask({ thread: { type: "continue", previous_message_id: id } })), 404, "not_found_error");
     assert.equal(error.details.error_code, "thread_not_found");
@@ -126,6 +127,16 @@ test("a description that a delete overtakes does not bring the file back", async
   resolve(file);
   await describing;
   assert.deepEqual(await ids(files.list()), []);
+});
+
+test("a file that was missing under a wrong credential is listed again once it is found", async (t) => {
+  const gateway = await gatewayWith(t, { a: "healthy" });
+  const [{ files }, id] = [gateway.sdk(), await upload(gateway.sdk())];
+  for (const [key, listed] of [[gateway.upstream.issueKey("healthy"), []], [gateway.upstreamKeys.a, [id]]]) {
+    await gateway.admin("PATCH", "/admin/accounts/a", { auth: { type: "api_key", key } });
+    await files.retrieveMetadata(id).catch(() => {});
+    assert.deepEqual(await ids(files.list()), listed);
+  }
 });
 
 test("a key's uploads stay together though its code makes files elsewhere, and a batch's id is no file", async (t) => {

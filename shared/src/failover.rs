@@ -118,6 +118,8 @@ impl Failover {
     pub fn give_up(self, refusal: ApiError) -> Reply {
         let nothing_to_wait_for = refusal.pool.is_some() && refusal.retry_after_secs.is_none();
         match self.kept {
+            // Its code tells the client how to go on at once.
+            Some((Rank::Throttle, _)) if refusal.code.is_some() => refusal.into(),
             Some((Rank::ModelNotOffered, reply))
                 if refusal.status == 404 || (reply.status == 404 && nothing_to_wait_for) =>
             {

@@ -45,6 +45,8 @@ pub enum Known {
     /// A batch that is still running.
     Changing(String),
     Settled(String),
+    /// The upstream answered 404, which a wrong credential can cause too.
+    Missing,
     Deleted,
 }
 
@@ -82,7 +84,7 @@ impl Resource {
         let known = match (operation, status) {
             (Operation::List(_), _) => return None,
             (Operation::Item { action: Action::Delete, .. }, 200..300) => Known::Deleted,
-            (Operation::Item { action: Action::Get | Action::Delete, .. }, 404) if is_not_found(body) => Known::Deleted,
+            (Operation::Item { action: Action::Get | Action::Delete, .. }, 404) if is_not_found(body) => Known::Missing,
             (_, 200..300) if body.len() > LARGEST_DESCRIPTION || json::get(body, "id").is_none() => Known::Named,
             (_, 200..300) => match json::get_text(body, "processing_status").is_some_and(|status| status != "ended") {
                 true => Known::Changing(body.into()),

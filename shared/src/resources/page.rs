@@ -68,7 +68,7 @@ impl Page {
         }
         let data = self.resources.iter().filter_map(|resource| match &resource.known {
             Known::Changing(description) | Known::Settled(description) => serde_json::from_str(description).ok(),
-            Known::Named | Known::Deleted => None,
+            Known::Named | Known::Missing | Known::Deleted => None,
         });
         let [first_id, last_id] = [self.resources.first(), self.resources.last()].map(|end| Some(end?.id.as_str()));
         let next_page = last_id.filter(|_| self.has_more && !matches!(query.cursor, Cursor::NewerThan(_)));

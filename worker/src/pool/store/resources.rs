@@ -9,6 +9,7 @@ use tidegate_core::time::Millis;
 use super::{Store, decode, encode, number};
 
 const DELETED: &str = "known = '\"deleted\"'";
+const MISSING: &str = "known = '\"missing\"'";
 
 #[derive(Deserialize)]
 struct Row {
@@ -57,7 +58,7 @@ impl Store {
             Cursor::Only(ids) => ("id IN (SELECT value FROM json_each(?))", "DESC", encode(ids)?),
         };
         let sql = format!(
-            "SELECT id, known FROM resources WHERE key_id = ? AND kind = ? AND NOT {DELETED} AND {condition}
+            "SELECT id, known FROM resources WHERE key_id = ? AND kind = ? AND NOT ({DELETED} OR {MISSING}) AND {condition}
              ORDER BY position {order} LIMIT ?"
         );
         let mut rows: Vec<Row> =
