@@ -184,8 +184,10 @@ impl Health {
                 };
             }
             (State::Broken { until, open_secs, reason, sole_caller }, Verdict::Fault { reason: latest }, _) => {
-                *sole_caller = sole_caller.filter(|sole| caller == Some(*sole));
-                if role == Role::Probe {
+                if sole_caller.take_if(|sole| caller != Some(*sole)).is_some() {
+                    // The others do not inherit the wait that one key's failed probes have run up.
+                    (*until, *open_secs) = (now.plus_secs(FIRST_OPEN_SECS), FIRST_OPEN_SECS);
+                } else if role == Role::Probe {
                     *open_secs = open_secs.saturating_mul(2).min(LONGEST_OPEN_SECS);
                     (*until, *reason) = (now.plus_secs(*open_secs), latest.clone());
                 }

@@ -118,10 +118,12 @@ fn a_breaker_that_one_key_opened_holds_for_the_others_only_once_a_second_key_fai
     assert!(lease(&mut pool, 1).is_ok());
 
     let mut pool = opened_by(["key"; 5]);
-    for opinion in [(); 3].map(|()| lease_for("other", &mut pool, 1).unwrap()) {
-        settle(&mut pool, &opinion, Verdict::fault("down"), 1);
+    let probe = lease(&mut pool, 15).unwrap();
+    settle(&mut pool, &probe, Verdict::fault("down"), 15);
+    for opinion in [(); 3].map(|()| lease_for("other", &mut pool, 16).unwrap()) {
+        settle(&mut pool, &opinion, Verdict::fault("down"), 16);
     }
-    assert_eq!(lease_for("third", &mut pool, 1).unwrap_err().retry_after_secs, Some(14));
+    assert_eq!(lease_for("third", &mut pool, 16).unwrap_err().retry_after_secs, Some(15));
 }
 
 #[test]
