@@ -19,8 +19,8 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 thread_local! {
     static STARTED: OnceCell<Millis> = const { OnceCell::new() };
-/// What the Pool last told a caller of `/health`, and when it was asked.
-static LAST_HEALTH: Cell<Option<(PoolStatus, Mode, Millis)>> = const { Cell::new(None) };
+    /// What the Pool last told a caller of `/health`, and when it was asked.
+    static LAST_HEALTH: Cell<Option<(PoolStatus, Mode, Millis)>> = const { Cell::new(None) };
 }
 
 /// When this isolate took its first request.

@@ -10,7 +10,6 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tidegate_core::error::ApiError;
 use tidegate_core::health::Health;
-
 use tidegate_core::time::Millis;
 use tidegate_core::vault::VaultError;
 use worker::{SqlStorage, SqlStorageValue};
