@@ -1,5 +1,6 @@
 //! A file on its way up. A small one is kept if there is room, so that it can fail over; the rest stream through.
 
+use js_sys::Uint8Array;
 use tidegate_core::error::ApiError;
 use tidegate_core::failover::Repeat;
 use tidegate_core::keys::Caller;
@@ -27,15 +28,15 @@ impl Upload {
         if size > MAX_BYTES {
             return Err(unreadable(ReadError::TooLarge, MAX_BYTES));
         }
-        let missing = || ApiError::new(400, "file: is required, in a multipart body");
-        let stream = request.stream().ok_or_else(missing)?;
+        let stream = request.stream();
         let Some(room) = (size <= MOST_KEPT_BYTES).then(|| Claim::take(caller, size)).flatten() else {
             return Ok(Self { body: stream.into(), repeat: Repeat::Never, _room: None });
         };
         // One byte more than can be kept shows that it is large.
-        let (reader, wanted) = (Reader::new(Some(&stream)), size + 1);
+        let (reader, wanted) = (Reader::new(stream.as_ref()), size + 1);
         let head = reader.read(wanted, wanted, UPLOAD_SILENCE).await;
-        let head = head.map_err(|error| unreadable(error, MAX_BYTES))?.ok_or_else(missing)?;
+        let head =
+            head.map_err(|error| unreadable(error, MAX_BYTES))?.unwrap_or_else(|| Uint8Array::new_with_length(0));
         let (body, repeat) = match (head.length() as usize) < wanted {
             true => (head.into(), Repeat::IfRefused),
             false => (reader.rewound(&head, UPLOAD_SILENCE).into(), Repeat::Never),
