@@ -88,9 +88,7 @@ pub fn request_id(upstream: &Headers) -> Option<&String> {
 /// Length and encoding are left out because the runtime has decoded the body.
 pub fn for_client(upstream: &Headers, account_id: &str) -> Headers {
     let passes = |name: &str| match name {
-        "content-type" | "content-disposition" | "request-id" | "retry-after" | "retry-after-ms" | "x-should-retry" => {
-            true
-        }
+        "content-type" | "content-disposition" | "retry-after" | "retry-after-ms" | "x-should-retry" => true,
         "anthropic-organization-id" | WORKSPACE => false,
         _ => name.starts_with("anthropic-"),
     };

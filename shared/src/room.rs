@@ -9,7 +9,8 @@ pub const LARGEST_SHARING: usize = SHARED_BYTES / 2;
 /// A few slow large bodies must not keep ordinary ones out.
 const KEPT_FOR_SMALL: usize = 6 << 20;
 const SMALL_BYTES: usize = 1 << 20;
-/// Beyond the shared bytes, for the small bodies of callers that hold little: one key's bodies must not keep every other key's out.
+/// Beyond the shared bytes, for the small bodies of callers that hold little: one key's bodies must not keep
+/// every other key's out.
 const RESERVE_BYTES: usize = 4 << 20;
 const LITTLE_BYTES: usize = 2 << 20;
 

@@ -44,10 +44,10 @@ pub struct Scanner {
     pub deltas: u64,
     /// The containers and files that the events so far have named.
     pub made: Vec<Resource>,
+    /// What an `error` event must not repeat when it is taken.
+    pub private: Vec<Secret>,
     /// The request asked for a thread.
     threaded: bool,
-    /// What an `error` event must not repeat.
-    private: Vec<Secret>,
     /// Where the `error` event starts in `buffer`, until it is taken.
     error_start: Option<usize>,
     buffer: Vec<u8>,
@@ -59,8 +59,8 @@ pub struct Scanner {
 }
 
 impl Scanner {
-    pub fn new(threaded: bool, private: Vec<Secret>) -> Self {
-        Self { threaded, private, ..Self::default() }
+    pub fn new(threaded: bool) -> Self {
+        Self { threaded, ..Self::default() }
     }
 
     pub fn push(&mut self, chunk: &[u8]) -> Result<(), EventTooLarge> {

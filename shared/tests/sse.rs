@@ -50,7 +50,8 @@ fn private_words_leave_an_error_event_and_stay_in_content() {
     let content = "event: content_block_delta\ndata: hush arn:aws:iam::1\n\n";
     let stream = format!("{content}event: error\ndata: hush arn:aws:iam::1\n\n");
     for size in 1..=stream.len() {
-        let (mut scanner, mut released) = (Scanner::new(false, vec![Secret::new("hush")]), Vec::new());
+        let (mut scanner, mut released) = (Scanner::default(), Vec::new());
+        scanner.private = vec![Secret::new("hush")];
         for chunk in stream.as_bytes().chunks(size) {
             scanner.push(chunk).unwrap();
             released.extend(scanner.take());

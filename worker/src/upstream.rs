@@ -12,7 +12,6 @@ use tidegate_core::headers::Headers;
 use tidegate_core::operation::Operation;
 use tidegate_core::provider::bedrock::eventstream::{self, Decoder};
 use tidegate_core::provider::{Provider, Reply, UpstreamCall, event_status};
-use tidegate_core::secret::Secret;
 use tidegate_core::splice::Parts;
 use tidegate_core::sse::{HOLD_BYTES, HOLD_MS, Phase, Scanner};
 use wasm_bindgen::JsValue;
@@ -33,8 +32,6 @@ pub(crate) struct Terms {
     pub(crate) operation: Operation,
     pub(crate) threaded: bool,
     pub(crate) may_make_resources: bool,
-    /// Kept out of a stream's `error` event.
-    pub(crate) private: Vec<Secret>,
     pub(crate) silence: Duration,
     /// Whether to hold a stream's opening back, for a failover.
     pub(crate) hold: bool,
@@ -50,16 +47,7 @@ impl Terms {
         silence: Duration,
         client: Option<AbortSignal>,
     ) -> Self {
-        Self {
-            provider,
-            operation,
-            silence,
-            client,
-            threaded: false,
-            may_make_resources: false,
-            private: Vec::new(),
-            hold: false,
-        }
+        Self { provider, operation, silence, client, threaded: false, may_make_resources: false, hold: false }
     }
 }
 
@@ -115,7 +103,7 @@ async fn exchange(
     let decoder = is(eventstream::CONTENT_TYPE).then(Decoder::default);
     let has_events = terms.operation == Operation::Messages && (decoder.is_some() || is("text/event-stream"));
     if status == 200 && (has_events || terms.operation.downloads()) {
-        let scanner = Scanner::new(terms.threaded, terms.private.clone());
+        let scanner = Scanner::new(terms.threaded);
         let open = Open { headers: headers.clone(), terms, fetch, scanner, decoder };
         return if has_events { open.hold().await } else { Ok(Answer::Open(open.into())) };
     }

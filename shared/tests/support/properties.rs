@@ -52,7 +52,7 @@ pub fn body(bytes: &[u8]) {
 /// The bytes released, the usage and the ending do not depend on where a stream is cut.
 pub fn sse(bytes: &[u8], cut: usize) {
     let scan = |chunks: [&[u8]; 2]| {
-        let (mut scanner, mut released) = (Scanner::new(true, Vec::new()), Vec::new());
+        let (mut scanner, mut released) = (Scanner::new(true), Vec::new());
         for chunk in chunks {
             scanner.push(chunk).unwrap();
             released.extend(scanner.take());

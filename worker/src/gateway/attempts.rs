@@ -35,7 +35,6 @@ impl Exchange {
                 operation: call.operation.clone(),
                 threaded: call.is_threaded(),
                 may_make_resources: call.may_make_resources(),
-                private: lease.private_words(),
                 silence: Duration::from_secs(config.timeout_secs),
                 hold: lease.has_alternative && !failover.is_last_attempt(),
                 client: Some(self.request.signal()),
@@ -47,7 +46,10 @@ impl Exchange {
                 Err(error) => Answer::Whole(error.into(), Verdict::Rejected),
             };
             let (mut reply, verdict) = match answer {
-                Answer::Open(open) => return Ok(Ending::Open(open, Some(lease.ticket))),
+                Answer::Open(mut open) => {
+                    open.scanner.private = lease.private_words();
+                    return Ok(Ending::Open(open, Some(lease.ticket)));
+                }
                 Answer::Whole(reply, verdict) => (failover::presentable(reply, &verdict, &lease), verdict),
             };
             // An upload that streams can be stalled or cut by its client, so a fault is not the account's.

@@ -24,8 +24,6 @@ const MOST_NOTES: usize = 2000;
 struct Entry {
     number: u64,
     note: Rc<Note>,
-    /// Whether it can be heard twice without harm. Any other note is sent once.
-    repeatable: bool,
     bears_on_leases: bool,
     carried_until: Millis,
 }
@@ -54,11 +52,9 @@ pub(super) struct Load {
 impl Outbox {
     fn put(&mut self, note: Note, bears_on_leases: bool) {
         self.last_number += 1;
-        let repeatable = matches!(note, Note::Closed(_) | Note::Alive(_));
         self.entries.push_back(Entry {
             number: self.last_number,
             note: note.into(),
-            repeatable,
             bears_on_leases,
             carried_until: Millis(0),
         });
@@ -108,7 +104,9 @@ impl Load {
                 if carried {
                     entry.carried_until = Millis(0);
                 }
-                !carried || (!heard && entry.repeatable)
+                // These can be heard twice without harm. Any other note is sent once.
+                let repeatable = matches!(*entry.note, Note::Closed(_) | Note::Alive(_));
+                !carried || (!heard && repeatable)
             });
         });
     }
