@@ -37,7 +37,7 @@ paths:
       responses:
         "200":
           description: The upstream's status, and the verdict on it
-          content: { application/json: { schema: { type: object, required: [status, result], properties: { status: { type: integer }, result: { type: object, required: [verdict] } } } } }
+          content: { application/json: { schema: { type: object, required: [status, result], properties: { status: { type: integer }, result: { type: object, required: [verdict] }, message: { type: [string, "null"] } } } } }
         default: *error
   /admin/accounts/init-oauth:
     post:
@@ -215,6 +215,7 @@ components:
         inference_profile: *maybeText
         quota_group: *maybeText
         lacks: &maybeNames { type: [array, "null"], items: { type: string } }
+        has: *maybeNames
         drop_betas: *maybeNames
         models: { type: [array, object, "null"], items: { type: string }, additionalProperties: { type: string } }
     AccountChange:
@@ -232,6 +233,20 @@ components:
         last_error: { type: string }
         throttled_models: { type: object, additionalProperties: { type: integer } }
         skipped_models: { type: object, additionalProperties: { type: integer } }
+        demoted_models: { type: object, additionalProperties: { type: integer } }
+        next_try_secs: { type: integer }
+        exclusions:
+          type: array
+          items:
+            type: object
+            required: [kind, model, evidence, next_try_secs]
+            additionalProperties: false
+            properties:
+              kind: { enum: [model, beta, breaker] }
+              model: { type: string }
+              beta: { type: string }
+              evidence: { type: string }
+              next_try_secs: { type: integer }
     Pool:
       type: object
       additionalProperties: false
@@ -287,6 +302,7 @@ components:
         mode: { enum: [pool, passthrough, null] }
         strategy: { enum: [round_robin, first_available, headroom, null] }
         affinity: { type: [boolean, "null"] }
+        probes: { type: [boolean, "null"] }
         cooldown_secs: *maybeCount
         refresh_interval_secs: *maybeCount
         refresh_threshold_secs: *maybeCount

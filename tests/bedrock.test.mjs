@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { pythonTools } from "../scripts/lib/toolchain.mjs";
 import { scratch } from "./support/environment.mjs";
-import { MODEL, ask, assertError, execute, gatewayWith } from "./support/gateway.mjs";
+import { MODEL, ask, assertError, execute, gatewayWith, isProbe } from "./support/gateway.mjs";
 import { sendJson } from "./upstream/anthropic.mjs";
 import { awsError, frame, framed } from "./upstream/bedrock.mjs";
 import { REPLY, event } from "./upstream/messages.mjs";
@@ -73,14 +73,15 @@ test("a bad key is a 403 and a quota a 400: each takes its account out, and the 
     key: "revoked",
     expired: fails(403, "ExpiredTokenException", "The security token included in the request is expired"),
     quota: fails(400, "ServiceQuotaExceededException", "Quota exceeded"),
-    access: fails(403, "AccessDeniedException", "You don't have access to the model with the specified model ID."),
-    beta: fails(400, "ValidationException", "invalid beta flag"),
+    access: (_, { body }) => (body.includes(MODEL) ? fails(403, "AccessDeniedException", "You don't have access to the model with the specified model ID.")() : "pass"),
+    beta: (_, call) => (isProbe(call) ? "pass" : fails(400, "ValidationException", "invalid beta flag")()),
     route: (response) => sendJson(response, 200, { Output: { __type: "com.amazon.coral.service#UnknownOperationException" } }),
     early: streams(START, frame({ ":message-type": "exception", ":exception-type": "throttlingException" }, { message: "Slow down" })),
     good: "healthy",
   };
   for (const [priority, [id, behaviour]] of Object.entries(accounts).entries()) await gateway.addBedrock(id, behaviour, { priority });
   assert.equal(await gateway.servedBy(ask({ stream: true })), "good");
+  await Promise.all([...["key", "expired"].map((id) => gateway.accountOnce(id, (view) => view.last_error)), gateway.accountOnce("access", (view) => view.skipped_models)]);
   const states = await Promise.all(Object.keys(accounts).map(async (id) => (await gateway.account(id)).status));
   assert.deepEqual(states, ["disabled", "disabled", "cooling_down", "available", "available", "available", "cooling_down", "available"]);
   assert.deepEqual(Object.keys((await gateway.account("access")).skipped_models), [MODEL]);
@@ -105,13 +106,12 @@ test("a bad checksum ends the stream with an error event", async (t) => {
   assert.match(text.split(DELTA)[1], /^event: error\ndata: .*bad checksum.*\n\n$/);
 });
 
-test("a client cannot name a profile, an ARN or another vendor's model, or use what Bedrock lacks", async (t) => {
+test("a client cannot name a profile, an ARN or another vendor's model, or upload to Bedrock", async (t) => {
   const gateway = await gatewayWith(t);
   await gateway.addBedrock("aws", "healthy", { route: "invoke" });
   for (const model of [ARN, `us.anthropic.${MODEL}`, "amazon.nova-pro-v1:0", "claude-x/../../guardrails"]) {
     await assertError(await gateway.call(ask({ model })), 404, "not_found_error");
   }
-  await assertError(await gateway.call(ask({ tools: [{ type: "web_search_20250305" }] })), 400, "invalid_request_error", /web_search/);
   await assertError(await gateway.call("", { path: "/v1/files" }), 400, "invalid_request_error", /anthropic/);
   assert.equal(gateway.upstream.calls.length, 0);
 });

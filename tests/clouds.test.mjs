@@ -3,7 +3,7 @@ import { test } from "node:test";
 import { AnthropicFoundry } from "@anthropic-ai/foundry-sdk";
 import Anthropic from "@anthropic-ai/sdk";
 import { AnthropicVertex } from "@anthropic-ai/vertex-sdk";
-import { MODEL, ask, assertError, gatewayWith } from "./support/gateway.mjs";
+import { MODEL, ask, assertError, gatewayWith, isProbe } from "./support/gateway.mjs";
 import { sendJson } from "./upstream/anthropic.mjs";
 import { REPLY, event } from "./upstream/messages.mjs";
 
@@ -113,31 +113,31 @@ test("betas that Vertex rejects are dropped when nothing needs them, and otherwi
   await assertError(await gateway.call(scoped, { headers }), 400, "invalid_request_error", /prompt-caching-scope/);
   await gateway.addAccount("anthropic", "healthy", { priority: 1 });
   assert.equal(await gateway.servedBy(scoped, { headers }), "anthropic");
-  for (const call of gateway.upstream.calls.slice(1)) {
+  for (const call of gateway.attempts.slice(1)) {
     assert.match(call.headers["anthropic-beta"], /prompt-caching-scope/);
     assert.deepEqual(JSON.parse(call.body).system, scoped.system);
   }
   assert.equal(await gateway.servedBy(), "vertex");
 });
 
-test("a request goes only to an account that has its features", async (t) => {
+test("a request goes first to an account that has its features", async (t) => {
   const gateway = await gatewayWith(t);
   await gateway.addVertex("vertex", bearer(gateway));
   const image = { type: "image", source: { type: "url", url: "https://host.example/a.png" } };
   const withImage = ask({ messages: [{ role: "user", content: [{ type: "tool_result", content: [image] }] }] });
-  await assertError(await gateway.call(withImage), 400, "invalid_request_error", /url_sources/);
+  await assertError(await gateway.call(withImage), 400, "invalid_request_error", /source: Extra inputs/);
   await gateway.addAccount("foundry", "healthy", { ...FOUNDRY, priority: 1, lacks: ["web_fetch"] });
   await gateway.addAccount("anthropic", "healthy", { priority: 2 });
   const aboutImage = ask({ messages: [{ role: "user", content: [{ type: "tool_use", input: image }, { type: "text", text: JSON.stringify(image) }] }] });
   const fetching = ask({ tools: [{ type: "web_fetch_20250910", name: "web_fetch" }] });
   for (const [body, id] of [[aboutImage, "vertex"], [withImage, "foundry"], [fetching, "anthropic"]]) assert.equal(await gateway.servedBy(body), id);
-  assert.equal(gateway.upstream.calls.length, 3);
+  assert.equal(gateway.attempts.length, 4);
 });
 
 test("the clouds' own errors become Anthropic's, without project or resource names", async (t) => {
   const gateway = await gatewayWith(t);
   let answer;
-  const script = (response) => sendJson(response, ...answer);
+  const script = (response, call) => (isProbe(call) ? "pass" : sendJson(response, ...answer));
   await gateway.addVertex("vertex", bearer(gateway, script));
   await gateway.addAccount("foundry", script, { ...FOUNDRY, enabled: false });
   const google = (code, status, message = "projects/secret-project") => [code, [{ error: { code, status, message } }]];
@@ -146,13 +146,12 @@ test("the clouds' own errors become Anthropic's, without project or resource nam
     ["vertex", google(400, "INVALID_ARGUMENT"), 400, "invalid_request_error", "available"],
     ["vertex", [400, { type: "error", error: { type: "invalid_request_error", message: "in projects/secret-project" } }], 400, "invalid_request_error", "available"],
     ["vertex", google(429, "RESOURCE_EXHAUSTED"), 429, "rate_limit_error", "cooling_down"],
-    ["vertex", google(403, "PERMISSION_DENIED", "denied on projects/secret-project/models/x"), 503, "pool_exhausted", "available"],
-    ["vertex", google(403, "PERMISSION_DENIED"), 503, "pool_exhausted", "disabled"],
+    ["vertex", google(403, "PERMISSION_DENIED", "denied on projects/secret-project/models/x"), 403, "permission_error", "available"],
     ["foundry", azure(404, "DeploymentNotFound"), 404, "not_found_error", "available"],
     ["foundry", azure(429, "RateLimitReached"), 429, "rate_limit_error", "cooling_down"],
   ]) {
     answer = given;
-    await gateway.admin("PATCH", `/admin/accounts/${id}`, { enabled: true });
+    for (const each of ["vertex", "foundry"]) await gateway.admin("PATCH", `/admin/accounts/${each}`, { enabled: each === id });
     const reply = await gateway.call();
     assert.doesNotMatch((await assertError(reply, status, type)).message, /secret-/);
     assert.equal((await gateway.account(id)).status, state);

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { startBrowser } from "./support/browser.mjs";
 import { ask, gatewayWith, until } from "./support/gateway.mjs";
+import { anthropic, when } from "./support/refusals.mjs";
 
 const MARKUP = '<img src=x onerror="document.title=1"><b>bold</b>';
 
@@ -46,6 +47,18 @@ test("the dashboard shows the pool, keeps names as text, and loads nothing from 
 
   await gateway.kill();
   await page.getByText("does not answer").waitFor();
+});
+
+test("the dashboard gives the evidence for each exclusion, as text, and its next try", async (t) => {
+  const gateway = await gatewayWith(t, { revoked: "revoked", picky: when("opus", anthropic(403, "permission_error", MARKUP)) });
+  await gateway.call(ask({ model: "claude-opus-5-5" }));
+  await gateway.accountOnce("picky", (view) => view.exclusions);
+  const page = await (await startBrowser(t)).newPage();
+  await page.goto((await gateway.cli(["dashboard", "--no-open"])).stdout.trim());
+  await page.locator("#board").waitFor();
+  const text = await page.locator("#accounts").innerText();
+  assert.ok(text.includes(`not offered claude-opus-5-5: ${MARKUP} (HTTP 403); next try in `), text);
+  assert.match(text, /authentication failed.*next try in \d+s/);
 });
 
 test("without a token the dashboard shows nothing, and says when one is wrong", async (t) => {

@@ -15,6 +15,7 @@ async function startExchange(t, upstream) {
   const exchange = { registered: [], accepted: [], tokens: [], life: 3600 };
   async function accept(request, { grant_type, assertion, workspace_id, ...ids }) {
     assert.deepEqual([request.headers["content-type"], grant_type, ids], ["application/json", "urn:ietf:params:oauth:grant-type:jwt-bearer", IDS]);
+    assert.equal(request.headers["anthropic-beta"], "oauth-2025-04-20,oidc-federation-2026-04-01");
     const keys = createLocalJWKSet({ keys: exchange.registered.map(({ jwk }) => jwk) });
     const rule = { issuer: exchange.registered.map(({ issuer }) => issuer), subject: "tidegate", audience: exchange.url, requiredClaims: ["jti", "iat", "exp"] };
     const { payload, protectedHeader } = await jwtVerify(assertion, keys, rule);

@@ -10,13 +10,17 @@ import { gatewayWith } from "./support/gateway.mjs";
 const TIDEGATE_MASTER_KEY = Buffer.alloc(32, "fixture").toString("base64");
 const FIXTURES = join(import.meta.dirname, "fixtures");
 
+function databaseOf(gateway, part) {
+  const folder = join(gateway.data, part, `tidegate-${part}`);
+  return [folder, readdirSync(folder).find((file) => /^[0-9a-f]{64}\.sqlite$/.test(file))];
+}
+
 /** Puts the fixture's tables in place of those of a gateway that has run once. */
 async function gatewayFrom(t, format, parts) {
   const gateway = await gatewayWith(t, { placeholder: "healthy" });
   await gateway.kill();
   for (const part of ["pool", "kv"]) {
-    const folder = join(gateway.data, part, `tidegate-${part}`);
-    const name = readdirSync(folder).find((file) => /^[0-9a-f]{64}\.sqlite$/.test(file));
+    const [folder, name] = databaseOf(gateway, part);
     for (const file of readdirSync(folder)) rmSync(join(folder, file));
     if (!parts.includes(part)) continue;
     const database = new DatabaseSync(join(folder, name));
@@ -35,7 +39,7 @@ async function assertAccounts(gateway) {
   return accounts;
 }
 
-for (const format of ["format-1", "format-2"]) {
+for (const format of ["format-1", "format-2", "format-3"]) {
   test(`the Pool's tables of ${format} open whole, serve, and open again`, async (t) => {
     const gateway = await gatewayFrom(t, format, ["pool", "kv"]);
     assert.match((await assertAccounts(gateway))[2].last_error, /authentication failed/);
@@ -49,6 +53,10 @@ for (const format of ["format-1", "format-2"]) {
     await gateway.start({ TIDEGATE_MASTER_KEY });
     assert.deepEqual((await gateway.usage("account=new")).rows.map((row) => [row.key_name, row.requests]), [["fixture", 1]]);
     if (format === "format-1") return;
+    if (format === "format-3") {
+      const { exclusions } = await gateway.account("revoked");
+      assert.deepEqual([(await gateway.account("gcp")).has, exclusions.map(({ model, beta }) => beta ?? model)], [["web_fetch"], ["claude-opus-5-5", "made-up-flag"]]);
+    }
     assert.equal((await gateway.admin("GET", "/admin/keys")).body.keys[0].budget_usd, 5);
     assert.equal((await gateway.sdk().files.list()).data.at(-1).filename, "fixture.txt");
   });
@@ -61,6 +69,31 @@ for (const format of ["format-1", "format-2"]) {
     assert.match((await gateway.cli(["whoami", "--offline"], { env })).stdout, /https:\/\/gateway.example .*from the file/);
   });
 }
+
+test("what format 2 had taken out comes back, but for a revoked grant and what the operator disabled", async (t) => {
+  const states = {
+    broken: { state: "broken", until: Date.now() + 300_000, open_secs: 300, reason: "the upstream answered HTTP 529" },
+    denied: { state: "disabled", reason: "permission denied: check the API, billing and roles/aiplatform.user (HTTP 403)" },
+    grant: { state: "disabled", reason: "the token server refused the credential (invalid_grant)" },
+    off: { state: "disabled", reason: "authentication failed: the credential is revoked, expired or wrong (HTTP 401)" },
+    spent: { state: "cooling", until: Date.now() + 7_200_000, reason: "credit balance is too low (HTTP 400)" },
+  };
+  const gateway = await gatewayWith(t, Object.fromEntries(Object.keys(states).map((id) => [id, "healthy"])));
+  await gateway.admin("PATCH", "/admin/accounts/off", { enabled: false });
+  await gateway.kill();
+  const database = new DatabaseSync(join(...databaseOf(gateway, "pool")));
+  database.exec("UPDATE meta SET value = '2' WHERE name = 'format'");
+  for (const [id, state] of Object.entries(states)) {
+    database.prepare("UPDATE accounts SET health = ? WHERE id = ?").run(JSON.stringify({ state, throttled: {}, not_offered: {}, refresh: null }), id);
+  }
+  database.close();
+  await gateway.start();
+  for (const id of ["broken", "denied", "spent"]) await gateway.accountOnce(id, ({ status }) => status === "available");
+  for (const id of ["grant", "off"]) {
+    const { status, next_try_secs } = await gateway.account(id);
+    assert.deepEqual([status, next_try_secs, gateway.probesTo(id)], ["disabled", undefined, []]);
+  }
+});
 
 test("a backup file of the first format restores", async (t) => {
   const gateway = await gatewayWith(t);

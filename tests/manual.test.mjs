@@ -7,7 +7,7 @@ import Ajv from "ajv/dist/2020.js";
 import { parse } from "yaml";
 import { ROOT } from "../scripts/lib/shell.mjs";
 import { pythonTools } from "../scripts/lib/toolchain.mjs";
-import { execute, gatewayWith } from "./support/gateway.mjs";
+import { ask, execute, gatewayWith } from "./support/gateway.mjs";
 import { startTokenServer } from "./support/token-server.mjs";
 import { REPLY } from "./upstream/messages.mjs";
 
@@ -23,6 +23,8 @@ test("the OpenAPI file has exactly the admin routes, and every reply fits its sc
   const gateway = await gatewayWith(t, { a: "throttled", b: "healthy" });
   const tokens = await startTokenServer(t, gateway.upstream);
   await gateway.servedBy();
+  await gateway.call(ask({ model: "claude-made-up" }));
+  await gateway.accountOnce("b", (view) => view.exclusions);
   const ajv = new Ajv({ strict: false }).addSchema(openapi, "api");
   const untried = new Set(operations);
   async function call(method, path, sent, id) {
@@ -34,7 +36,7 @@ test("the OpenAPI file has exactly the admin routes, and every reply fits its sc
     untried.delete(`${method} ${path}`);
     return body;
   }
-  await call("POST", "/admin/accounts", { id: "aws", provider: "bedrock", region: "us-east-1", rpm: 5, base_url: gateway.upstream.url, auth: { type: "api_key", key: "k" } });
+  await call("POST", "/admin/accounts", { id: "aws", provider: "bedrock", region: "us-east-1", rpm: 5, has: ["mcp"], base_url: gateway.upstream.url, auth: { type: "api_key", key: "k" } });
   await call("PATCH", "/admin/accounts/{id}", { models: ["claude-haiku-4-5"], rpm: null }, "aws");
   await call("POST", "/admin/accounts/{id}/check", { model: "claude-haiku-4-5" }, "b");
   await call("POST", "/admin/accounts/init-oauth", { id: "gcp", provider: "vertex", project: "p", client_id: "client", token_url: tokens.url, base_url: gateway.upstream.url });

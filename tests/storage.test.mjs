@@ -9,6 +9,7 @@ test("accounts, keys, settings and cooldowns survive kill -9", async (t) => {
   const gateway = await gatewayWith(t, { a: "no-credit", b: "revoked", c: "throttled", d: "healthy" });
   await gateway.configure({ cooldown_secs: 900, system_prefix: "Rules" });
   await gateway.servedBy();
+  await gateway.accountOnce("a", ({ status }) => status === "cooling_down");
   await gateway.kill();
   await gateway.start();
 
@@ -16,8 +17,8 @@ test("accounts, keys, settings and cooldowns survive kill -9", async (t) => {
   assert.deepEqual(accounts.map(({ status }) => status), ["cooling_down", "disabled", "cooling_down", "available"]);
   assert.ok(accounts[0].cooldown_remaining_secs > 800 && accounts[0].cooldown_remaining_secs <= 900);
   assert.equal(await gateway.servedBy(), "d");
-  assert.equal(gateway.upstream.calls.length, 5);
-  assert.equal(JSON.parse(gateway.upstream.calls[4].body).system, "Rules");
+  assert.equal(gateway.attempts.length, 5);
+  assert.equal(JSON.parse(gateway.attempts[4].body).system, "Rules");
 });
 
 test("no secret or prompt is readable in the data folder, the log or a reply", async (t) => {

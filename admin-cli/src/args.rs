@@ -275,6 +275,9 @@ pub struct AccountFields {
     /// Bedrock: global, us, eu, jp, apac or none [default: global]
     #[arg(long)]
     pub inference_profile: Option<String>,
+    /// A feature that this account serves, though its provider is believed not to; repeat for more
+    #[arg(long, value_name = "FEATURE")]
+    pub has: Option<Vec<String>>,
     /// A feature that this account cannot serve; repeat for more
     #[arg(long, value_name = "FEATURE")]
     pub lacks: Option<Vec<String>>,

@@ -39,6 +39,14 @@ pub struct SealedBackup {
     pub keys: usize,
 }
 
+#[derive(Deserialize)]
+#[non_exhaustive]
+pub struct AccountCheck {
+    pub result: Verdict,
+    /// The upstream's words, redacted, if it did not serve.
+    pub message: Option<String>,
+}
+
 pub struct Client {
     url: String,
     token: Secret,
@@ -77,12 +85,12 @@ impl Client {
 
     /// Has the account count the tokens of a short message, which is free.
     pub fn check_account(&self, id: &str, model: &str) -> Result<Verdict, Error> {
-        #[derive(Deserialize)]
-        struct Checked {
-            result: Verdict,
-        }
+        self.check_account_in_full(id, model).map(|check| check.result)
+    }
+
+    pub fn check_account_in_full(&self, id: &str, model: &str) -> Result<AccountCheck, Error> {
         let route = format!("{}/check", item("accounts", id)?);
-        self.admin::<Checked>(Method::POST, &route, Some(&json!({"model": model}))).map(|checked| checked.result)
+        self.admin(Method::POST, &route, Some(&json!({"model": model})))
     }
 
     /// `key` is 32 bytes in base64.

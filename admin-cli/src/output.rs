@@ -48,16 +48,34 @@ pub fn accounts(accounts: &[AccountView]) -> String {
             account.settings.weight.to_string(),
             account.status.name().into(),
             account.cooldown_remaining_secs.map(duration).unwrap_or_default(),
-            account
-                .last_error
-                .iter()
-                .cloned()
-                .chain(account.skipped_models.keys().map(|model| format!("not offered {model}")))
-                .collect::<Vec<_>>()
-                .join("; "),
+            why_out(account),
         ]
     });
-    table(["ID", "PROVIDER", "PRIORITY", "WEIGHT", "STATUS", "BACK IN", "WHY"], rows)
+    let notes: String = accounts
+        .iter()
+        .flat_map(|account| limitations(account).map(|note| format!("\n {}: {note}", account.settings.id)))
+        .collect();
+    let table = table(["ID", "PROVIDER", "PRIORITY", "WEIGHT", "STATUS", "BACK IN", "WHY"], rows);
+    if notes.is_empty() { table } else { format!("{table}\n{notes}") }
+}
+
+/// Why the account as a whole is not available, and when it is next tried.
+pub fn why_out(account: &AccountView) -> String {
+    let next_try = account.next_try_secs.map(|secs| format!("next try in {}", duration(secs)));
+    account.last_error.iter().cloned().chain(next_try).collect::<Vec<_>>().join("; ")
+}
+
+/// The parts of an account that are out, each with its evidence and its next try.
+pub fn exclusions(account: &AccountView) -> impl Iterator<Item = String> {
+    let all = account.exclusions.iter();
+    all.map(|exclusion| format!("{}; next try in {}", exclusion.describe(), duration(exclusion.next_try_secs)))
+}
+
+fn limitations(account: &AccountView) -> impl Iterator<Item = String> {
+    let demoted = account.demoted_models.iter().filter(|(model, _)| !account.skipped_models.contains_key(*model));
+    exclusions(account).chain(demoted.map(|(model, secs)| {
+        format!("goes last for {} for calls to {model} like those that it refused", duration(*secs))
+    }))
 }
 
 pub fn keys(keys: &[KeyView], now: Millis) -> String {

@@ -48,7 +48,10 @@ pub struct Settings {
     pub route: Option<Route>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub inference_profile: Option<String>,
-    /// What this account cannot serve, beyond what its provider is known to lack.
+    /// What this account serves, whatever its provider is believed to lack.
+    #[serde(default, skip_serializing_if = "Features::is_empty")]
+    pub has: Features,
+    /// What this account is never sent.
     #[serde(default, skip_serializing_if = "Features::is_empty")]
     pub lacks: Features,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -107,6 +110,7 @@ impl Account {
             region,
             route,
             inference_profile,
+            has: fields.optional("has", "a list of feature names", |_| true)?.unwrap_or_default(),
             lacks: fields.optional("lacks", "a list of feature names", |_| true)?.unwrap_or_default(),
             drop_betas: fields
                 .optional::<Vec<String>>("drop_betas", "a list of beta names", |all| all.iter().all(is_name))?
@@ -120,6 +124,9 @@ impl Account {
                 )?
                 .map(Models::into_map),
         };
+        if !settings.has.is_disjoint(&settings.lacks) {
+            return Err(FieldError::new("has", "names a feature that `lacks` names too"));
+        }
         let auth = Auth::parse(fields.required("auth", "an object", |_| true)?, provider)?;
         let enabled = fields.optional("enabled", "true or false", |_| true)?.unwrap_or(true);
         fields.finish()?;
@@ -152,17 +159,6 @@ impl Account {
             Some((field, _)) => Err(FieldError::new(field, "can change only together with `auth`")),
             None => Ok(changed),
         }
-    }
-}
-
-impl Settings {
-    pub(crate) fn allows(&self, model: &str) -> bool {
-        self.models.as_ref().is_none_or(|models| models.contains_key(model))
-    }
-
-    /// The upstream's name for a model, if the operator gave another.
-    pub(crate) fn renamed(&self, model: &str) -> Option<&str> {
-        self.models.as_ref()?.get(model).map(String::as_str).filter(|name| *name != model)
     }
 }
 

@@ -19,6 +19,7 @@ use crate::operation::Operation;
 use crate::pool::{Bucket, Lane, Lease, Tried};
 use crate::provider::UpstreamCall;
 use crate::splice::Parts;
+use crate::wire::shape::Shape;
 
 pub enum Content<'a> {
     /// No body, or one that streams through unread.
@@ -60,6 +61,7 @@ impl<'a> Call<'a> {
         Ask {
             id,
             lane: self.lane(),
+            shape: self.shape(),
             names: self.names(),
             conversation,
             estimate,
@@ -108,6 +110,12 @@ impl<'a> Call<'a> {
         }
     }
 
+    fn shape(&self) -> Shape {
+        let mut shape = self.body().map(|body| body.shape.clone()).unwrap_or_default();
+        headers::betas(self.headers).for_each(|beta| shape.add_beta(beta));
+        shape
+    }
+
     /// The files, batches and containers that it names.
     fn names(&self) -> BTreeSet<String> {
         match &self.operation {
@@ -154,14 +162,14 @@ impl<'a> Call<'a> {
         UpstreamCall { method: self.operation.method(), url, headers, body }
     }
 
-    /// An attempt's headers, without a credential.
-    pub(crate) fn common_headers(&self, config: &Config, takes_beta: impl Fn(&str) -> bool) -> Headers {
+    /// An attempt's headers, without a credential. `beta_name` gives the name under which a flag goes, if it goes.
+    pub(crate) fn common_headers(&self, config: &Config, beta_name: impl Fn(&str) -> Option<&str>) -> Headers {
         let content_type = match self.operation {
             // It holds the boundary of the parts.
             Operation::Upload => self.headers.get("content-type").map(String::as_str),
             _ => self.operation.has_body().then_some("application/json"),
         };
-        let mut headers = headers::for_upstream(self.headers, config, content_type, takes_beta);
+        let mut headers = headers::for_upstream(self.headers, config, content_type, beta_name);
         // A body that was read has been decoded.
         let coding = self.headers.get_key_value("content-encoding").filter(|_| matches!(self.content, Content::Unread));
         headers.extend(coding.map(|(name, value)| (name.clone(), value.clone())));
@@ -174,8 +182,8 @@ impl<'a> Call<'a> {
         config: &Config,
         takes_beta: impl Fn(&str) -> bool,
     ) -> Headers {
-        let dropped = |beta: &str| lease.settings.drop_betas.iter().any(|dropped| dropped == beta);
-        let mut headers = self.common_headers(config, |beta| takes_beta(beta) && !dropped(beta));
+        let mut headers =
+            self.common_headers(config, |beta| lease.settings.beta_name(beta).filter(|beta| takes_beta(beta)));
         match &lease.credential {
             Credential::ApiKey(key) => headers.extend([("x-api-key".into(), key.expose().into())]),
             Credential::Bearer { token, quota_project } => {

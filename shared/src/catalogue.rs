@@ -1,4 +1,4 @@
-//! `/v1/models` for a pool whose clouds have no such route.
+//! `/v1/models`: what a key can call, whether or not an account has such a route.
 
 use alloc::collections::BTreeMap;
 use alloc::format;
@@ -7,30 +7,22 @@ use alloc::vec::Vec;
 use serde_json::{Value, json};
 use url::form_urlencoded;
 
+use crate::desk::Desk;
 use crate::error::ApiError;
+use crate::limits::Limits;
 use crate::operation::Operation;
-use crate::pool::Pool;
-use crate::provider::{ProviderKind, cloud};
+use crate::pool::{Bucket, Lane, Member, Pool};
+use crate::provider::{ProviderKind, Reply, text_at};
+use crate::usage::Charge;
+use crate::wire::model::{ModelName, USUAL_MODELS};
 
-/// What a cloud account without an allow-list is taken to offer.
-const USUAL_MODELS: [&str; 10] = [
-    "claude-haiku-4-5",
-    "claude-haiku-5-5",
-    "claude-opus-4-6",
-    "claude-opus-4-7",
-    "claude-opus-4-8",
-    "claude-opus-5",
-    "claude-opus-5-5",
-    "claude-sonnet-4-6",
-    "claude-sonnet-5",
-    "claude-sonnet-5-5",
-];
+const PAGING: [&str; 3] = ["limit", "after_id", "before_id"];
 
 impl Pool {
     /// The models of the cloud accounts in use, highest version first.
     pub fn cloud_models(&self) -> Vec<String> {
         let mut models = Vec::new();
-        for member in self.members.values().filter(|member| !member.is_disabled()) {
+        for member in self.members.values().filter(|member| member.may_serve()) {
             match (&member.account.settings.provider, &member.account.settings.models) {
                 (ProviderKind::Anthropic, _) => {}
                 (_, Some(allowed)) => models.extend(allowed.keys().cloned()),
@@ -39,34 +31,103 @@ impl Pool {
         }
         models.sort();
         models.dedup();
-        models.sort_by_key(|model| core::cmp::Reverse(cloud::version(model)));
+        models.sort_by_key(|model| core::cmp::Reverse(ModelName::parse(model).version()));
         models
     }
 }
 
-/// One model, or one page of `models`, as the Models API gives them.
-pub fn answer(models: &[String], operation: &Operation, query: Option<&str>) -> Result<Value, ApiError> {
-    let position = |id: &str| {
-        models.iter().position(|model| model == id).ok_or_else(|| ApiError::new(404, format!("model: {id}")))
-    };
-    if let Operation::GetModel { id } = operation {
-        return position(id).map(|_| describe(id));
+impl Desk {
+    /// The models that a key with these limits can call: of those that Anthropic `listed`, and those that the
+    /// allow-lists add. With no such list the clouds' models stand in; `None` if there is no cloud either.
+    pub fn callable_models(&self, limits: &Limits, listed: Option<Vec<String>>) -> Option<Vec<String>> {
+        let in_use = || self.pool.members.values().filter(|member| member.may_serve());
+        let mut added = if listed.is_some() { Vec::new() } else { self.pool.cloud_models() };
+        if listed.is_none() {
+            added.first()?;
+            added.extend(limits.models.iter().flatten().filter(|entry| !entry.ends_with('*')).cloned());
+        }
+        added.extend(in_use().flat_map(|member| &member.account.settings.models).flat_map(BTreeMap::keys).cloned());
+        let is_callable = |model: &String| {
+            let (lane, charge) =
+                (Lane::plain(Bucket::Messages, model), Charge { model: model.clone(), ..Charge::default() });
+            limits.allows(model)
+                && in_use().any(|member: &Member| member.offers(&lane))
+                && (limits.budget_usd.is_none() || self.dearest_price(&charge).is_some())
+        };
+        let mut models = listed.unwrap_or_default();
+        models.retain(is_callable);
+        for model in added.into_iter().filter(is_callable) {
+            if !models.iter().any(|known| is_one_model(known, &model)) {
+                models.push(model);
+            }
+        }
+        Some(models)
     }
-    let pairs = form_urlencoded::parse(query.unwrap_or_default().as_bytes());
-    let mut lifecycles = pairs.filter(|(name, _)| name.starts_with("lifecycle")).peekable();
-    let wants_active = lifecycles.peek().is_none() || lifecycles.any(|(_, wanted)| wanted.contains("active"));
-    let query: BTreeMap<_, _> = pairs.collect();
-    let limit = page_size(query.get("limit").map(|limit| &**limit))?;
-    let (span, has_more) = if let Some(id) = query.get("before_id") {
-        let end = position(id)?;
-        (end.saturating_sub(limit)..end, end > limit)
-    } else {
-        let start = query.get("after_id").map_or(Ok(0), |id| position(id).map(|at| at + 1))?;
-        (start..models.len().min(start + limit), start + limit < models.len())
-    };
-    let page = models.get(span).filter(|_| wants_active).unwrap_or_default();
-    let data: Vec<Value> = page.iter().map(|id| describe(id)).collect();
-    Ok(json!({"data": data, "has_more": has_more && wants_active, "first_id": page.first(), "last_id": page.last()}))
+}
+
+fn is_one_model(one: &str, other: &str) -> bool {
+    let (one, other) = (ModelName::parse(one), ModelName::parse(other));
+    one.includes(other) || other.includes(one)
+}
+
+/// The query that asks Anthropic for its whole list, since the pages are cut after some models are taken out.
+pub fn whole_list_query(query: Option<&str>) -> String {
+    let kept =
+        form_urlencoded::parse(query.unwrap_or_default().as_bytes()).filter(|(name, _)| !PAGING.contains(&&**name));
+    form_urlencoded::Serializer::new(String::new()).extend_pairs(kept).append_pair("limit", "1000").finish()
+}
+
+/// What an Anthropic account said of its models, if any answered.
+#[derive(Default)]
+pub struct Listing(Option<Vec<Value>>);
+
+impl Listing {
+    pub fn of(operation: &Operation, reply: &Reply) -> Self {
+        Self(match (operation, reply.status) {
+            (Operation::GetModel { .. }, 200) => Some([reply.error_body()].into()),
+            (Operation::GetModel { .. }, 404) => Some(Vec::new()),
+            (_, 200) => reply.error_body().get("data").and_then(Value::as_array).cloned(),
+            _ => None,
+        })
+    }
+
+    pub fn ids(&self) -> Option<Vec<String>> {
+        self.0.as_ref().map(|entries| entries.iter().map(|entry| text_at(entry, "/id").into()).collect())
+    }
+
+    /// One model, or one page of `models`, as the Models API gives them.
+    pub fn answer(&self, models: &[String], operation: &Operation, query: Option<&str>) -> Result<Value, ApiError> {
+        let listed = |id: &str| self.0.iter().flatten().find(|entry| text_at(entry, "/id") == id);
+        let entry = |id: &String| listed(id).cloned().unwrap_or_else(|| describe(id));
+        let not_found = |id: &str| ApiError::new(404, format!("model: {id}"));
+        let position = |id: &str| models.iter().position(|model| model == id).ok_or_else(|| not_found(id));
+        if let Operation::GetModel { id } = operation {
+            let found = models.iter().find(|model| listed(model).is_some() || is_one_model(model, id));
+            return found.map(entry).ok_or_else(|| not_found(id));
+        }
+        let pairs = form_urlencoded::parse(query.unwrap_or_default().as_bytes());
+        let mut lifecycles = pairs.filter(|(name, _)| name.starts_with("lifecycle")).peekable();
+        let wants_active = lifecycles.peek().is_none() || lifecycles.any(|(_, wanted)| wanted.contains("active"));
+        // Anthropic has applied the filter to its own, which come first.
+        let count = if wants_active { models.len() } else { models.iter().filter(|id| listed(id).is_some()).count() };
+        let query: BTreeMap<_, _> = pairs.collect();
+        let limit = page_size(query.get("limit").map(|limit| &**limit))?;
+        let (span, has_more) = if let Some(id) = query.get("before_id") {
+            let end = position(id)?.min(count);
+            (end.saturating_sub(limit)..end, end > limit)
+        } else {
+            let start = query.get("after_id").map_or(Ok(0), |id| position(id).map(|at| at + 1))?;
+            (start..count.min(start + limit), start + limit < count)
+        };
+        let page = models.get(span).unwrap_or_default();
+        let data: Vec<Value> = page.iter().map(entry).collect();
+        Ok(json!({"data": data, "has_more": has_more, "first_id": page.first(), "last_id": page.last()}))
+    }
+}
+
+/// The answer when no Anthropic account has described the models.
+pub fn answer(models: &[String], operation: &Operation, query: Option<&str>) -> Result<Value, ApiError> {
+    Listing::default().answer(models, operation, query)
 }
 
 /// The `limit` of any of the API's lists.

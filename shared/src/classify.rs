@@ -9,13 +9,15 @@ use crate::time::Millis;
 
 const DEFAULT_REST_SECS: u64 = 10;
 const LONGEST_REST_SECS: u64 = 86_400;
+/// The reason of a fault on the connection, before any reply.
+const UNREACHABLE: &str = "the upstream call failed: no connection, or it was cut before any reply";
 
 /// Reasons are Tidegate's own words: an upstream's message can quote a prompt.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "verdict", rename_all = "snake_case")]
 pub enum Verdict {
     Served,
-    /// The request's own fault, or a 403 for one resource.
+    /// Known to be the request's own fault, or a refusal on content-policy grounds.
     Rejected,
     /// The upstream does not serve the Worker's location, whichever account asks.
     WrongLocation,
@@ -35,7 +37,7 @@ pub enum Verdict {
     ModelNotOffered,
     /// This cloud does not know one of the request's betas; another account may.
     BetaRefused,
-    /// This account's storage or policy stands in the way of this one request; another's may not.
+    /// Any other refusal. It may be about the request, the model or the account; another account may serve.
     Declined,
     Fault {
         reason: String,
@@ -45,6 +47,19 @@ pub enum Verdict {
 impl Verdict {
     pub fn fault(reason: impl Into<String>) -> Self {
         Self::Fault { reason: reason.into() }
+    }
+
+    pub fn unreachable() -> Self {
+        Self::fault(UNREACHABLE)
+    }
+
+    pub(crate) fn is_unreachable(&self) -> bool {
+        matches!(self, Self::Fault { reason } if reason == UNREACHABLE)
+    }
+
+    /// Whether the same account would refuse the same request again, while another might not.
+    pub(crate) fn is_refusal(&self) -> bool {
+        self.fails_over() && !matches!(self, Self::Throttled { .. } | Self::Fault { .. } | Self::Unauthenticated)
     }
 
     pub(crate) fn throttled_until(stated: Option<Millis>, now: Millis) -> Self {
@@ -72,7 +87,7 @@ impl Verdict {
 
     /// Whether another attempt might do better.
     pub fn fails_over(&self) -> bool {
-        !matches!(self, Self::Served | Self::Rejected | Self::WrongLocation | Self::ClientLeft)
+        !matches!(self, Self::Served | Self::Rejected | Self::ClientLeft)
     }
 }
 

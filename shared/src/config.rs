@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::error::FieldError;
-use crate::fields::{Fields, covers, is_model, is_name};
+use crate::fields::{Fields, is_model, is_name};
 use crate::prices::{OwnPrice, OwnPrices};
+use crate::wire::model::covers;
 use crate::{headers, scope};
 
 const DAY_SECS: u64 = 86_400;
@@ -38,6 +39,9 @@ pub struct Config {
     pub mode: Mode,
     pub strategy: Strategy,
     pub affinity: bool,
+    /// Whether the Pool may send calls of its own, to learn what a refusal was about.
+    #[serde(default)]
+    pub probes: bool,
     pub cooldown_secs: u64,
     pub refresh_interval_secs: u64,
     pub refresh_threshold_secs: u64,
@@ -63,6 +67,7 @@ impl Config {
                 .optional("strategy", "`round_robin`, `first_available` or `headroom`", |_| true)?
                 .unwrap_or_default(),
             affinity: fields.optional("affinity", "true or false", |_| true)?.unwrap_or(true),
+            probes: fields.optional("probes", "true or false", |_| true)?.unwrap_or(true),
             cooldown_secs: fields.number("cooldown_secs", 1..=31 * DAY_SECS, 7200)?,
             refresh_interval_secs: fields.number("refresh_interval_secs", 1..=DAY_SECS, 300)?,
             refresh_threshold_secs: fields.number("refresh_threshold_secs", 1..=DAY_SECS, 900)?,

@@ -2,14 +2,18 @@
 
 use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 
 use crate::auth::Credential;
-use crate::classify::Verdict;
+use crate::classify::{Verdict, retry_after};
 use crate::error::ApiError;
-use crate::headers;
-use crate::pool::{Lease, Tried};
-use crate::provider::{Reply, text_at};
-use crate::secret::redacted;
+use crate::headers::{self, LONGEST_CLIENT_WAIT_SECS};
+use crate::pool::ticket::{Basis, Blame, Refusal};
+use crate::pool::{Lease, Outcome, Ticket, Tried};
+use crate::provider::phrases::cites_content_policy;
+pub use crate::provider::present::presentable;
+use crate::provider::{ProviderKind, Reply};
+use crate::time::Millis;
 
 /// Keeps a request, with its Pool calls, well inside Cloudflare's limit on subrequests.
 pub const MAX_ATTEMPTS: usize = 10;
@@ -18,13 +22,80 @@ const FAULTS_BEFORE_NO_REPEAT: u32 = 3;
 const FIRST_PAUSE_MS: u64 = 50;
 const LONGEST_PAUSE_MS: u64 = 1000;
 
-/// Which failure tells the client most; the greatest is relayed.
+/// The one code of a 429 that is about all of a model's calls.
+const RAMP_LIMIT: &str = "ramp_limit_exceeded";
+
+/// How much an error tells the client, be it an upstream's or the pool's own. The client gets the greatest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Rank {
-    ModelNotOffered,
-    Unsupported,
+    NoAccountLeft,
+    /// A refusal that blames the operator's credential or billing, which no probe has borne out.
+    BlamesAccount,
+    AccountsOut,
+    /// No reply of the API, or a refusal of the Worker's location.
+    Opaque,
+    /// A 403 or 404, which tells what one account lacks.
+    NoAccess,
+    BetaRefused,
+    RefusedByCloud,
+    /// Anthropic's API has every feature, so its objection is the likeliest to be the real one.
+    RefusedByAnthropic,
+    /// From here on an account may yet serve the request, so the client should try again.
+    BackSoon,
     Fault,
     Throttle,
+    /// The key was revoked meanwhile, or a code tells the client how to go on at once.
+    Decisive,
+}
+
+impl Rank {
+    fn of_attempt(verdict: &Verdict, status: u16, provider: ProviderKind) -> Option<Self> {
+        Some(match verdict {
+            // It would read as a refusal of the client's own key.
+            Verdict::Unauthenticated => return None,
+            Verdict::Throttled { .. } => Self::Throttle,
+            Verdict::Fault { .. } => Self::Fault,
+            Verdict::OutOfCredit { .. } | Verdict::CredentialRefused { .. } => Self::BlamesAccount,
+            Verdict::BetaRefused => Self::BetaRefused,
+            _ if *verdict == Verdict::WrongLocation || status >= 500 => Self::Opaque,
+            _ if matches!(status, 403 | 404) => Self::NoAccess,
+            _ if provider == ProviderKind::Anthropic => Self::RefusedByAnthropic,
+            _ => Self::RefusedByCloud,
+        })
+    }
+
+    fn of_pool(refusal: &ApiError) -> Self {
+        match (refusal.retry_after_secs, refusal.pool) {
+            _ if refusal.status == 401 || refusal.code.is_some() => Self::Decisive,
+            (Some(..=LONGEST_CLIENT_WAIT_SECS), _) => Self::BackSoon,
+            (_, Some(counts)) if counts.accounts_available < counts.accounts_total => Self::AccountsOut,
+            _ => Self::NoAccountLeft,
+        }
+    }
+}
+
+impl Ticket {
+    /// The outcome of a client's request, with what the reply gives the pool to go on. Of a stream, `reply` is its
+    /// headers and any `error` event.
+    pub fn report(mut self, verdict: Verdict, reply: &Reply, now: Millis) -> Outcome {
+        let by_structure = || ProviderKind::Anthropic.without_phrases().classify(reply, now);
+        self.basis = match verdict {
+            Verdict::Throttled { .. } => {
+                let is_narrow = !["", RAMP_LIMIT].contains(&reply.error_code().as_str());
+                match (is_narrow, retry_after(&reply.headers, now)) {
+                    (false, Some(_)) => Basis::Stated,
+                    (false, None) => Basis::Unproven,
+                    (true, Some(_)) => Basis::Narrow,
+                    (true, None) => Basis::NarrowAndUnproven,
+                }
+            }
+            Verdict::Rejected if cites_content_policy(reply) => Basis::Unproven,
+            Verdict::OutOfCredit { .. } if !matches!(by_structure(), Verdict::OutOfCredit { .. }) => Basis::Unproven,
+            Verdict::CredentialRefused { .. } => Basis::Unproven,
+            _ => Basis::Stated,
+        };
+        self.outcome(verdict, &reply.headers, now)
+    }
 }
 
 /// How often a call may be sent.
@@ -43,12 +114,27 @@ pub struct Failover {
     repeat: Repeat,
     tried: Tried,
     faults: u32,
-    kept: Option<(Rank, Reply)>,
+    /// Each account's last word.
+    kept: Vec<(String, Rank, Reply)>,
 }
 
 impl Failover {
     pub fn new(repeat: Repeat) -> Self {
         Self { repeat, ..Self::default() }
+    }
+
+    /// What the Pool should hear of an attempt that got a whole reply.
+    pub fn outcome(&self, lease: &Lease, verdict: &Verdict, reply: &Reply, now: Millis) -> Outcome {
+        let mut outcome = lease.ticket.clone().report(verdict.clone(), reply, now);
+        if self.repeat == Repeat::Never {
+            // An upload that streams can be stalled or cut by its client, so a fault is not the account's.
+            if matches!(verdict, Verdict::Fault { .. }) || reply.status == 413 {
+                outcome.verdict = Verdict::Rejected;
+            } else if *verdict == Verdict::Declined || (verdict.is_refusal() && outcome.ticket.basis != Basis::Stated) {
+                outcome.ticket.basis = Basis::Unrepeatable;
+            }
+        }
+        outcome
     }
 
     /// Whether `reply` ends the request, in which case it is made fit to do so.
@@ -58,6 +144,7 @@ impl Failover {
         match self.repeat {
             _ if !verdict.fails_over() => {}
             Repeat::IfRefused | Repeat::Never if outcome_unknown => headers::forbid_retry(&mut reply.headers),
+            Repeat::Never if may_blame_upload(verdict, reply) || *verdict == Verdict::WrongLocation => {}
             Repeat::Never => {
                 let again = ApiError::new(
                     503,
@@ -83,17 +170,22 @@ impl Failover {
         let account_id = &lease.settings.id;
         let renewable = *verdict == Verdict::Unauthenticated && matches!(lease.credential, Credential::Bearer { .. });
         self.tried.again = (renewable && self.tried.again.as_ref() != Some(account_id)).then(|| account_id.clone());
-        let rank = match verdict {
-            Verdict::Throttled { .. } => Some(Rank::Throttle),
-            Verdict::Fault { .. } => Some(Rank::Fault),
-            Verdict::ModelNotOffered => Some(Rank::ModelNotOffered),
-            Verdict::BetaRefused | Verdict::Declined => Some(Rank::Unsupported),
-            // The operator's billing and credentials are not the client's business.
-            _ => None,
-        };
-        if let Some(rank) = rank.filter(|rank| self.kept.as_ref().is_none_or(|(kept, _)| rank >= kept)) {
-            self.kept = Some((rank, reply));
+        let provider = lease.settings.provider;
+        if verdict.is_refusal() {
+            let blames = match verdict {
+                Verdict::OutOfCredit { .. } | Verdict::CredentialRefused { .. } => Blame::Account,
+                Verdict::WrongLocation => Blame::Location,
+                _ => Blame::Unknown,
+            };
+            let dropped_betas = lease.ticket.dropped_betas.len();
+            self.tried.refusals.push(Refusal { account_id: account_id.clone(), provider, blames, dropped_betas });
+        } else {
+            // It refused the request only as that was before its betas were dropped.
+            self.tried.refusals.retain(|refusal| refusal.account_id != *account_id);
         }
+        let rank = Rank::of_attempt(verdict, reply.status, provider);
+        self.kept.retain(|(other, ..)| other != account_id);
+        self.kept.extend(rank.map(|rank| (account_id.clone(), rank, reply)));
         let is_fault = rank == Some(Rank::Fault);
         self.faults += u32::from(is_fault);
         self.tried.spent = self.is_last_attempt();
@@ -116,60 +208,24 @@ impl Failover {
 
     /// The reply for a request to which the pool gives no further lease.
     pub fn give_up(self, refusal: ApiError) -> Reply {
-        let nothing_to_wait_for = refusal.pool.is_some() && refusal.retry_after_secs.is_none();
-        match self.kept {
-            // Its code tells the client how to go on at once.
-            Some((Rank::Throttle, _)) if refusal.code.is_some() => refusal.into(),
-            Some((Rank::ModelNotOffered, reply))
-                if refusal.status == 404 || (reply.status == 404 && nothing_to_wait_for) =>
-            {
-                reply
-            }
-            Some((Rank::Unsupported, reply)) if refusal.status != 401 && refusal.retry_after_secs.is_none() => reply,
-            // Another account is free, so the throttled one's wait does not apply.
-            Some((Rank::Throttle, mut reply)) if nothing_to_wait_for => {
-                headers::advise_retry(&mut reply.headers, 1);
-                reply
-            }
-            Some((Rank::Fault | Rank::Throttle, mut reply)) if refusal.status != 401 => {
-                if let Some(secs) = refusal.retry_after_secs.or_else(|| reply.headers.get("retry-after")?.parse().ok())
-                {
-                    headers::advise_retry(&mut reply.headers, secs);
-                }
-                reply
-            }
-            _ => refusal.into(),
+        let most_telling = self.kept.into_iter().max_by_key(|(_, rank, _)| *rank);
+        let Some((_, rank, mut reply)) = most_telling.filter(|(_, rank, _)| *rank > Rank::of_pool(&refusal)) else {
+            return refusal.into();
+        };
+        // One account's advice gives way to the pool's. If that names no time, another account is free.
+        let for_free_account = (rank == Rank::Throttle && refusal.pool.is_some()).then_some(1);
+        let wait =
+            refusal.retry_after_secs.or(for_free_account).or_else(|| reply.headers.get("retry-after")?.parse().ok());
+        if let Some(secs) = wait.filter(|_| rank > Rank::BackSoon) {
+            headers::advise_retry(&mut reply.headers, secs);
         }
+        reply
     }
 }
 
-/// An upstream's reply as the client may see it. Errors in Anthropic's envelope stay as they are,
-/// because clients match their wording.
-pub fn presentable(mut reply: Reply, verdict: &Verdict, lease: &Lease) -> Reply {
-    reply.headers = headers::for_client(&reply.headers, &lease.settings.id);
-    if *verdict == Verdict::Served {
-        return reply;
-    }
-    let status = reply.status;
-    let body = reply.error_body();
-    let error = if *verdict == Verdict::WrongLocation {
-        ApiError::new(
-            403,
-            "the upstream refuses requests from the gateway's location; place the Worker in a region that it serves",
-        )
-    } else if body.pointer("/error/type").is_none() {
-        // A cloud's own message can name the project or the resource, so only its code is kept.
-        let code =
-            ["/error/status", "/error/code"].into_iter().map(|pointer| text_at(&body, pointer)).find(crate::is_name);
-        let message = format!("the upstream answered HTTP {status} ({})", code.unwrap_or("no API error"));
-        ApiError::new(if status < 400 { 502 } else { status }, message)
-    } else {
-        reply.body = redacted(&String::from_utf8_lossy(&reply.body), &lease.private_words()).into_bytes();
-        return reply;
-    };
-    let mut own = Reply::from(error);
-    reply.headers.append(&mut own.headers);
-    Reply { headers: reply.headers, ..own }
+/// An upload that cannot be sent again has no second opinion, so a refusal that could be about the file is relayed.
+fn may_blame_upload(verdict: &Verdict, reply: &Reply) -> bool {
+    *verdict == Verdict::Declined && !matches!(reply.status, 402 | 403) && reply.error_code().is_empty()
 }
 
 /// For a file or batch that was made but could not be recorded as its key's.

@@ -31,6 +31,13 @@ pub enum Feature {
     UrlSources,
     WebFetch,
     WebSearch,
+    /// The computer and browser toolsets.
+    ComputerToolsets,
+    /// Any version of web search after the first.
+    DynamicWebSearch,
+    FastMode,
+    /// A wish for inference in one region.
+    InferenceGeo,
 }
 
 pub type Features = BTreeSet<Feature>;
@@ -65,6 +72,13 @@ impl Needs {
             }
             "mcp_servers" => self.features.extend([Feature::Mcp]),
             "output_config" => self.features.extend(json::get(value, "format").map(|_| Feature::StructuredOutputs)),
+            "output_format" => self.features.extend([Feature::StructuredOutputs]),
+            "speed" if json::text(value).is_some_and(|speed| speed == "fast") => {
+                self.features.insert(Feature::FastMode);
+            }
+            "inference_geo" if json::text(value).is_none_or(|geo| geo != "global") => {
+                self.features.insert(Feature::InferenceGeo);
+            }
             "tools" => json::items(value).for_each(|tool| self.note_tool(tool)),
             "messages" | "system" if may_name_source => return self.search(value, 0),
             _ => {}
@@ -118,10 +132,18 @@ impl Needs {
     }
 
     fn note_tool(&mut self, tool: &str) {
-        let feature = server_tool(tool);
-        self.features.extend(feature);
-        if feature == Some(Feature::Advisor) {
-            self.note_model(tool);
+        for member in json::members(tool) {
+            match &*member.name() {
+                "strict" if member.value == "true" => self.features.extend([Feature::StructuredOutputs]),
+                "type" => {
+                    let features = server_tool(&json::text(member.value).unwrap_or_default());
+                    self.features.extend(features);
+                    if features.contains(&Feature::Advisor) {
+                        self.note_model(tool);
+                    }
+                }
+                _ => {}
+            }
         }
     }
 
@@ -153,13 +175,15 @@ fn may_hold_source(json: &[u8]) -> bool {
         || memmem::find_iter(json, b"\\u00").any(escapes_a_letter)
 }
 
-fn server_tool(tool: &str) -> Option<Feature> {
-    let known = [
-        ("advisor", Feature::Advisor),
-        ("code_execution", Feature::CodeExecution),
-        ("web_fetch", Feature::WebFetch),
-        ("web_search", Feature::WebSearch),
+fn server_tool(kind: &str) -> &'static [Feature] {
+    let known: [(&str, &[Feature]); 7] = [
+        ("advisor", &[Feature::Advisor]),
+        ("browser_toolset", &[Feature::ComputerToolsets]),
+        ("code_execution", &[Feature::CodeExecution]),
+        ("computer_toolset", &[Feature::ComputerToolsets]),
+        ("web_fetch", &[Feature::WebFetch]),
+        ("web_search_20250305", &[Feature::WebSearch]),
+        ("web_search", &[Feature::WebSearch, Feature::DynamicWebSearch]),
     ];
-    let kind = json::get_text(tool, "type")?;
-    known.into_iter().find_map(|(start, feature)| kind.starts_with(start).then_some(feature))
+    known.into_iter().find_map(|(start, features)| kind.starts_with(start).then_some(features)).unwrap_or_default()
 }

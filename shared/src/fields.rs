@@ -140,8 +140,3 @@ pub fn is_name(text: &impl AsRef<str>) -> bool {
 pub(crate) fn is_model(text: &impl AsRef<str>) -> bool {
     (1..=256).contains(&text.as_ref().len())
 }
-
-/// A name that ends in `*` covers every model that starts with it.
-pub(crate) fn covers(name: &str, model: &str) -> bool {
-    name.strip_suffix('*').map_or(name == model, |start| model.starts_with(start))
-}

@@ -1,6 +1,6 @@
 //! Which headers cross the gateway. Both directions use allow-lists.
 
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 
@@ -12,10 +12,11 @@ pub type Headers = BTreeMap<String, String>;
 
 pub const USER_AGENT: &str = concat!("tidegate/", env!("CARGO_PKG_VERSION"));
 pub const ACCOUNT: &str = "x-tidegate-account";
+pub(crate) const DROPPED_BETAS: &str = "x-tidegate-dropped-betas";
 pub const GATEWAY_KEY: &str = "x-tidegate-key";
 /// Belongs to the account: a client that chose it could spend, or bench, another workspace.
 pub(crate) const WORKSPACE: &str = "anthropic-workspace-id";
-const BETA: &str = "anthropic-beta";
+pub(crate) const BETA: &str = "anthropic-beta";
 /// SDKs sleep through any `retry-after` unless told not to retry.
 pub(crate) const LONGEST_CLIENT_WAIT_SECS: u64 = 60;
 
@@ -44,6 +45,15 @@ pub fn bearer(request: &Headers) -> Option<&str> {
     scheme.eq_ignore_ascii_case("bearer").then_some(token.trim())
 }
 
+pub(crate) fn betas(request: &Headers) -> impl Iterator<Item = &str> {
+    request.get(BETA).into_iter().flat_map(|list| list.split(',')).map(str::trim).filter(|beta| !beta.is_empty())
+}
+
+pub(crate) fn add_beta(request: &mut Headers, beta: &str) {
+    let all: Vec<&str> = betas(request).filter(|other| *other != beta).chain([beta]).collect();
+    request.insert(BETA.into(), all.join(","));
+}
+
 /// Headers that the `headers` setting may not name.
 pub(crate) fn is_reserved(name: &str) -> bool {
     const RESERVED: &str = "accept-encoding api-key authorization connection content-encoding content-length \
@@ -57,22 +67,17 @@ pub(crate) fn for_upstream(
     client: &Headers,
     config: &Config,
     content_type: Option<&str>,
-    takes_beta: impl Fn(&str) -> bool,
+    beta_name: impl Fn(&str) -> Option<&str>,
 ) -> Headers {
     let mut headers = config.headers.clone();
     let passing = client.iter().filter(|(name, _)| name.starts_with("anthropic-") && !is_reserved(name));
     headers.extend(passing.map(|(name, value)| (name.clone(), value.clone())));
 
-    let mut betas: Vec<&str> = Vec::new();
-    let asked = client.get(BETA).into_iter().flat_map(|list| list.split(',')).map(str::trim);
-    let mut seen = alloc::collections::BTreeSet::new();
-    betas.extend(
-        asked
-            .chain(config.betas.iter().map(String::as_str))
-            .filter(|beta| !beta.is_empty() && takes_beta(beta) && seen.insert(*beta)),
-    );
-    if !betas.is_empty() {
-        headers.insert(BETA.into(), betas.join(","));
+    let mut seen = BTreeSet::new();
+    let asked = betas(client).chain(config.betas.iter().map(String::as_str));
+    let sent: Vec<&str> = asked.filter_map(beta_name).filter(|beta| seen.insert(*beta)).collect();
+    if !sent.is_empty() {
+        headers.insert(BETA.into(), sent.join(","));
     }
     headers.entry("anthropic-version".into()).or_insert_with(|| "2023-06-01".into());
     headers.insert("user-agent".into(), USER_AGENT.into());

@@ -1,53 +1,59 @@
 //! What the pool has learnt about one account.
 
 use alloc::collections::BTreeMap;
+use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use crate::classify::Verdict;
 use crate::keys::Caller;
+use crate::routing::breaker::Breakers;
+use crate::routing::exclusion::{Evidence, Exclusions, Retry};
+use crate::routing::preference::Preferences;
+use crate::routing::queue::LastRound;
 use crate::time::Millis;
 
-const FAULTS_TO_OPEN: u32 = 5;
-const FIRST_OPEN_SECS: u64 = 15;
-const LONGEST_OPEN_SECS: u64 = 300;
-/// A probe whose outcome is never reported stops blocking the next one after this long.
-const PROBE_SECS: u64 = 60;
-const MODEL_SKIP_SECS: u64 = 300;
 /// Clients choose model names, so what is remembered by name is bounded.
 const MOST_DEADLINES: usize = 64;
+const MOST_SERVED_MODELS: usize = 4;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "state", rename_all = "snake_case")]
 pub(crate) enum State {
-    Active {
-        faults: u32,
-        /// Present while every fault of the run is this key's.
-        #[serde(skip_serializing_if = "Option::is_none")]
-        sole_caller: Option<Caller>,
-    },
+    /// Format 2 kept the account's breaker here.
+    #[default]
+    #[serde(alias = "broken")]
+    Active,
+    /// Out of credit. It is back at `until`, or when a try before then is served.
     Cooling {
         until: Millis,
         reason: String,
+        #[serde(default)]
+        retry: Retry,
     },
-    /// The breaker is open. After `until`, one call at a time probes the account.
-    Broken {
-        until: Millis,
-        open_secs: u64,
-        reason: String,
-        /// Its own requests may be the cause, so the breaker holds for this key alone until another fails too.
-        #[serde(skip_serializing_if = "Option::is_none")]
-        sole_caller: Option<Caller>,
-    },
+    /// Out until a try is served.
     Disabled {
         reason: String,
+        #[serde(default)]
+        retry: Retry,
+        #[serde(default)]
+        reach: Reach,
     },
+    /// The token server has ended the grant, which only the operator can renew.
+    Revoked { reason: String },
 }
 
-impl Default for State {
-    fn default() -> Self {
-        Self::Active { faults: 0, sole_caller: None }
-    }
+/// How far the evidence against a disabled account reaches. Beyond that, it is still a last resort.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Reach {
+    #[default]
+    Everything,
+    /// Only this key's requests have met the 401.
+    Caller(Caller),
+    /// Only these were probed.
+    Models(Vec<String>),
 }
 
 /// Names that are out of use until a time.
@@ -74,13 +80,21 @@ impl Deadlines {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Health {
     pub(crate) state: State,
     /// By lane.
     pub(crate) throttled: Deadlines,
-    /// By lane.
-    pub(crate) not_offered: Deadlines,
-    #[serde(default)]
+    /// By lane, after a 429 that named no wait. The account is a last resort meanwhile.
+    pub(crate) maybe_throttled: Deadlines,
+    /// By the shape of a request, or by that and its key.
+    pub(crate) throttled_shapes: Deadlines,
+    pub(crate) breakers: Breakers,
+    pub(crate) exclusions: Exclusions,
+    pub(crate) preferences: Preferences,
+    /// A few that it has served, for probes to compare a refused one with.
+    pub(crate) served_models: Vec<String>,
+    pub(crate) last_round: LastRound,
     pub(crate) refresh: Option<Backoff>,
     /// The member's version, once token refreshes have taken its stored record past that.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -95,106 +109,130 @@ pub(crate) struct Backoff {
     pub(crate) reason: String,
 }
 
-/// What an attempt's outcome may do to the breaker.
+/// What an attempt's outcome may do to a breaker.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
     Ordinary,
     /// A repeat on the same account, whose fault was counted already; or a look-up, of which one list makes many.
     Uncounted,
+    /// The one call that an open breaker lets through.
     Probe,
-    /// Another key's call, past a breaker that one key opened.
+    /// A call past a breaker that another key opened, or that makes the account a last resort.
     SecondOpinion,
 }
 
 impl Health {
-    /// After a 401 that no refresh can cure.
-    pub(crate) fn fail_authentication(&mut self) {
-        self.state = State::Disabled {
-            reason: "authentication failed: the credential is revoked, expired or wrong (HTTP 401)".into(),
-        };
+    pub(crate) fn is_revoked(&self) -> bool {
+        matches!(self.state, State::Revoked { .. })
     }
 
-    /// When the account as a whole returns, if it is resting.
-    pub(crate) fn resting_until(&self, now: Millis) -> Option<Millis> {
+    pub(crate) fn cooling_until(&self, now: Millis) -> Option<Millis> {
         match self.state {
-            State::Cooling { until, .. } | State::Broken { until, .. } if until > now => Some(until),
+            State::Cooling { until, .. } if until > now => Some(until),
             _ => None,
         }
     }
 
-    /// Whether the breaker is open on the word of one other key.
-    pub(crate) fn wants_second_opinion(&self, caller: Option<Caller>) -> bool {
-        matches!(self.state, State::Broken { sole_caller: Some(sole), .. } if caller != Some(sole))
-    }
-
-    /// Claims the single probe, if the breaker is open.
-    pub(crate) fn begin_probe(&mut self, now: Millis) -> bool {
-        let State::Broken { until, .. } = &mut self.state else { return false };
-        *until = now.plus_secs(PROBE_SECS);
-        true
-    }
-
-    pub(crate) fn skip_lane(&mut self, lane: &str, now: Millis) {
-        self.not_offered.extend(lane, now.plus_secs(MODEL_SKIP_SECS), now);
-    }
-
-    pub(crate) fn observe(
-        &mut self,
-        verdict: &Verdict,
-        role: Role,
-        caller: Option<Caller>,
-        cooldown_secs: u64,
-        now: Millis,
-    ) {
-        match (&self.state, verdict) {
-            (State::Disabled { .. }, _) => {}
-            (_, Verdict::CredentialRefused { reason }) => self.state = State::Disabled { reason: reason.clone() },
-            (state, Verdict::OutOfCredit { until, reason }) => {
-                let until = until.unwrap_or(now.plus_secs(cooldown_secs));
-                if !matches!(state, State::Cooling { until: longer, .. } if *longer >= until) {
-                    self.state = State::Cooling { until, reason: reason.clone() };
-                }
-            }
-            _ if role == Role::Uncounted => {}
-            _ => self.move_breaker(verdict, role, caller, now),
+    /// When an account that is out is next tried, or is back untried.
+    pub(crate) fn next_try(&self) -> Option<Millis> {
+        match self.state {
+            State::Cooling { until, retry, .. } => Some(retry.at.min(until)),
+            State::Disabled { retry, .. } => Some(retry.at),
+            State::Active | State::Revoked { .. } => None,
         }
     }
 
-    fn move_breaker(&mut self, verdict: &Verdict, role: Role, caller: Option<Caller>, now: Millis) {
+    pub(crate) fn retry_mut(&mut self) -> Option<&mut Retry> {
+        match &mut self.state {
+            State::Cooling { retry, .. } | State::Disabled { retry, .. } => Some(retry),
+            State::Active | State::Revoked { .. } => None,
+        }
+    }
+
+    pub(crate) fn refused_models(&self) -> &[String] {
+        match &self.state {
+            State::Disabled { reach: Reach::Models(models), .. } => models,
+            _ => &[],
+        }
+    }
+
+    pub(crate) fn is_last_resort(&self) -> bool {
+        matches!(&self.state, State::Disabled { reach, .. } if *reach != Reach::Everything)
+    }
+
+    pub(crate) fn end_cooldown(&mut self, now: Millis) {
         if matches!(self.state, State::Cooling { until, .. } if until <= now) {
-            self.state = State::default();
+            self.restore();
         }
-        match (&mut self.state, verdict, role) {
-            (State::Active { .. }, Verdict::Served, _)
-            | (State::Broken { .. }, Verdict::Served, Role::Probe)
-            | (State::Broken { sole_caller: Some(_), .. }, Verdict::Served, Role::SecondOpinion) => {
-                self.state = State::default();
+    }
+
+    /// The refusals that the preferences stand on were part of what is now over.
+    pub(crate) fn restore(&mut self) {
+        if self.next_try().is_some() {
+            (self.state, self.preferences) = (State::Active, Preferences::default());
+        }
+    }
+
+    /// True if it is news.
+    pub(crate) fn note_served(&mut self, model: &str) -> bool {
+        let is_news =
+            self.served_models.len() < MOST_SERVED_MODELS && self.served_models.iter().all(|served| served != model);
+        self.served_models.extend(is_news.then(|| model.into()));
+        is_news
+    }
+
+    /// On a verdict about the credential or its billing. `caller` is the key whose request met it, if any.
+    pub(crate) fn take_out(&mut self, verdict: &Verdict, caller: Option<Caller>, cooldown_secs: u64, now: Millis) {
+        let mut retry = self.retry_or_first(now);
+        self.state = match (&self.state, verdict) {
+            (State::Revoked { .. }, _) => return,
+            // A call that was in flight says nothing new.
+            (State::Disabled { reach: Reach::Everything, .. }, _) if caller.is_some() => return,
+            (_, Verdict::OutOfCredit { until: stated, reason }) => {
+                let until = stated.unwrap_or(now.plus_secs(cooldown_secs));
+                if self.cooling_until(now) >= Some(until) {
+                    return;
+                }
+                retry.at = stated.unwrap_or(retry.at);
+                State::Cooling { until, reason: reason.clone(), retry }
             }
-            (State::Active { faults, sole_caller }, Verdict::Fault { reason }, _) => {
-                let sole_caller = caller.filter(|_| *faults == 0 || caller == *sole_caller);
-                self.state = match *faults + 1 {
-                    FAULTS_TO_OPEN.. => State::Broken {
-                        until: now.plus_secs(FIRST_OPEN_SECS),
-                        open_secs: FIRST_OPEN_SECS,
-                        reason: reason.clone(),
-                        sole_caller,
-                    },
-                    faults => State::Active { faults, sole_caller },
+            (_, Verdict::CredentialRefused { reason }) => {
+                State::Disabled { reason: reason.clone(), retry, reach: Reach::Everything }
+            }
+            (state, _) => {
+                let own = caller.map(Reach::Caller).unwrap_or_default();
+                let is_confirmed = match state {
+                    State::Disabled { reach, .. } => *reach != own,
+                    state => *state != State::Active,
                 };
-            }
-            (State::Broken { until, open_secs, reason, sole_caller }, Verdict::Fault { reason: latest }, _) => {
-                if sole_caller.take_if(|sole| caller != Some(*sole)).is_some() {
-                    // The others do not inherit the wait that one key's failed probes have run up.
-                    (*until, *open_secs) = (now.plus_secs(FIRST_OPEN_SECS), FIRST_OPEN_SECS);
-                } else if role == Role::Probe {
-                    *open_secs = open_secs.saturating_mul(2).min(LONGEST_OPEN_SECS);
-                    (*until, *reason) = (now.plus_secs(*open_secs), latest.clone());
+                State::Disabled {
+                    reason: "authentication failed: the credential is revoked, expired or wrong (HTTP 401)".into(),
+                    retry,
+                    reach: if is_confirmed { Reach::Everything } else { own },
                 }
             }
-            // The probe proved nothing either way, so the next call may try.
-            (State::Broken { until, .. }, _, Role::Probe) => *until = now,
-            _ => {}
+        };
+    }
+
+    pub(crate) fn take_out_for_refusing(&mut self, models: Vec<String>, evidence: &Evidence, now: Millis) {
+        let (reason, retry) = (format!("every model probed was refused: {evidence}"), self.retry_or_first(now));
+        if !self.is_revoked() {
+            self.state = State::Disabled { reason, retry, reach: Reach::Models(models) };
         }
+    }
+
+    /// For an account whose models or route the operator has changed.
+    pub(crate) fn forget_refusals(&mut self) {
+        if !self.refused_models().is_empty() {
+            self.state = State::Active;
+        }
+        (self.exclusions, self.preferences, self.served_models) = Default::default();
+    }
+
+    /// An account that is out already keeps its place in the doubling.
+    fn retry_or_first(&mut self, now: Millis) -> Retry {
+        self.end_cooldown(now);
+        self.retry_mut().map_or(Retry::first(now), |retry| *retry)
     }
 }

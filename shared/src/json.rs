@@ -159,6 +159,13 @@ pub(crate) fn get_text<'a>(object: &'a str, name: &str) -> Option<Cow<'a, str>> 
     text(get(object, name)?)
 }
 
+/// The text before the first string, that string with its quotes, and the text after it.
+pub(crate) fn split_at_string(text: &str) -> Option<(&str, &str, &str)> {
+    let (before, rest) = text.split_at_checked(text.find('"')?)?;
+    let string = Cursor::new(rest).string().ok()?;
+    Some((before, string, rest.get(string.len()..)?))
+}
+
 /// What a string value says.
 pub(crate) fn text(value: &str) -> Option<Cow<'_, str>> {
     let inner = value.strip_prefix('"')?.strip_suffix('"')?;

@@ -5,9 +5,11 @@
 extern crate alloc;
 
 pub mod account;
+mod accounts;
 pub mod admin;
 pub mod auth;
 pub mod backup;
+mod base;
 pub mod body;
 pub mod call;
 pub mod catalogue;
@@ -34,6 +36,7 @@ pub mod provider;
 mod refresh;
 pub mod resources;
 pub mod room;
+pub mod routing;
 pub mod scope;
 pub mod secret;
 pub mod spending;
@@ -43,5 +46,6 @@ pub mod stats;
 pub mod time;
 pub mod usage;
 pub mod vault;
+pub mod wire;
 
 pub use fields::is_name;

@@ -7,11 +7,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::error::{ApiError, FieldError};
-use crate::fields::{Fields, covers, is_model};
+use crate::fields::{Fields, is_model};
 use crate::money::NanoUsd;
 use crate::pace::Pace;
 use crate::pool::Lane;
 use crate::time::Millis;
+use crate::wire::model::covers;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -159,9 +160,13 @@ impl Limits {
         }
     }
 
+    pub(crate) fn allows(&self, model: &str) -> bool {
+        self.models.as_ref().is_none_or(|allowed| allowed.iter().any(|entry| covers(entry, model)))
+    }
+
     pub(crate) fn check_models(&self, lane: &Lane) -> Result<(), ApiError> {
         let Some(allowed) = &self.models else { return Ok(()) };
-        match lane.models().find(|model| !allowed.iter().any(|name| covers(name, model))) {
+        match lane.models().find(|model| !self.allows(model)) {
             Some(model) => Err(ApiError::new(
                 403,
                 format!("model: {model} is not allowed; this gateway key may use {}", allowed.join(", ")),

@@ -32,7 +32,7 @@ pub fn shape<'a>(call: &Call<'a>, config: &Config) -> Result<UpstreamCall<'a>, A
     if values().next().is_none() || values().any(has_gateway_key) || !call.headers.contains_key(headers::GATEWAY_KEY) {
         return Err(wrong_header());
     }
-    let mut headers = call.common_headers(config, |_| true);
+    let mut headers = call.common_headers(config, |beta| Some(beta));
     headers.extend(credentials.into_iter().chain([own(WORKSPACE)]).flatten());
     Ok(call.under(config.upstream_url.as_deref().unwrap_or(ANTHROPIC_URL), headers, None))
 }

@@ -5,8 +5,8 @@ use alloc::string::String;
 use serde::{Deserialize, Serialize};
 
 use crate::money::NanoUsd;
-use crate::provider::cloud::split_date;
 use crate::usage::Charge;
+use crate::wire::model::ModelName;
 
 pub const TABLE_DATE: &str = "2026-11-25";
 const WEB_SEARCH: NanoUsd = NanoUsd(10_000_000);
@@ -28,6 +28,10 @@ const TABLE: [(&[&str], [u64; 3]); 12] = [
 ];
 /// The one model whose long prompts cost more: five times, in every column.
 const TIERED: &str = "claude-haiku-5-5";
+/// Regional endpoints cost more from this version on.
+const FIRST_WITH_PREMIUM: (u8, u8) = (4, 5);
+/// Ends the name of a Foundry deployment that runs in fast mode.
+pub(crate) const FAST_SUFFIX: &str = "-fast";
 
 /// An operator's own price, in dollars for a million tokens. Cache prices default to the usual multiples.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -61,6 +65,8 @@ pub struct Price {
     cache_write_5m: u64,
     cache_write_1h: u64,
     long_prompt_factor: u64,
+    is_fast: bool,
+    is_regional: bool,
 }
 
 impl Price {
@@ -76,15 +82,27 @@ impl Price {
             cache_write_5m: input * CENT * 5 / 4,
             cache_write_1h: input * CENT * 2,
             long_prompt_factor,
+            is_fast: false,
+            is_regional: false,
         }
     }
 
     /// `None` is unpriced, which is not free.
     pub fn of(model: &str, own: &OwnPrices) -> Option<Self> {
-        let family = family(model);
-        let Some(price) = own.get(model).or_else(|| own.get(family)) else {
+        Self::at(model, own, false)
+    }
+
+    /// At a cloud's regional endpoint, or not. The operator's own price is what they pay, wherever the call runs.
+    pub(crate) fn at(model: &str, own: &OwnPrices, is_regional: bool) -> Option<Self> {
+        let name = ModelName::parse(model);
+        let Some(price) = own_price(model, own) else {
+            let family = name.alias.strip_suffix(FAST_SUFFIX).unwrap_or(name.alias);
             let (_, cents) = TABLE.iter().find(|(names, _)| names.contains(&family))?;
-            return Some(Self::listed(*cents, if family == TIERED { 5 } else { 1 }));
+            return Some(Self {
+                is_fast: family != name.alias,
+                is_regional: is_regional && name.version() >= Some(FIRST_WITH_PREMIUM),
+                ..Self::listed(*cents, if family == TIERED { 5 } else { 1 })
+            });
         };
         let input = NanoUsd::from_usd(price.input).0;
         let given = |usd: Option<f64>, usual| usd.map_or(usual, |usd| NanoUsd::from_usd(usd).0);
@@ -95,6 +113,8 @@ impl Price {
             cache_write_5m: given(price.cache_write_5m, input * 5 / 4),
             cache_write_1h: given(price.cache_write_1h, input * 2),
             long_prompt_factor: 1,
+            is_fast: false,
+            is_regional: false,
         })
     }
 
@@ -111,8 +131,8 @@ impl Price {
             lines.iter().fold(0u128, |sum, (count, price)| sum.saturating_add(u128::from(*count) * u128::from(*price)));
         let factors = [
             (rate.long_prompt, self.long_prompt_factor, 1),
-            (rate.fast, 2, 1),
-            (rate.us_only, 11, 10),
+            (rate.fast || self.is_fast, 2, 1),
+            (rate.us_only || self.is_regional, 11, 10),
             (rate.batch, 1, 2),
         ];
         let (over, under) =
@@ -124,15 +144,21 @@ impl Price {
     }
 }
 
-/// A model's name without a cloud's prefix, a date or a version.
-pub(crate) fn family(model: &str) -> &str {
-    let name = model.find("anthropic.claude-").and_then(|at| model.get(at + "anthropic.".len()..)).unwrap_or(model);
-    let name = name.split_once('@').map_or(name, |(name, _)| name);
-    let name = ["-v1:0", "-v1", "-latest", "-0"].iter().find_map(|end| name.strip_suffix(end)).unwrap_or(name);
-    split_date(name).map_or(name, |(name, _)| name)
+/// The entry for this very name goes before one for the same model.
+pub(crate) fn own_price<'a>(model: &str, own: &'a OwnPrices) -> Option<&'a OwnPrice> {
+    let name = ModelName::parse(model);
+    [model, name.written, name.alias].into_iter().find_map(|key| own.get(key)).or_else(|| {
+        own.iter().find(|(entry, _)| ModelName::parse(entry).includes_in_place(name)).map(|(_, price)| price)
+    })
+}
+
+/// Whether the table has this very name.
+pub(crate) fn is_listed(model: &str) -> bool {
+    TABLE.iter().any(|(names, _)| names.contains(&model))
 }
 
 /// For a model that has a price, a name from a fixed set: the table's and the operator's.
 pub(crate) fn label<'a>(model: &'a str, own: &OwnPrices) -> &'a str {
-    if own.contains_key(model) { model } else { family(model) }
+    let name = ModelName::parse(model);
+    [model, name.written].into_iter().find(|key| own.contains_key(*key)).unwrap_or(name.alias)
 }

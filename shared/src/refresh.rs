@@ -89,7 +89,7 @@ impl Pool {
                 return Some(member);
             }
             Err(error @ TokenError::Refused { .. }) => {
-                member.health.state = State::Disabled { reason: error.to_string() }
+                member.health.state = State::Revoked { reason: error.to_string() }
             }
             Err(error) => {
                 let secs = member

@@ -1,6 +1,5 @@
 //! Text that must not reach a log.
 
-use alloc::collections::BTreeSet;
 use alloc::string::String;
 use core::fmt;
 use serde::{Deserialize, Serialize};
@@ -59,13 +58,4 @@ impl Drop for Secret {
     fn drop(&mut self) {
         self.0.zeroize();
     }
-}
-
-/// An upstream's error text without these words, and without the ARNs that name the operator's AWS account.
-pub(crate) fn redacted(text: &str, private: &[Secret]) -> String {
-    let words = text.split(|c: char| c.is_whitespace() || "\"\\,".contains(c));
-    let found: BTreeSet<&str> =
-        private.iter().map(Secret::expose).chain(words.filter(|word| word.starts_with("arn:aws")).take(16)).collect();
-    // In reverse order, so that a word goes before any word that it starts with.
-    found.iter().rfold(text.into(), |text: String, word| text.replace(word, "[redacted]"))
 }

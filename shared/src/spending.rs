@@ -13,6 +13,8 @@ use crate::money::NanoUsd;
 use crate::usage::Tokens;
 
 pub const MOST_ROWS: usize = 10_000;
+/// Stands for the key in the usage of probes. No key's id has parentheses.
+pub const PROBES: &str = "(probes)";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tally {
@@ -121,7 +123,8 @@ impl Row {
     pub fn completed(self) -> Self {
         let Tally { cost_nano_usd, unpriced_requests, tokens, .. } = self.tally;
         let cost_usd = (unpriced_requests == 0 || cost_nano_usd.0 > 0).then(|| cost_nano_usd.usd());
-        Self { cost_usd, cache_creation_input_tokens: tokens.cache_writes(), ..self }
+        let key_name = self.key_id.clone().filter(|id| id == PROBES).or(self.key_name);
+        Self { key_name, cost_usd, cache_creation_input_tokens: tokens.cache_writes(), ..self }
     }
 
     /// The cost to the billionth, as decimal text.

@@ -5,8 +5,9 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::mem;
 
+use crate::base::redact::redacted;
 use crate::resources::{Resource, made_in, thread_of};
-use crate::secret::{Secret, redacted};
+use crate::secret::Secret;
 use crate::usage::Usage;
 
 pub const MAX_EVENT_BYTES: usize = 16 << 20;
@@ -123,6 +124,9 @@ impl Scanner {
         }
         if matches!(name, Some(b"message_start" | b"message_delta" | b"content_block_start")) {
             self.made.extend(made_in(&data()));
+        }
+        if name == Some(b"content_block_start") {
+            self.usage.note_block(&data());
         }
         if self.threaded && name == Some(b"message_start") {
             self.made.extend(thread_of(&data()));

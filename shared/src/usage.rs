@@ -1,12 +1,20 @@
 //! Token counts, as the upstream reports them and as they are charged.
 
+use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::json;
+use crate::wire::model::ModelName;
 
 const LONG_PROMPT_TOKENS: u64 = 100_000;
 /// No call has more; the bound keeps every sum exact in a JavaScript number.
 const MOST_TOKENS: u64 = 1 << 32;
+/// A refusal with no output is billed in these categories only.
+const BILLED_REFUSALS: [&str; 3] = ["bio", "frontier_llm", "reasoning_extraction"];
+const MOST_FALLBACKS: usize = 32;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
@@ -31,6 +39,12 @@ pub struct Usage {
     /// The model that the reply or the iteration names.
     #[serde(skip_serializing)]
     model: Option<String>,
+    /// The reply ended in a refusal of a kind that is free when nothing was written.
+    #[serde(skip)]
+    ends_in_free_refusal: bool,
+    /// The models that gave way to a fallback after such a refusal.
+    #[serde(skip)]
+    refused_freely: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -46,20 +60,34 @@ struct ServerToolUse {
 
 /// A message, a stream event or a line of batch results.
 #[derive(Deserialize)]
-struct Carrier {
+struct Carrier<'a> {
     usage: Option<Usage>,
     model: Option<String>,
+    #[serde(borrow)]
+    stop_reason: Option<&'a RawValue>,
+    stop_details: Option<&'a RawValue>,
+    content: Option<&'a RawValue>,
+    /// A `message_delta` event has the stop reason here, beside its usage.
+    delta: Option<Box<Carrier<'a>>>,
     #[serde(alias = "result")]
-    message: Option<alloc::boxed::Box<Carrier>>,
+    message: Option<Box<Carrier<'a>>>,
 }
 
-impl Carrier {
-    fn usage(self) -> Option<Usage> {
-        match self.usage {
-            Some(usage) => Some(Usage { model: self.model.filter(crate::fields::is_model), ..usage }),
-            None => self.message?.usage(),
+impl Carrier<'_> {
+    fn usage(mut self) -> Option<Usage> {
+        let Some(mut usage) = self.usage.take() else { return self.message?.usage() };
+        let Self { stop_reason, stop_details, .. } = self.delta.as_deref().unwrap_or(&self);
+        usage.ends_in_free_refusal = stop_reason.is_some_and(|reason| reason.get() == "\"refusal\"")
+            && is_free_refusal(stop_details.map_or("", RawValue::get));
+        if usage.iterations.is_some() {
+            json::items(self.content.map_or("", RawValue::get)).for_each(|block| usage.note_fallback(block));
         }
+        Some(Usage { model: self.model.filter(crate::fields::is_model), ..usage })
     }
+}
+
+fn is_free_refusal(details: &str) -> bool {
+    json::get_text(details, "category").is_none_or(|category| !BILLED_REFUSALS.contains(&&*category))
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -149,7 +177,27 @@ impl Usage {
             iterations: later.iterations.or(earlier.iterations),
             kind: None,
             model: later.model.or(earlier.model),
+            ends_in_free_refusal: later.ends_in_free_refusal || earlier.ends_in_free_refusal,
+            refused_freely: if later.refused_freely.is_empty() { earlier.refused_freely } else { later.refused_freely },
         };
+    }
+
+    /// Takes a `content_block_start` event, which may say why a model gave way to a fallback.
+    pub(crate) fn note_block(&mut self, event: &[u8]) {
+        if memchr::memmem::find(event, b"\"fallback\"").is_some() {
+            let block = json::get(str::from_utf8(event).unwrap_or_default(), "content_block");
+            self.note_fallback(block.unwrap_or_default());
+        }
+    }
+
+    fn note_fallback(&mut self, block: &str) {
+        if json::get_text(block, "type").is_some_and(|kind| kind == "fallback")
+            && json::get(block, "trigger").is_some_and(is_free_refusal)
+            && self.refused_freely.len() < MOST_FALLBACKS
+        {
+            let model = json::get(block, "from").and_then(|from| json::get_text(from, "model"));
+            self.refused_freely.extend(model.map(|model| ModelName::parse(&model).alias.into()));
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -166,16 +214,21 @@ impl Usage {
         };
         let iterations = self.iterations.as_deref().unwrap_or_default();
         if iterations.iter().all(Self::is_ordinary) {
-            return [Charge::new(model, self.tokens(), rate)].into();
+            return [Charge::new(model, self.billed_tokens(self.ends_in_free_refusal), rate)].into();
         }
         let searches = Tokens { web_search_requests: self.tokens().web_search_requests, ..Tokens::default() };
         let mut charges = [Charge::new(model, searches, rate)].into();
         // A fallback's earlier turns of a tool loop look like ordinary ones, but for their model.
         let fell_back = iterations.iter().any(|iteration| iteration.kind.as_deref() == Some("fallback_message"));
-        for iteration in iterations {
+        for (position, iteration) in iterations.iter().enumerate() {
             let names_another = fell_back || !iteration.is_ordinary();
             let other = iteration.model.as_deref().filter(|name| names_another && crate::fields::is_model(name));
-            Charge { requests: 0, ..Charge::new(other.unwrap_or(model), iteration.tokens(), rate) }
+            let model = other.unwrap_or(model);
+            let refused_freely = match position + 1 == iterations.len() {
+                true => self.ends_in_free_refusal,
+                false => self.refused_freely.iter().any(|refuser| refuser == ModelName::parse(model).alias),
+            };
+            Charge { requests: 0, ..Charge::new(model, iteration.billed_tokens(refused_freely), rate) }
                 .add_to(&mut charges);
         }
         charges
@@ -183,6 +236,10 @@ impl Usage {
 
     fn is_ordinary(&self) -> bool {
         self.kind.as_deref().is_none_or(|kind| kind == "message")
+    }
+
+    fn billed_tokens(&self, refused_freely: bool) -> Tokens {
+        if refused_freely && self.output_tokens == Some(0) { Tokens::default() } else { self.tokens() }
     }
 
     fn tokens(&self) -> Tokens {

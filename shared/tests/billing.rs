@@ -10,7 +10,9 @@ use tidegate_core::error::ApiError;
 use tidegate_core::keys::KeyRecord;
 use tidegate_core::pool::Leased;
 use tidegate_core::prices::Price;
+use tidegate_core::sse::Scanner;
 use tidegate_core::time::Millis;
+use tidegate_core::usage::{Charge, Usage};
 
 fn micro_usd(model: &str, counts: Value) -> Option<u64> {
     let charges = support::usage(counts).charges(Some(model));
@@ -43,9 +45,37 @@ fn each_kind_of_token_and_each_modifier_has_its_price() {
         ("claude-haiku-5-5", json!({"input_tokens": 100_000, "cache_read_input_tokens": 1000}), Some(50_050)),
         ("eu.anthropic.claude-haiku-4-5-20251001-v1:0", json!({"input_tokens": 7}), Some(7)),
         ("claude-haiku-4-5@20251001", json!({"input_tokens": 7}), Some(7)),
+        ("claude-haiku-4-5[1m]", json!({"input_tokens": 7}), Some(7)),
+        ("claude-opus-5-5-fast", json!({"output_tokens": 100, "speed": "fast"}), Some(4000)),
         ("claude-sonnet-5-6", json!({"input_tokens": 7}), None),
     ] {
         assert_eq!(micro_usd(model, counts.clone()), expected, "{model} {counts}");
+    }
+}
+
+#[test]
+fn a_model_that_gave_way_to_a_fallback_before_writing_is_billed_by_its_category() {
+    let opus = "claude-opus-5-5";
+    let iteration =
+        |kind, model, output| json!({"type": kind, "model": model, "input_tokens": 1000, "output_tokens": output});
+    let counts = json!({"iterations": [iteration("message", MODEL, 0), iteration("fallback_message", opus, 100)]});
+    for (category, expected) in [("cyber", 6000), ("bio", 8000)] {
+        let block =
+            json!({"type": "fallback", "from": {"model": MODEL}, "trigger": {"type": "refusal", "category": category}});
+        let (mut whole, mut stream) = (Usage::default(), Scanner::default());
+        whole.update(json!({"content": [block], "usage": counts}).to_string().as_bytes());
+        let (start, delta) =
+            (json!({"content_block": block}), json!({"delta": {"stop_reason": "end_turn"}, "usage": counts}));
+        stream
+            .push(
+                format!("event: content_block_start\ndata: {start}\n\nevent: message_delta\ndata: {delta}\n\n")
+                    .as_bytes(),
+            )
+            .unwrap();
+        for usage in [whole, stream.usage] {
+            let cost = |charge: &Charge| Price::of(&charge.model, &Default::default()).unwrap().cost(charge).0 / 1000;
+            assert_eq!(usage.charges(Some(MODEL)).iter().map(cost).sum::<u64>(), expected);
+        }
     }
 }
 

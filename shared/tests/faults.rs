@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::panic::catch_unwind;
 
 use serde_json::{Value, json};
-use support::{MODEL, START, Tables};
+use support::{MODEL, START, Tables, stored};
 use tidegate_core::account::Account;
 use tidegate_core::auth::Auth;
 use tidegate_core::classify::Verdict;
@@ -87,10 +87,6 @@ fn account(number: usize, grant: u64) -> Member {
         json!({"provider": "vertex", "project": "p", "auth": oauth})
     };
     support::member(&format!("a{number}"), fields)
-}
-
-fn stored<T: serde::Serialize + serde::de::DeserializeOwned>(value: &T) -> T {
-    serde_json::from_value(json!(value)).unwrap()
 }
 
 impl World {

@@ -77,7 +77,7 @@ struct Request {
 enum Event {
     Lease(Request),
     Opened(Outcome),
-    Ended(Request, Ticket),
+    Ended(Request, Box<Ticket>),
 }
 
 #[derive(Default)]
@@ -113,7 +113,7 @@ fn simulate(config: &Value, limits: &[f64], asks: &[Vec<Ask>], seed: u64, figure
         match event {
             Event::Opened(outcome) => desk.hear(Note::Attempted(outcome.into()), &tables, now).unwrap(),
             Event::Ended(Request { conversation, turn, ask, .. }, ticket) => {
-                desk.hear(support::closing(&ask, &key, Some((ticket, Verdict::Served)), None), &tables, now).unwrap();
+                desk.hear(support::closing(&ask, &key, Some((*ticket, Verdict::Served)), None), &tables, now).unwrap();
                 if turn + 1 < TURNS {
                     later(thinking, request(conversation, turn + 1));
                 }
@@ -137,7 +137,7 @@ fn simulate(config: &Value, limits: &[f64], asks: &[Vec<Ask>], seed: u64, figure
                                     .opening(&headers, now)
                                     .into_iter()
                                     .for_each(|outcome| later(OPENING_MS, Event::Opened(outcome)));
-                                later(REPLY_MS, Event::Ended(call, lease.ticket));
+                                later(REPLY_MS, Event::Ended(call, lease.ticket.into()));
                             }
                             (Err(secs), headers) => {
                                 figures.throttles += 1;

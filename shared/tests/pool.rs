@@ -6,11 +6,11 @@ use tidegate_core::classify::Verdict;
 use tidegate_core::config::Config;
 use tidegate_core::error::ApiError;
 use tidegate_core::failover::{Failover, MAX_ATTEMPTS};
-use tidegate_core::features::Feature;
 use tidegate_core::health::Health;
 use tidegate_core::keys::Caller;
 use tidegate_core::pool::{Bucket, Lane, Leased, Member, Outcome, Placement, Pool, Ticket, Tried};
 use tidegate_core::provider::Reply;
+use tidegate_core::routing::probe::ProbeStep;
 use tidegate_core::time::Millis;
 
 fn at(secs: u64) -> Millis {
@@ -100,30 +100,34 @@ fn the_breaker_opens_on_a_run_of_faults_and_closes_by_one_probe() {
 }
 
 #[test]
-fn a_breaker_that_one_key_opened_holds_for_the_others_only_once_a_second_key_fails() {
-    let opened_by = |keys: [&str; 5]| {
+fn a_breaker_stops_a_key_only_if_it_would_be_open_without_any_one_other_key() {
+    let after_faults_of = |keys: &str| {
         let mut pool = pool_of(1);
-        for key in keys {
-            let ticket = lease_for(key, &mut pool, 0).unwrap();
+        for key in keys.chars() {
+            let ticket = lease_for(&key.to_string(), &mut pool, 0).unwrap();
             settle(&mut pool, &ticket, Verdict::fault("down"), 0);
         }
-        assert_eq!(wait(&mut pool, 0), Some(15));
         pool
     };
-    assert!(lease_for("third", &mut opened_by(["key", "other", "key", "key", "key"]), 0).is_err());
+    for (faults, stopped) in [("aaaaa", "a"), ("aaaaab", "a"), ("abaaa", ""), ("aaaaabbbbb", "abz"), ("abcdef", "abz")]
+    {
+        let mut pool = after_faults_of(faults);
+        let is_stopped = |key: &char| lease_for(&key.to_string(), &mut pool, 1).is_err();
+        assert_eq!("abz".chars().filter(is_stopped).collect::<String>(), stopped, "{faults}");
+    }
 
-    let mut pool = opened_by(["key"; 5]);
-    let opinion = lease_for("other", &mut pool, 1).unwrap();
+    let mut pool = after_faults_of("aaaaa");
+    let opinion = lease_for("b", &mut pool, 1).unwrap();
     settle(&mut pool, &opinion, Verdict::Served, 1);
-    assert!(lease(&mut pool, 1).is_ok());
+    assert!(lease_for("a", &mut pool, 1).is_ok());
 
-    let mut pool = opened_by(["key"; 5]);
-    let probe = lease(&mut pool, 15).unwrap();
-    settle(&mut pool, &probe, Verdict::fault("down"), 15);
-    for opinion in [(); 3].map(|()| lease_for("other", &mut pool, 16).unwrap()) {
+    let mut pool = after_faults_of("aaaaa");
+    let trial = lease_for("a", &mut pool, 15).unwrap();
+    settle(&mut pool, &trial, Verdict::fault("down"), 15);
+    for opinion in [(); 5].map(|()| lease_for("b", &mut pool, 16).unwrap()) {
         settle(&mut pool, &opinion, Verdict::fault("down"), 16);
     }
-    assert_eq!(lease_for("third", &mut pool, 16).unwrap_err().retry_after_secs, Some(15));
+    assert_eq!(lease_for("z", &mut pool, 16).unwrap_err().retry_after_secs, Some(15));
 }
 
 #[test]
@@ -154,19 +158,37 @@ fn attempts_are_bounded_and_go_to_new_accounts_first() {
 }
 
 #[test]
-fn a_missing_model_is_remembered_only_for_the_plain_call_that_showed_it() {
-    let with_fallbacks = Lane { features: [Feature::Fallbacks].into(), ..lane(Bucket::Messages, "m") };
-    for (asked, still_serves) in
-        [(lane(Bucket::Messages, "m"), false), (lane(Bucket::CountTokens, "m"), true), (with_fallbacks, true)]
+fn a_refused_request_takes_nothing_out_by_itself() {
+    for verdict in
+        [Verdict::ModelNotOffered, Verdict::Declined, Verdict::CredentialRefused { reason: "said so".into() }]
     {
         let mut pool = pool_of(1);
-        let Ok(Leased::Ready(first)) = pool.lease(&asked, &Placement::default(), &Tried::default(), at(0)) else {
-            panic!("no lease")
-        };
-        settle(&mut pool, &first.ticket, Verdict::ModelNotOffered, 0);
-        assert_eq!(lease(&mut pool, 1).is_ok(), still_serves);
-        assert!(lease(&mut pool, 300).is_ok());
+        let outcome = lease(&mut pool, 0).unwrap().report(verdict, &Reply::json(403, &()), at(0));
+        pool.settle(&outcome, at(0));
+        assert!(lease(&mut pool, 0).is_ok() && pool.next_probe_at().is_some());
     }
+}
+
+#[test]
+fn an_account_that_is_out_is_tried_after_15_seconds_and_then_at_doubling_intervals_up_to_an_hour() {
+    let mut pool = pool_of(1);
+    let ticket = lease(&mut pool, 0).unwrap();
+    settle(&mut pool, &ticket, Verdict::Unauthenticated, 0);
+    let mut now = at(0);
+    for secs in [15, 30, 60, 120, 240, 480, 960, 1920, 3600, 3600] {
+        now = now.plus_secs(secs);
+        assert_eq!((pool.next_probe_at(), pool.begin_probes(now).len()), (Some(now), 1));
+        while !matches!(pool.next_probe("a00", now), ProbeStep::Done) {}
+    }
+}
+
+#[test]
+fn an_account_with_a_stated_time_gets_no_probe_before_it() {
+    let mut pool = pool_of(1);
+    let ticket = lease(&mut pool, 0).unwrap();
+    settle(&mut pool, &ticket, Verdict::OutOfCredit { until: Some(at(86_400)), reason: "spent".into() }, 0);
+    assert_eq!(pool.next_probe_at(), Some(at(86_400)));
+    assert!(pool.begin_probes(at(86_400)).is_empty() && pool.next_probe_at().is_none());
 }
 
 #[test]
@@ -177,7 +199,7 @@ fn a_model_name_cannot_stand_for_another_lane() {
     else {
         panic!("no lease")
     };
-    settle(&mut pool, &first.ticket, Verdict::ModelNotOffered, 0);
+    settle(&mut pool, &first.ticket, Verdict::Throttled { until: at(60) }, 0);
     assert!(pool.lease(&lane(Bucket::CountTokens, "m"), &Placement::default(), &Tried::default(), at(0)).is_ok());
     assert_eq!(pool.rotation.turn, 1);
 }

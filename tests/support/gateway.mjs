@@ -20,6 +20,8 @@ export const newSecrets = () => ({
   TIDEGATE_MASTER_KEY: randomBytes(32).toString("base64"),
 });
 
+export const isProbe = ({ body }) => body.length < 300 && body.includes('"content":"Hi"');
+
 export async function until(condition, what, ms = 15_000) {
   for (const deadline = Date.now() + ms; Date.now() < deadline; await sleep(20)) {
     const value = await condition();
@@ -79,6 +81,15 @@ class Gateway {
     this.upstreamKeys[id] = key;
   }
 
+  /** An account on any provider, with a credential that is good for an hour. */
+  async addOn(provider, id, behaviour, settings) {
+    if (provider === "bedrock") return this.addBedrock(id, behaviour, settings);
+    if (provider !== "vertex") return this.addAccount(id, behaviour, { provider, ...(provider === "foundry" && { resource: "secret-resource" }), ...settings });
+    const access = this.upstream.issueKey(behaviour);
+    await this.addVertex(id, { type: "oauth", token_url: this.upstream.url, client_id: "client", refresh: "unused", access, expires: Date.now() + 3_600_000 }, settings);
+    this.upstreamKeys[id] = access;
+  }
+
   async usage(query = "") {
     return (await this.admin("GET", `/admin/usage?${query}`)).body;
   }
@@ -119,8 +130,22 @@ class Gateway {
     return reply.headers.get("x-tidegate-account");
   }
 
+  /** The clients' calls, without the Pool's probes. */
+  get attempts() {
+    return this.upstream.calls.filter((call) => !isProbe(call));
+  }
+
   callsTo(id) {
-    return this.upstream.calls.filter((call) => call.key === this.upstreamKeys[id]);
+    return this.attempts.filter((call) => call.key === this.upstreamKeys[id]);
+  }
+
+  probesTo(id) {
+    return this.upstream.calls.filter((call) => call.key === this.upstreamKeys[id] && isProbe(call));
+  }
+
+  /** Waits until the account's view passes `check`, and gives it. */
+  accountOnce(id, check, ms) {
+    return until(() => this.account(id).then((view) => check(view) && view), `a change of ${id}`, ms);
   }
 
   /** Waits for the log lines of `count` Messages calls. A line is written after the Pool has the outcome. */

@@ -1,14 +1,16 @@
 // Bedrock's front end: its three routes, its error shapes and its binary event stream.
 import { crc32 } from "node:zlib";
-import { Refusal } from "./rules.mjs";
+import { CLOUD_TOOL_SEARCH, COMMON_BETAS, Refusal, beyondClouds } from "./rules.mjs";
 
 /** @typedef {import("./anthropic.mjs").Call} Call */
 
 const INVOKE_PATH = /^\/model\/([^/]+)\/(invoke|invoke-with-response-stream|count-tokens)$/;
 const VERSIONS = new Map([["bedrock-2023-05-31", "2023-06-01"], ["2026-10-21", "2026-10-21"]]);
-const BETAS = ["context-management-2025-06-27", "effort-2025-11-24"];
+const BETAS = [...COMMON_BETAS, CLOUD_TOOL_SEARCH, "effort-2025-11-24"];
 const MODELS = new Map([
   ["anthropic.claude-haiku-4-5-20251001-v1:0", "claude-haiku-4-5"],
+  ["anthropic.claude-sonnet-4-5-20250929-v1:0", "claude-sonnet-4-5"],
+  ["anthropic.claude-fable-5-2", "claude-fable-5-2"],
   ["anthropic.claude-sonnet-5-5", "claude-sonnet-5-5"],
   ["anthropic.claude-opus-5-5", "claude-opus-5-5"],
 ]);
@@ -28,9 +30,17 @@ function modelOf(id, version, betas, needsProfile) {
   const model = id.startsWith("arn:aws:bedrock:") ? "claude-sonnet-5-5" : MODELS.get(bare);
   validate(model && (needsProfile || bare === id), "The provided model identifier is invalid.");
   validate(!needsProfile || bare !== id || id.startsWith("arn:"), `Invocation of model ID ${id} with on-demand throughput isn't supported.`);
-  validate(version === "2023-06-01" || (version === "2026-10-21" && model !== "claude-haiku-4-5"), "Invalid API version");
+  validate(version === "2023-06-01" || (version === "2026-10-21" && !model?.endsWith("-4-5")), "Invalid API version");
   validate(betas.every((beta) => BETAS.includes(beta)), "invalid beta flag");
   return model;
+}
+
+/** @param {any} body */
+function checkFeatures(body) {
+  const tool = body.tools?.find((/** @type {any} */ { type = "" }) => /^(web_search|computer_toolset|browser_toolset)/.test(type));
+  const path = beyondClouds(body) ?? (body.speed && "speed");
+  validate(!tool, `tool type '${tool?.type}' is not supported for this model`);
+  validate(!path, `${path}: Extra inputs are not permitted`);
 }
 
 /** @param {Call} call @returns {Call} */
@@ -39,6 +49,7 @@ export function fromBedrock(call) {
   validate(!(headers["x-api-key"] && headers.authorization), "Use one credential");
   if (call.url.startsWith("/anthropic/")) {
     const body = JSON.parse(call.body.toString());
+    checkFeatures(body);
     const betas = String(headers["anthropic-beta"] ?? "").split(",").filter(Boolean);
     const model = modelOf(body.model, String(headers["anthropic-version"]), betas, !call.url.endsWith("count_tokens"));
     return { ...call, url: call.url.slice("/anthropic".length), body: Buffer.from(JSON.stringify({ ...body, model })) };
@@ -50,6 +61,7 @@ export function fromBedrock(call) {
   const outer = JSON.parse(call.body.toString());
   const { anthropic_version, anthropic_beta = [], ...body } = counting ? JSON.parse(Buffer.from(outer.input.invokeModel.body, "base64").toString()) : outer;
   validate(!("model" in body || "stream" in body), "Malformed input request: extraneous key is not permitted");
+  checkFeatures(body);
   validate(body.max_tokens, "max_tokens: Field required");
   const version = VERSIONS.get(anthropic_version);
   const model = modelOf(decodeURIComponent(id), version, anthropic_beta, !counting);

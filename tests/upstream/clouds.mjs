@@ -1,12 +1,12 @@
 // The front ends of Vertex and Foundry. Each checks a call by its own documented rules, and gives it in
 // Anthropic's form.
-import { Refusal, demand } from "./rules.mjs";
+import { CLOUD_TOOL_SEARCH, COMMON_BETAS, Refusal, beyondClouds, demand } from "./rules.mjs";
 
 /** @typedef {import("./anthropic.mjs").Call} Call */
 
 const VERTEX_PATH = /^\/v1\/projects\/[^/]+\/locations\/[^/]+\/publishers\/anthropic\/models\/([^/:]+):(rawPredict|streamRawPredict)$/;
 const VERTEX_VERSIONS = new Map([["vertex-2023-10-16", "2023-06-01"], ["2026-10-21", "2026-10-21"]]);
-const VERTEX_BETAS = ["context-management-2025-06-27"];
+const VERTEX_BETAS = [...COMMON_BETAS, CLOUD_TOOL_SEARCH];
 
 /** @param {number} status @param {unknown} envelope */
 const frontEnd = (status, envelope) => Object.assign(new Refusal(status, "", ""), { envelope });
@@ -16,7 +16,10 @@ export function asFirstParty(call) {
   if (call.url.startsWith("/v1/projects/")) return fromVertex(call);
   if (!call.url.startsWith("/anthropic/")) return call;
   if (!call.url.startsWith("/anthropic/v1/messages")) throw frontEnd(404, { error: { code: "404", message: "Resource not found" } });
-  return { ...call, url: call.url.slice("/anthropic".length) };
+  const { model, speed, ...rest } = JSON.parse(call.body.toString());
+  demand(speed === undefined, "speed: Extra inputs are not permitted");
+  const body = model === "claude-opus-5-5-fast" ? Buffer.from(JSON.stringify({ model: "claude-opus-5-5", ...rest })) : call.body;
+  return { ...call, url: call.url.slice("/anthropic".length), body };
 }
 
 /** @param {Call} call */
@@ -32,6 +35,8 @@ function fromVertex(call) {
   demand(VERTEX_VERSIONS.has(anthropic_version), "anthropic_version: Field required");
   demand(counting === (model !== undefined), "model: belongs in the body for counting, and only then");
   demand(Boolean(rest.stream) === (method === "streamRawPredict"), "stream: does not match the method");
+  demand(!beyondClouds(rest), `${beyondClouds(rest)}: Extra inputs are not permitted`);
+  demand(!rest.speed || (model ?? target) === "claude-fable-5-2", "speed: Extra inputs are not permitted");
   return {
     ...call,
     url: counting ? "/v1/messages/count_tokens" : "/v1/messages",

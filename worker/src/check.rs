@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use tidegate_core::call::{Call, Content};
+use tidegate_core::classify::Verdict;
 use tidegate_core::config::Config;
 use tidegate_core::desk::Note;
 use tidegate_core::error::ApiError;
+use tidegate_core::failover::presentable;
 use tidegate_core::headers::Headers;
 use tidegate_core::operation::Operation;
 use tidegate_core::pool::Lease;
@@ -15,7 +17,7 @@ use worker::Env;
 
 use crate::js;
 use crate::pool::{self, Command, outbox};
-use crate::upstream::{self, Answer, Terms};
+use crate::upstream::{self, Terms};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -30,12 +32,9 @@ pub(crate) async fn account(id: &str, request: &Value, env: &Env) -> Result<Repl
 
     let provider = lease.settings.provider.provider();
     let terms = Terms::plain(provider, Operation::CountTokens, PATIENCE, None);
-    let Answer::Whole(reply, verdict) =
-        upstream::attempt(provider.shape(&call, &lease, &config, js::now())?, None, terms).await
-    else {
-        return Err(ApiError::new(502, "the upstream answered a count with a stream"));
-    };
-    let answer = Reply::json(200, &json!({"status": reply.status, "result": verdict}));
+    let (reply, verdict) = upstream::ask(provider.shape(&call, &lease, &config, js::now())?, terms).await;
+    let words = (verdict != Verdict::Served).then(|| presentable(reply.clone(), &verdict, &lease).error_message());
+    let answer = Reply::json(200, &json!({"status": reply.status, "result": verdict, "message": words}));
     outbox::put(Note::Attempted(lease.ticket.outcome(verdict, &reply.headers, js::now()).into()));
     outbox::send(env).await;
     Ok(answer)

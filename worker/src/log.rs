@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 
 use serde::Serialize;
+use tidegate_core::classify::Verdict;
 use tidegate_core::desk::Summary;
 use tidegate_core::usage::Usage;
 
@@ -61,4 +62,11 @@ pub(crate) fn refresh(account: &str, error: Option<&tidegate_core::oauth::TokenE
         "{}",
         serde_json::json!({"event": "refresh", "account": account, "error": error.map(ToString::to_string)})
     );
+}
+
+pub(crate) fn probe(account: &str, model: &str, status: u16, verdict: &Verdict) {
+    let line = serde_json::json!({
+        "event": "probe", "account": account, "model": model, "status": status, "verdict": verdict.name(),
+    });
+    worker::console_log!("{line}");
 }

@@ -71,11 +71,26 @@ pub(crate) async fn attempt(call: UpstreamCall<'_>, unread_body: Option<JsValue>
     let client = terms.client.clone();
     let mut headers = Headers::new();
     exchange(&call, unread_body, terms, &mut headers).await.unwrap_or_else(|error| {
-        let (error, verdict) = broken(error, client.as_ref());
+        let is_unreachable = error == ReadError::Broken && headers.is_empty();
+        let (error, verdict) = match broken(error, client.as_ref()) {
+            (error, Verdict::Fault { .. }) if is_unreachable => (error, Verdict::unreachable()),
+            other => other,
+        };
         let mut reply = Reply::from(error);
         reply.headers.extend(headers.remove_entry("request-id"));
         Answer::Whole(reply, verdict)
     })
+}
+
+/// For a call of Tidegate's own, which asks for no stream.
+pub(crate) async fn ask(call: UpstreamCall<'_>, terms: Terms) -> (Reply, Verdict) {
+    match attempt(call, None, terms).await {
+        Answer::Whole(reply, verdict) => (reply, verdict),
+        Answer::Open(_) => {
+            let error = ApiError::new(502, "the upstream answered with a stream, though none was asked for");
+            (error.clone().into(), Verdict::fault(error.message))
+        }
+    }
 }
 
 /// The error and verdict for a call that ended without a whole reply.
@@ -185,6 +200,14 @@ impl Open {
             Phase::Complete => Some(Verdict::Served),
             Phase::Failed { data, .. } => Some(self.judge(data).1),
             Phase::Opening | Phase::Content => None,
+        }
+    }
+
+    /// What there is of the reply to draw conclusions from: its headers, and any `error` event.
+    pub(crate) fn evidence(&self) -> Reply {
+        match &self.scanner.phase {
+            Phase::Failed { data, .. } => self.judge(data).0,
+            _ => Reply { status: 200, headers: self.headers.clone(), body: Vec::new() },
         }
     }
 

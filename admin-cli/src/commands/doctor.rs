@@ -10,6 +10,7 @@ use tidegate_core::admin::{AccountView, Status};
 use tidegate_core::classify::Verdict;
 
 use crate::args::Global;
+use crate::output;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -89,7 +90,12 @@ fn examine(client: &Client, model: &str, findings: &mut Vec<Finding>) -> Result<
         return Ok(());
     }
     let accounts = client.pool().map_err(unreachable)?.accounts;
-    findings.extend(accounts.iter().map(|view| account(client, view, model)));
+    for view in &accounts {
+        findings.push(account(client, view, model));
+        let remedy = "settle it with the vendor; it then returns by itself, or at once with `tidegate accounts enable`";
+        let check = format!("exclusion on {}", view.settings.id);
+        findings.extend(output::exclusions(view).map(|detail| finding(&check, Grade::Warning, detail, remedy)));
+    }
     if accounts.iter().all(|view| view.status == Status::Disabled) {
         return Err(finding(
             "accounts",
@@ -134,7 +140,7 @@ fn account(client: &Client, view: &AccountView, usual_model: &str) -> Finding {
     let replace = format!(
         "give it a working credential with --replace, or run `tidegate accounts enable {id}` once the cause is gone"
     );
-    let why = view.last_error.as_deref().unwrap_or_default();
+    let why = &output::why_out(view);
     match view.status {
         Status::Disabled if why == tidegate_core::admin::SWITCHED_OFF => return found(Grade::Ok, why, ""),
         Status::Disabled => return found(Grade::Failed, why, &replace),
@@ -155,7 +161,9 @@ fn account(client: &Client, view: &AccountView, usual_model: &str) -> Finding {
         .and_then(|models| models.keys().next());
     let model = listed.map_or(usual_model, String::as_str);
     let untried = "its credential is untried; name another with --model, or run `tidegate test-call`";
-    match client.check_account(id, model) {
+    let check = client.check_account_in_full(id, model);
+    let words = check.as_ref().ok().and_then(|check| check.message.clone()).unwrap_or_default();
+    match check.map(|check| check.result) {
         Ok(Verdict::Served) => found(Grade::Ok, &format!("counts tokens for {model}"), ""),
         Ok(Verdict::Unauthenticated) => {
             found(Grade::Failed, "the upstream refuses the credential (HTTP 401)", &replace)
@@ -177,7 +185,8 @@ fn account(client: &Client, view: &AccountView, usual_model: &str) -> Finding {
             found(Grade::Warning, &format!("cannot count tokens for {model}"), untried)
         }
         Ok(_) => {
-            found(Grade::Failed, "the upstream rejects a plain request", "check the `betas` and `headers` settings")
+            let remedy = "check the account's permissions with the vendor, and the `betas` and `headers` settings";
+            found(Grade::Failed, &format!("the upstream refuses a plain request: {words}"), remedy)
         }
         Err(error) => found(Grade::Failed, &error.to_string(), "`tidegate status` shows why"),
     }

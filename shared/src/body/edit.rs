@@ -38,6 +38,13 @@ impl<'a> Body<'a> {
         Parts::spliced(self.text, self.splices(edits))
     }
 
+    /// For a cloud where the deployment sets the speed.
+    pub(crate) fn edited_without_speed(&self, edits: &Edits<'_>) -> Parts<'a> {
+        let mut splices = self.splices(edits);
+        splices.extend(self.known.speed.map(|speed| self.removal(speed)));
+        Parts::spliced(self.text, splices)
+    }
+
     pub(crate) fn splices(&self, edits: &Edits<'_>) -> Vec<Splice> {
         let mut splices = Vec::new();
         splices.extend(edits.prefix.and_then(|prefix| self.prefix_splice(prefix, edits.keep_first_block)));

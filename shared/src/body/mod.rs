@@ -15,6 +15,7 @@ use crate::features::{self, Feature, Needs};
 use crate::fields::is_model;
 use crate::json::{self, Cursor, Member};
 use crate::usage::{Charge, Rate, Tokens};
+use crate::wire::shape::Shape;
 
 pub const MAX_BYTES: usize = 32 << 20;
 /// Low for prose, and about right for code.
@@ -66,6 +67,7 @@ pub struct Body<'a> {
     pub fast: bool,
     pub stream: bool,
     pub needs: Needs,
+    pub(crate) shape: Shape,
     /// It has a cache marker or a signed thinking block.
     marks_state: bool,
     model_member: Member<'a>,
@@ -109,7 +111,7 @@ impl<'a> Body<'a> {
     }
 
     fn scan_text(text: &'a str) -> Result<Self, BodyError> {
-        let (mut known, mut needs) = (Known::default(), Needs::default());
+        let (mut known, mut needs, mut shape) = (Known::default(), Needs::default(), Shape::default());
         let (mut cursor, mut may_name_source, mut marks_state) = (Cursor::new(text), false, false);
         loop {
             let next = cursor.next_member(|key| {
@@ -119,6 +121,7 @@ impl<'a> Body<'a> {
             let Some(member) = next.map_err(|error| BodyError::in_json(text, error))? else { break };
             let name = member.name();
             needs.note(&name, member.value, mem::take(&mut may_name_source))?;
+            shape.add_member(&name);
             marks_state |= name == "cache_control";
             known.slot(&name).map_or(Ok(()), |slot| once(slot, member))?;
         }
@@ -132,6 +135,7 @@ impl<'a> Body<'a> {
             fast: known.speed.and_then(|speed| json::text(speed.value)).as_deref() == Some("fast"),
             stream: known.stream.is_some_and(|stream| stream.value == "true"),
             needs,
+            shape,
             marks_state,
             model_member,
             known,

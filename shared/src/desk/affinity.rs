@@ -39,8 +39,7 @@ impl Desk {
         };
         let (main, model) = (find(&name)?, ask.lane.model_checksum());
         let is_side_call = |home: &Home| {
-            home.model != model
-                || (!ask.lane.features.is_empty() && self.pool.is_unsuited(&home.account_id, &ask.lane, now))
+            home.model != model || (!ask.lane.features.is_empty() && self.pool.is_unsuited(&home.account_id, &ask.lane))
         };
         if !main.as_ref().is_some_and(is_side_call) {
             return Ok(Some(Lodging { name, home: main, borrowed: false }));

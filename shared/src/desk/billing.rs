@@ -5,12 +5,18 @@ use alloc::string::String;
 
 use super::books::Reservation;
 use super::{Advance, Archive, Bill, Closing, Desk};
+use crate::account::Settings;
+use crate::classify::Verdict;
 use crate::error::ApiError;
 use crate::money::NanoUsd;
+use crate::operation::Operation;
+use crate::pool::{Bucket, Ticket};
 use crate::prices::{self, Price};
-use crate::spending::{Heading, Tally};
+use crate::provider::{ProviderKind, Reply};
+use crate::routing::probe::Probe;
+use crate::spending::{Heading, PROBES, Tally};
 use crate::time::Millis;
-use crate::usage::{Charge, Tokens};
+use crate::usage::{Charge, Tokens, Usage};
 
 /// Who a bill goes to.
 #[derive(Clone, Copy)]
@@ -28,13 +34,18 @@ struct Settlement {
 
 impl Desk {
     pub(super) fn close(&mut self, closing: Closing, archive: &impl Archive, now: Millis) -> Result<(), ApiError> {
-        let Closing { id, summary, outcomes, bill } = closing;
+        let Closing { id, summary, outcomes, mut bill } = closing;
         if !self.books.mark_closed(id) {
             return Ok(());
         }
         let reserved = self.books.holds.remove(&id.0).and_then(|hold| hold.reserved);
         for outcome in &outcomes {
             self.settle(outcome, now);
+        }
+        if let (Some(Bill::Call { charges, .. }), Some(last)) = (&mut bill, outcomes.last())
+            && self.ran_on_fast_deployment(&last.ticket)
+        {
+            charges.iter_mut().for_each(|charge| charge.rate.fast = true);
         }
         let mut used = Tally::default();
         if let (Some(bill), Some(key_id), Some(last)) = (bill, &summary.key_id, summary.attempts.last()) {
@@ -153,23 +164,50 @@ impl Desk {
         Ok(sum)
     }
 
-    /// No account is chosen yet, so a model is taken at the dearest that any account maps it to.
-    fn dearest_price(&self, charge: &Charge) -> Option<Price> {
+    /// No account is chosen yet, so a model is taken at the dearest that it costs on any.
+    pub(crate) fn dearest_price(&self, charge: &Charge) -> Option<Price> {
         let model = &charge.model;
-        let mapping = self.pool.members.iter().filter(|(_, member)| member.account.settings.renamed(model).is_some());
-        let mapped = mapping.filter_map(|(id, _)| self.price(id, model)).map(|(price, _)| price);
-        mapped.chain(Price::of(model, &self.pool.config.prices)).max_by_key(|price| price.cost(charge))
+        let differs = |account: &Settings| account.renamed(model).is_some() || account.is_regional(model);
+        let accounts = self.pool.members.values().map(|member| &member.account.settings);
+        let particular = accounts.filter(|account| account.allows(model) && differs(account));
+        let prices = particular.filter_map(|account| self.price(&account.id, model)).map(|(price, _)| price);
+        prices.chain(Price::of(model, &self.pool.config.prices)).max_by_key(|price| price.cost(charge))
     }
 
     /// The price, and the name that has it. The operator's price for the client's name comes first, then that of
     /// the model which the account maps it to.
     fn price<'a>(&'a self, account_id: &str, model: &'a str) -> Option<(Price, &'a str)> {
         let own = &self.pool.config.prices;
-        let renamed = self.pool.members.get(account_id).and_then(|member| member.account.settings.renamed(model));
+        let account = self.pool.members.get(account_id).map(|member| &member.account.settings);
+        let is_regional = account.is_some_and(|account| account.is_regional(model));
+        let renamed = account.and_then(|account| account.renamed(model));
         renamed
-            .filter(|_| !own.contains_key(model))
+            .filter(|_| prices::own_price(model, own).is_none())
             .into_iter()
             .chain([model])
-            .find_map(|name| Some((Price::of(name, own)?, name)))
+            .find_map(|name| Some((Price::at(name, own, is_regional)?, name)))
+    }
+
+    /// A Foundry deployment that runs in fast mode need not say so in its usage.
+    fn ran_on_fast_deployment(&self, ticket: &Ticket) -> bool {
+        let provider = self.pool.members.get(&ticket.account_id).map(|member| member.account.settings.provider);
+        ticket.lane.bucket == Bucket::Fast && provider == Some(ProviderKind::Foundry)
+    }
+
+    /// Takes the upstream's answer to a probe. What it used is recorded apart from any key.
+    pub fn probed(&mut self, probe: &Probe, verdict: &Verdict, reply: Reply, now: Millis) {
+        let account_id = &probe.lease.ticket.account_id;
+        if let (Verdict::Served, Operation::Messages) = (verdict, probe.operation()) {
+            let mut usage = Usage::default();
+            usage.update(&reply.body);
+            let payer = Payer { key_id: PROBES, account_id, has_budget: false };
+            self.record(&payer, &usage.charges(Some(probe.model())), None, &mut Tally::default(), now);
+        }
+        let finding = probe.finding(verdict, reply);
+        if self.pool.members.contains_key(account_id) {
+            self.books.stats.count_probe(account_id, finding.name());
+        }
+        self.books.unsaved = true;
+        self.pool.probed(&probe.lease.ticket, finding, now);
     }
 }

@@ -59,7 +59,16 @@ impl Desk {
         let placement =
             self.placement(&key.id, ask, lodging.as_ref().and_then(|lodging| lodging.home.as_ref()), archive, now)?;
         let leased = self.pool.lease(&ask.lane, &placement, &ask.tried, now);
-        let mut leased = leased.map_err(|refusal| resources::refusal_for(&ask.names, refusal))?;
+        let mut leased = leased.map_err(|refusal| {
+            // An account that is there, and has answered, holds its threads still.
+            let holder = placement.pin.as_ref().and_then(|id| self.pool.members.get(id));
+            let has_answered = holder.is_some_and(|holder| holder.is_in_use(now)) && !ask.tried.accounts.is_empty();
+            if has_answered && refusal.retry_after_secs.is_none() {
+                refusal
+            } else {
+                resources::refusal_for(&ask.names, refusal)
+            }
+        })?;
         if let Leased::Ready(lease) = &mut leased {
             if let Some(lodging) = lodging {
                 self.lodge(lodging, ask, &mut lease.ticket, now);
@@ -163,6 +172,7 @@ impl Desk {
             let seed = caller.map(|caller| caller.0.into());
             return Ok(Placement {
                 caller,
+                shape: ask.shape.clone(),
                 home: archive.holder_of_newest_upload(key_id)?,
                 seed,
                 ..Placement::default()
@@ -177,6 +187,7 @@ impl Desk {
         let direct = ask.estimate.iter().filter(|charge| !charge.rate.batch);
         Ok(Placement {
             caller,
+            shape: ask.shape.clone(),
             pin: resources::holder(&ask.names, |id| archive.holder(key_id, id))?,
             home: home.map(|home| home.account_id.clone()),
             seed: None,

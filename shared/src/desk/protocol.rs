@@ -10,6 +10,7 @@ use crate::classify::Verdict;
 use crate::pool::{Lane, Outcome, Tried};
 use crate::time::Millis;
 use crate::usage::{Charge, Usage};
+use crate::wire::shape::Shape;
 
 /// Random, and the same in all of one request's messages.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -20,6 +21,8 @@ pub struct RequestId(pub u64);
 pub struct Ask {
     pub id: RequestId,
     pub lane: Lane,
+    #[serde(default, skip_serializing_if = "Shape::is_plain")]
+    pub shape: Shape,
     /// The files, batches and containers that it names.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub names: BTreeSet<String>,

@@ -16,6 +16,9 @@ use crate::provider::ANTHROPIC_URL;
 use crate::secret::Secret;
 use crate::time::Millis;
 
+/// The official SDKs send the first with each call, and both with the exchange.
+pub(crate) const CALL_BETA: &str = "oauth-2025-04-20";
+pub(super) const EXCHANGE_BETAS: &str = "oauth-2025-04-20,oidc-federation-2026-04-01";
 const SUBJECT: &str = "tidegate";
 /// A token lives at most twice as long as its assertion has left.
 const ASSERTION_LIFE_SECS: u64 = 1800;

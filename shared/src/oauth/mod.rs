@@ -15,7 +15,7 @@ use zeroize::Zeroizing;
 
 use crate::account::Account;
 use crate::auth::{Auth, Token};
-use crate::headers::USER_AGENT;
+use crate::headers::{BETA, USER_AGENT};
 use crate::provider::{ANTHROPIC_URL, UpstreamCall, text_at};
 use crate::scope;
 use crate::secret::Secret;
@@ -47,10 +47,11 @@ impl TokenRequest {
     pub fn call(&self) -> UpstreamCall<'_> {
         let content_type = if self.is_federation { "application/json" } else { "application/x-www-form-urlencoded" };
         let headers = [("accept", "application/json"), ("content-type", content_type), ("user-agent", USER_AGENT)];
+        let betas = self.is_federation.then_some((BETA, federation::EXCHANGE_BETAS));
         UpstreamCall {
             method: "POST",
             url: self.url.clone(),
-            headers: headers.map(|(name, value)| (name.into(), value.into())).into(),
+            headers: headers.into_iter().chain(betas).map(|(name, value)| (name.into(), value.into())).collect(),
             body: Some(self.body.expose().as_bytes().into()),
         }
     }

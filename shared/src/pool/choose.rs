@@ -9,6 +9,7 @@ use super::{Member, Pool};
 use crate::config::Strategy;
 use crate::keys::Caller;
 use crate::time::Millis;
+use crate::wire::shape::Shape;
 
 /// A conversation waits this long for room at home, as moving costs its whole cache.
 const WAIT_AT_HOME_MS: u64 = 1000;
@@ -19,6 +20,7 @@ const CACHED_SHARE: u64 = 10;
 #[derive(Default)]
 pub struct Placement {
     pub caller: Option<Caller>,
+    pub shape: Shape,
     /// The account that holds what the request names. No other will do.
     pub pin: Option<String>,
     /// The account to stay on while it can serve.

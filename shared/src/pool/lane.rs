@@ -1,11 +1,14 @@
 //! What a request needs of an account.
 
+use alloc::borrow::Cow;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use crate::features::Features;
+use crate::wire::model::ModelName;
+use crate::wire::shape::Shape;
 
 /// Anthropic meters these apart, so a throttle on one leaves the others in use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,22 +35,44 @@ pub struct Lane {
 }
 
 impl Lane {
+    pub(crate) fn plain(bucket: Bucket, model: &str) -> Self {
+        Self { bucket, model: Some(model.into()), more_models: Vec::new(), features: Features::new() }
+    }
+
     /// Only these calls count toward an account's `rpm`.
-    pub(super) fn is_message(&self) -> bool {
+    pub(crate) fn is_message(&self) -> bool {
         matches!(self.bucket, Bucket::Messages | Bucket::Fast)
     }
 
     pub(crate) fn model_checksum(&self) -> u32 {
-        crc32fast::hash(self.model.as_deref().unwrap_or_default().as_bytes())
+        crc32fast::hash(self.canonical_model().as_bytes())
+    }
+
+    /// Stands for all that an account could refuse a request by, short of its content. `name` is the lane's.
+    pub(super) fn checksum_with(&self, name: &str, shape: &Shape) -> u32 {
+        let mut hasher = crc32fast::Hasher::new_with_initial(shape.checksum);
+        hasher.update(name.as_bytes());
+        self.features.iter().for_each(|feature| hasher.update(&[*feature as u8]));
+        self.more_models.iter().for_each(|model| hasher.update(model.as_bytes()));
+        hasher.finalize()
+    }
+
+    fn canonical_model(&self) -> Cow<'_, str> {
+        ModelName::parse(self.model.as_deref().unwrap_or_default()).canonical()
+    }
+
+    /// Whether a name that [`Self::name`] gave is that of ordinary messages.
+    pub(crate) fn names_messages(name: &str) -> bool {
+        !name.contains('(')
     }
 
     pub(crate) fn models(&self) -> impl Iterator<Item = &String> {
         self.model.iter().chain(&self.more_models)
     }
 
-    pub(super) fn name(&self) -> String {
+    pub(crate) fn name(&self) -> String {
         // Escaped, so that no model name can spell another lane.
-        let model = self.model.as_deref().unwrap_or_default().replace('(', "%28");
+        let model = self.canonical_model().replace('(', "%28");
         match self.bucket {
             Bucket::Messages => model,
             Bucket::Fast => format!("{model} (fast mode)"),

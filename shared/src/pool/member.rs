@@ -3,11 +3,11 @@
 use alloc::string::String;
 use serde_json::Value;
 
-use super::{Bucket, Lane};
+use super::Lane;
 use crate::account::Account;
 use crate::error::FieldError;
 use crate::health::{Health, State};
-use crate::keys::Caller;
+use crate::routing::exclusion::Evidence;
 use crate::time::Millis;
 
 #[derive(Clone, Debug)]
@@ -26,48 +26,66 @@ impl Member {
     /// Enabling the account or replacing its credential is the operator's word that the trouble is
     /// over, so it clears what the pool had learnt.
     pub fn patched(&self, patch: Value) -> Result<(Account, Health), FieldError> {
-        let mended = patch.get("enabled") == Some(&Value::Bool(true))
-            || patch.get("auth").is_some()
-            || patch.get("workspace_id").is_some();
-        Ok((
-            self.account.patched(patch)?,
-            if mended { Health::default() } else { Health { leased_as: None, ..self.health.clone() } },
-        ))
+        let changes = |fields: &[&str]| fields.iter().any(|field| patch.get(field).is_some());
+        let mut health = Health { leased_as: None, ..self.health.clone() };
+        if patch.get("enabled") == Some(&Value::Bool(true)) || changes(&["auth", "workspace_id"]) {
+            health = Health::default();
+        } else if changes(&["models", "has", "project", "location", "route", "inference_profile"]) {
+            health.forget_refusals();
+        }
+        Ok((self.account.patched(patch)?, health))
     }
 
     pub(crate) fn is_disabled(&self) -> bool {
-        !self.account.enabled || matches!(self.health.state, State::Disabled { .. })
+        !self.account.enabled || matches!(self.health.state, State::Disabled { .. } | State::Revoked { .. })
     }
 
+    /// Neither disabled nor out of credit.
+    pub(crate) fn is_in_use(&self, now: Millis) -> bool {
+        !self.is_disabled() && self.health.cooling_until(now).is_none()
+    }
+
+    /// Now or after a rest, and at least as a last resort.
+    pub(crate) fn may_serve(&self) -> bool {
+        !self.is_disabled() || (self.account.enabled && self.health.is_last_resort())
+    }
+
+    pub(crate) fn takes_requests(&self, now: Millis) -> bool {
+        self.may_serve() && self.health.cooling_until(now).is_none()
+    }
+
+    /// When the account as a whole returns, if it is resting.
     pub(crate) fn resting_until(&self, now: Millis) -> Option<Millis> {
-        self.health.resting_until(now).max(self.awaiting_token(now).map(|backoff| backoff.until))
+        let breaker = self.health.breakers.open_for_account(now).map(|(until, _)| until);
+        self.health.cooling_until(now).max(breaker).max(self.awaiting_token(now).map(|backoff| backoff.until))
     }
 
-    /// When it can next take this lane, if not now. `name` is the lane's.
-    pub(super) fn back_at(&self, lane: &Lane, name: &str, caller: Option<Caller>, now: Millis) -> Option<Millis> {
-        // An account without credit still gives out the results that were paid for.
-        let resting = if lane.bucket == Bucket::Lookups || self.health.wants_second_opinion(caller) {
-            self.awaiting_token(now).map(|backoff| backoff.until)
-        } else {
-            self.resting_until(now)
-        };
-        resting.max(self.health.throttled.get(name, now))
-    }
-
-    pub(super) fn has_model(&self, lane: &Lane, name: &str, now: Millis) -> bool {
+    pub(super) fn allows(&self, lane: &Lane) -> bool {
         lane.models().all(|model| self.account.settings.allows(model))
-            && self.health.not_offered.get(name, now).is_none()
     }
 
-    pub(super) fn offers(&self, lane: &Lane, name: &str, now: Millis) -> bool {
-        let settings = &self.account.settings;
-        self.has_model(lane, name, now)
-            && settings.lacks.is_disjoint(&lane.features)
-            && !(lane.bucket == Bucket::Uploads && settings.lacks.contains(&crate::features::Feature::Files))
-            && settings.provider.provider().serves(&self.account, lane)
+    /// Whether the operator and the provider let the account be asked for this operation and its models.
+    pub(crate) fn can_be_asked(&self, lane: &Lane) -> bool {
+        self.allows(lane) && self.account.settings.provider.provider().serves(&self.account, lane)
     }
 
-    pub(super) fn id(&self) -> &String {
+    /// Why the account skips the lane's model, if it does. Probes show nothing about token counts.
+    pub(super) fn skips(&self, lane: &Lane) -> Option<&Evidence> {
+        let skipped = &self.health.exclusions.models;
+        let model = lane.model.as_ref().filter(|_| !skipped.is_empty() && lane.is_message())?;
+        skipped.get(&*self.account.settings.model_key(model)).map(|exclusion| &exclusion.evidence)
+    }
+
+    /// As far as the operator and the provider go.
+    pub(super) fn is_able(&self, lane: &Lane) -> bool {
+        self.can_be_asked(lane) && self.account.settings.missing_feature(lane).is_none()
+    }
+
+    pub(crate) fn offers(&self, lane: &Lane) -> bool {
+        self.is_able(lane) && self.skips(lane).is_none()
+    }
+
+    pub(crate) fn id(&self) -> &String {
         &self.account.settings.id
     }
 }

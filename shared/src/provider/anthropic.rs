@@ -11,10 +11,28 @@ use crate::classify::{Verdict, retry_after};
 use crate::config::Config;
 use crate::error::ApiError;
 use crate::headers;
+use crate::oauth::federation;
 use crate::pool::{Lane, Lease};
 use crate::time::Millis;
 
 const LONGEST_COOLDOWN_SECS: u64 = 32 * 86_400;
+/// Codes for what every account would refuse: an id that does not exist, or a body that is wrong in itself.
+const REQUEST_FAULTS: [&str; 11] = [
+    "compaction_block_ambiguous",
+    "compaction_block_misplaced",
+    "compaction_incomplete_turn",
+    "compaction_nothing_to_summarize",
+    "document_text_limit_exceeded",
+    "file_expired",
+    "mcp_server_name_invalid",
+    "request_body_encoding_invalid",
+    "thread_not_found",
+    "tool_name_conflict",
+    "tool_reference_unresolved",
+];
+/// Codes of a refusal on content-policy grounds, which must not be shopped around.
+const CONTENT_POLICY: [&str; 3] = ["content_filter", "content_policy_violation", "ResponsibleAIPolicyViolation"];
+const CODE_PLACES: [&str; 4] = ["/error/details/error_code", "/error/code", "/error/innererror/code", "/error/type"];
 
 pub(super) struct Anthropic;
 
@@ -32,11 +50,12 @@ impl Provider for Anthropic {
     ) -> Result<UpstreamCall<'a>, ApiError> {
         let settings = &lease.settings;
         let mut headers = call.upstream_headers(lease, config, |_| true);
-        // A federation token is fixed to its workspace already.
-        if let (Some(id), Credential::ApiKey(_)) = (&settings.workspace_id, &lease.credential) {
-            headers.insert(headers::WORKSPACE.into(), id.clone());
+        match &lease.credential {
+            // A federation token is fixed to its workspace already.
+            Credential::Bearer { .. } => headers::add_beta(&mut headers, federation::CALL_BETA),
+            _ => headers.extend(settings.workspace_id.clone().map(|id| (headers::WORKSPACE.into(), id))),
         }
-        let body = call.edited(config, |model| settings.renamed(model).unwrap_or(model).into())?;
+        let body = call.edited(config, |model| settings.upstream_name(model).into())?;
         Ok(call.under(settings.base_url.as_deref().unwrap_or(ANTHROPIC_URL), headers, body))
     }
 
@@ -46,29 +65,16 @@ impl Provider for Anthropic {
             return Verdict::Served;
         }
         let body = reply.error_body();
-        let message = text_at(&body, "/error/message");
-        let says = |phrase| states(message, phrase);
-        let refused = |why| Verdict::CredentialRefused { reason: format!("{why} (HTTP {status})") };
-        let spent = |why| Verdict::OutOfCredit {
-            until: stated_time(message)
-                .or_else(|| retry_after(&reply.headers, now))
-                .filter(|until| *until > now)
-                .map(|until| until.min(now.plus_secs(LONGEST_COOLDOWN_SECS))),
-            reason: format!("{why} (HTTP {status})"),
-        };
+        let refused = |why| credential_refused(why, reply);
+        let is_content_policy = CODE_PLACES.iter().any(|place| CONTENT_POLICY.contains(&text_at(&body, place)));
         match (status, text_at(&body, "/error/details/error_code")) {
+            (400..500, code) if is_content_policy || REQUEST_FAULTS.contains(&code) => Verdict::Rejected,
             (401, _) => Verdict::Unauthenticated,
-            // The client chose to bill a linked organization, so the trouble is not this account's.
-            (402, "linked_organization_spend_limit_reached" | "linked_organization_billing_unavailable") => {
-                Verdict::Rejected
+            (400 | 402 | 429, "enforced_spend_limit_reached" | "contract_spend_limit_reached") => {
+                out_of_credit("spend limit reached", reply, now)
             }
-            (400 | 403, "storage_quota_exceeded" | "organization_url_fetch_disabled" | "linked_billing_required") => {
-                Verdict::Declined
-            }
-            (402, _) => spent("billing problem"),
-            (400 | 429, "enforced_spend_limit_reached" | "contract_spend_limit_reached") => {
-                spent("spend limit reached")
-            }
+            // With another code it may be about a linked organization, which the client chose to bill.
+            (402, "") => out_of_credit("billing problem", reply, now),
             (400 | 403, "organization_on_hold") => refused("the organization is on hold"),
             (400, "claude_code_key_creator_not_member") => refused("the key's creator has left the organization"),
             (400, "cmek_key_disabled" | "cmek_key_network_blocked") => {
@@ -77,29 +83,26 @@ impl Provider for Anthropic {
             (403, "ip_not_in_allowed_range") => {
                 refused("the gateway's address is outside the organization's allow-list")
             }
-            (400 | 429, _) if says("credit balance is too low") => spent("credit balance is too low"),
-            (400 | 429, _)
-                if says("your specified API usage limits") || says("your specified workspace API usage limits") =>
-            {
-                spent("spend limit reached")
-            }
-            (400 | 403, _) if says("organization has been disabled") => refused("the organization has been disabled"),
-            (400, _) if says(headers::WORKSPACE) => refused("the account's workspace_id is missing or wrong"),
             (403, _) if text_at(&body, "/error/type") == "forbidden" => Verdict::WrongLocation,
-            (404, _) if message.starts_with("model:") => Verdict::ModelNotOffered,
             (429, _) => Verdict::throttled_until(retry_after(&reply.headers, now), now),
-            (400..500, _) if status != 408 => Verdict::Rejected,
+            (400..500, _) if status != 408 => Verdict::Declined,
             _ => Verdict::fault(format!("the upstream answered HTTP {status}")),
         }
     }
 }
 
-/// Whether the upstream says `phrase` in its own voice. Validation errors repeat the client's text,
-/// as `path: problem` or in quotes, and a client must not be able to bench an account that way.
-fn states(message: &str, phrase: &str) -> bool {
-    !message.contains(": ")
-        && !message.starts_with("Unexpected value")
-        && message.split_once(phrase).is_some_and(|(before, _)| !before.contains(['`', '\'', '"']))
+pub(super) fn credential_refused(why: &str, reply: &Reply) -> Verdict {
+    Verdict::CredentialRefused { reason: format!("{why} (HTTP {})", reply.status) }
+}
+
+pub(super) fn out_of_credit(why: &str, reply: &Reply, now: Millis) -> Verdict {
+    Verdict::OutOfCredit {
+        until: stated_time(&reply.error_message())
+            .or_else(|| retry_after(&reply.headers, now))
+            .filter(|until| *until > now)
+            .map(|until| until.min(now.plus_secs(LONGEST_COOLDOWN_SECS))),
+        reason: format!("{why} (HTTP {})", reply.status),
+    }
 }
 
 /// The time in a message that ends `on YYYY-MM-DD at HH:MM UTC.`

@@ -1,17 +1,19 @@
 //! Claude in Microsoft Foundry.
 
 use alloc::format;
+use alloc::string::String;
 
-use super::{Provider, Reply, UpstreamCall, cloud, text_at};
-use crate::account::Account;
+use super::{Provider, Reply, UpstreamCall, cloud};
+use crate::account::{Account, Settings};
 use crate::auth::{Auth, Credential};
 use crate::call::Call;
-use crate::classify::Verdict;
+use crate::classify::{Verdict, retry_after};
 use crate::config::Config;
 use crate::error::ApiError;
-use crate::features::Feature;
 use crate::pool::{Bucket, Lane, Lease};
+use crate::prices::FAST_SUFFIX;
 use crate::time::Millis;
+use crate::wire::model::ModelName;
 
 pub(super) struct Foundry;
 
@@ -21,10 +23,9 @@ impl Provider for Foundry {
         if lane.bucket == Bucket::Lookups {
             return true;
         }
-        // Mythos takes Entra only, and its refusal of a key would disable the account.
+        // Mythos takes Entra only, and its 401 for a key would take the account out.
         let has_key = matches!(account.auth, Auth::ApiKey { .. });
         lane.model.as_ref().is_some_and(|model| !(has_key && model.to_ascii_lowercase().contains("mythos")))
-            && ![Feature::Advisor, Feature::Fallbacks].iter().any(|feature| lane.features.contains(feature))
     }
 
     fn shape<'a>(
@@ -41,24 +42,41 @@ impl Provider for Foundry {
         if let Credential::ApiKey(key) = &lease.credential {
             headers.insert("api-key".into(), key.expose().into());
         }
-        // A deployment is named after the undated model, unless the operator says otherwise.
-        let deployment = |model: &str| {
-            settings.renamed(model).or(cloud::split_date(model).map(|(name, _)| name)).unwrap_or(model).into()
-        };
-        Ok(call.under(&format!("{base}/anthropic"), headers, call.edited(config, deployment)?))
+        let body = call.body().map(|body| {
+            body.edited_without_speed(&call.edits(body, &deployment(settings, &body.model, body.fast), config))
+        });
+        Ok(call.under(&format!("{base}/anthropic"), headers, body))
     }
 
     fn classify(&self, reply: &Reply, now: Millis) -> Verdict {
-        cloud::classify(reply, now, |body| match reply.status {
-            403 if body.get("error").is_some() => Some(Verdict::CredentialRefused {
-                reason: "permission denied: check the Foundry User role (HTTP 403)".into(),
-            }),
-            404 => Some(Verdict::ModelNotOffered),
-            429 if !reply.headers.contains_key("retry-after") => {
-                let (_, wait) = text_at(body, "/error/message").split_once("wait ")?;
-                Some(Verdict::throttled_until(Some(now.plus_secs(wait.split_once(" second")?.0.parse().ok()?)), now))
+        match cloud::classify(reply, now) {
+            Verdict::Throttled { .. } if retry_after(&reply.headers, now).is_none() => {
+                Verdict::throttled_until(stated_wait(&reply.error_message()).map(|secs| now.plus_secs(secs)), now)
             }
-            _ => None,
-        })
+            verdict => verdict,
+        }
     }
+}
+
+/// A deployment is named after the undated model, unless the operator says otherwise. Fast mode has its own.
+fn deployment(settings: &Settings, model: &str, fast: bool) -> String {
+    let name = settings.upstream_name(model);
+    let parsed = ModelName::parse(&name);
+    let is_renamed = settings.renamed(model).is_some();
+    if parsed.place().is_some() && !is_renamed {
+        return name.into();
+    }
+    let usual = if parsed.date.is_some() && !is_renamed { parsed.alias } else { &name };
+    if !fast || usual.ends_with(FAST_SUFFIX) {
+        return usual.into();
+    }
+    let family =
+        if parsed.is_claude() && !ModelName::parse(model).is_claude() { parsed } else { ModelName::parse(model) };
+    let fast_model = format!("{}{FAST_SUFFIX}", family.alias);
+    settings.renamed(&fast_model).unwrap_or(&fast_model).into()
+}
+
+/// The seconds in a message such as `Please wait 23 seconds`.
+fn stated_wait(message: &str) -> Option<u64> {
+    message.split_once("wait ")?.1.split_once(" second")?.0.parse().ok()
 }

@@ -2,8 +2,11 @@
 
 mod anthropic;
 pub mod bedrock;
-pub(crate) mod cloud;
+mod cloud;
 mod foundry;
+pub(crate) mod phrases;
+pub(crate) mod present;
+mod probe;
 mod vertex;
 
 use alloc::string::String;
@@ -11,12 +14,14 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use self::phrases::WithPhrases;
 use crate::account::Account;
 use crate::call::Call;
 use crate::classify::Verdict;
 use crate::config::Config;
 use crate::error::ApiError;
 use crate::headers::{self, Headers};
+use crate::json::Cursor;
 use crate::operation::Operation;
 use crate::pool::{Lane, Lease};
 use crate::splice::Parts;
@@ -25,7 +30,7 @@ use crate::time::Millis;
 pub(crate) const ANTHROPIC_URL: &str = "https://api.anthropic.com";
 
 pub trait Provider {
-    /// Whether the vendor has the operation and the features that a request needs.
+    /// Whether the account can be asked for this operation and model at all. Features are the table's business.
     fn serves(&self, account: &Account, lane: &Lane) -> bool;
 
     /// Builds one attempt from scratch.
@@ -41,12 +46,39 @@ pub trait Provider {
 
     /// Classifies a whole reply, and puts it into Anthropic's form if it has another.
     fn judge(&self, operation: &Operation, reply: &mut Reply, now: Millis) -> Verdict {
-        match self.classify(reply, now) {
-            // A 404 here is about the resource.
-            Verdict::ModelNotOffered if matches!(operation, Operation::Item { .. }) => Verdict::Rejected,
-            // A token's scope can leave out files and batches, and another account's may not.
-            Verdict::Rejected if reply.status == 403 && operation.creates() => Verdict::Declined,
-            verdict => verdict,
+        for_operation(self.classify(reply, now), operation, reply)
+    }
+}
+
+/// What a verdict on a reply comes to, given what was asked.
+fn for_operation(verdict: Verdict, operation: &Operation, reply: &Reply) -> Verdict {
+    match verdict {
+        // Only one account has the resource, so there is nothing to learn and nowhere else to go.
+        Verdict::ModelNotOffered | Verdict::Declined if matches!(operation, Operation::Item { .. }) => {
+            Verdict::Rejected
+        }
+        Verdict::Served if is_api_reply(operation, &reply.body) => Verdict::Served,
+        // Something may have been made, so it must not be sent again.
+        Verdict::Served if operation.creates() => Verdict::fault("the upstream's answer is not the API's"),
+        Verdict::Served => Verdict::Declined,
+        verdict => verdict,
+    }
+}
+
+/// A proxy's sign-in page, or an error, can come with status 200.
+fn is_api_reply(operation: &Operation, body: &[u8]) -> bool {
+    let expected: &[&str] = match operation {
+        Operation::Messages | Operation::CountTokens => &["content", "usage", "input_tokens"],
+        Operation::ListModels => &["data"],
+        Operation::GetModel { .. } | Operation::Upload | Operation::CreateBatch => &["id"],
+        Operation::List(_) | Operation::Item { .. } => return true,
+    };
+    let (mut cursor, mut found) = (Cursor::new(simdutf8::basic::from_utf8(body).unwrap_or_default()), false);
+    loop {
+        match cursor.next_member(|_| {}) {
+            Ok(Some(member)) => found |= expected.contains(&&*member.name()),
+            Ok(None) => return found,
+            Err(_) => return false,
         }
     }
 }
@@ -92,6 +124,16 @@ impl ProviderKind {
 
     pub fn provider(self) -> &'static dyn Provider {
         match self {
+            Self::Anthropic => &WithPhrases(Self::Anthropic),
+            Self::Vertex => &WithPhrases(Self::Vertex),
+            Self::Foundry => &WithPhrases(Self::Foundry),
+            Self::Bedrock => &WithPhrases(Self::Bedrock),
+        }
+    }
+
+    /// The provider as it is when no error's wording is known: it goes by status and structured code alone.
+    pub fn without_phrases(self) -> &'static dyn Provider {
+        match self {
             Self::Anthropic => &anthropic::Anthropic,
             Self::Vertex => &vertex::Vertex,
             Self::Foundry => &foundry::Foundry,
@@ -123,6 +165,18 @@ impl Reply {
             Value::Array(errors) => errors.into_iter().next().unwrap_or_default(),
             body => body,
         }
+    }
+
+    /// The stable name that Anthropic gives some errors.
+    pub(crate) fn error_code(&self) -> String {
+        text_at(&self.error_body(), "/error/details/error_code").into()
+    }
+
+    /// An error's words, in any provider's envelope.
+    pub fn error_message(&self) -> String {
+        let body = self.error_body();
+        let texts = ["/error/message", "/message", "/Message", "/error"].map(|pointer| text_at(&body, pointer));
+        texts.into_iter().find(|text| !text.is_empty()).unwrap_or_default().into()
     }
 
     pub fn json(status: u16, body: &impl Serialize) -> Self {

@@ -43,6 +43,8 @@ struct AccountCounts {
     failovers: Counts,
     refreshes: Counts,
     exhaustions: u64,
+    #[serde(default)]
+    probes: Counts,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -136,6 +138,10 @@ impl Stats {
     pub fn count_refresh(&mut self, account_id: &str, succeeded: bool) {
         let counts = self.accounts.entry(account_id.into()).or_default();
         bump(&mut counts.refreshes, if succeeded { "success" } else { "failure" }, 1);
+    }
+
+    pub(crate) fn count_probe(&mut self, account_id: &str, result: &str) {
+        bump(&mut self.accounts.entry(account_id.into()).or_default().probes, result, 1);
     }
 
     pub fn forget_account(&mut self, account_id: &str) {

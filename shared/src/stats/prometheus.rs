@@ -7,6 +7,7 @@ use core::fmt::Display;
 
 use super::{AccountCounts, BUCKETS_MS, Histogram, Stats};
 use crate::admin::{PoolView, Status};
+use crate::routing::inquiry::Finding;
 
 /// The text so far, and the family that samples are being added to.
 #[derive(Default)]
@@ -126,6 +127,12 @@ impl Stats {
         for (id, counts) in accounts() {
             for (result, count) in &counts.refreshes {
                 out.sample("", &[("account_id", id), ("result", result)], count);
+            }
+        }
+        out.family("pool_probes_total", "counter", "The Pool's own calls to an account.");
+        for (id, counts) in accounts() {
+            for result in Finding::NAMES {
+                out.sample("", &[("account_id", id), ("result", result)], counts.probes.get(result).unwrap_or(&0));
             }
         }
         out.family(

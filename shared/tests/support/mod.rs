@@ -1,6 +1,7 @@
 //! A desk with its tables in memory, and a request that goes through it as the Worker's do.
 #![allow(dead_code, reason = "each test file uses a part")]
 
+pub mod policy;
 pub mod properties;
 
 use std::cell::RefCell;
@@ -75,6 +76,11 @@ pub fn ask(id: u64, body: &Value) -> Ask {
     let (bytes, headers) = (body.to_string().into_bytes(), Headers::new());
     let content = Content::scan(&Operation::Messages, &bytes).unwrap();
     Call { operation: Operation::Messages, query: None, headers: &headers, content }.ask(RequestId(id), "hash")
+}
+
+/// As it comes back from storage.
+pub fn stored<T: serde::Serialize + serde::de::DeserializeOwned>(value: &T) -> T {
+    serde_json::from_value(json!(value)).unwrap()
 }
 
 pub fn usage(counts: Value) -> Usage {

@@ -2,7 +2,9 @@
 import { byId, clock, count, dollars, element, percent, span } from "./format.js";
 
 /**
- * @typedef {{id: string, provider: string, status: string, cooldown_remaining_secs?: number, last_error?: string, skipped_models?: object}} Account
+ * @typedef {{kind: string, model: string, beta?: string, evidence: string, next_try_secs: number}} Exclusion
+ * @typedef {{id: string, provider: string, status: string, cooldown_remaining_secs?: number, last_error?: string,
+ *   next_try_secs?: number, exclusions?: Exclusion[]}} Account
  * @typedef {{id: string, name: string, spent_usd: number, budget_usd?: number, budget_period: string}} Key
  * @typedef {{account: string, verdict: string, reason?: string}} Attempt
  * @typedef {{time: number, status: number, key_id: string, route: string, model?: string, attempts?: Attempt[], duration_ms: number,
@@ -44,12 +46,23 @@ export function drawPanels({ mode, strategy, in_flight, today, keys, recent, poo
 
 /** @param {Account[]} accounts @param {number} age Seconds since they were read, for the countdowns. */
 export function drawAccounts(accounts, age) {
-  const rows = accounts.map(({ id, provider, status, cooldown_remaining_secs: secs, last_error, skipped_models = {} }) => {
-    const why = [last_error, ...Object.keys(skipped_models).map((model) => `not offered ${model}`)].filter(Boolean).join("; ");
-    const state = secs ? chip(status, `back in ${span(Math.max(0, secs - age))}`) : chip(status);
-    return element("li", "", element("span", "", element("b", "", id), " ", quiet(provider)), state, element("span", "quiet below", why));
+  /** @param {number} secs */
+  const left = (secs) => span(Math.max(0, secs - age));
+  /** @param {string} why @param {number} [secs] */
+  const note = (why, secs) => element("span", "quiet below", secs === undefined ? why : `${why}; next try in ${left(secs)}`);
+  const rows = accounts.map(({ id, provider, status, cooldown_remaining_secs: secs, last_error = "", next_try_secs, exclusions = [] }) => {
+    const parts = exclusions.filter((exclusion) => describe(exclusion) !== last_error);
+    const notes = [note(last_error, next_try_secs), ...parts.map((exclusion) => note(describe(exclusion), exclusion.next_try_secs))];
+    const state = secs ? chip(status, `back in ${left(secs)}`) : chip(status);
+    return element("li", "", element("span", "", element("b", "", id), " ", quiet(provider)), state, ...notes);
   });
   fill("accounts", rows, "No accounts yet. Add one with tidegate accounts add.");
+}
+
+/** @param {Exclusion} exclusion */
+function describe({ kind, model, beta, evidence }) {
+  const what = { model: "not offered", beta: `drops ${beta} for`, breaker: "breaker open for" }[kind] ?? kind;
+  return `${what} ${model}: ${evidence}`;
 }
 
 /** @param {Key} key */

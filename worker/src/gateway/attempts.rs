@@ -52,13 +52,8 @@ impl Exchange {
                 }
                 Answer::Whole(reply, verdict) => (failover::presentable(reply, &verdict, &lease), verdict),
             };
-            // An upload that streams can be stalled or cut by its client, so a fault is not the account's.
-            let blameless = repeat == Repeat::Never && matches!(verdict, Verdict::Fault { .. });
-            self.note(
-                Some(lease.ticket.clone()),
-                if blameless { Verdict::Rejected } else { verdict.clone() },
-                &reply.headers,
-            );
+            let outcome = failover.outcome(&lease, &verdict, &reply, js::now());
+            self.note(outcome.verdict.clone(), &reply.headers, Some(outcome));
             if failover.ends(&verdict, &mut reply) {
                 let learnt = Resource::in_reply(&call.operation, call.is_threaded(), &reply);
                 return match self.own(&lease.ticket, learnt).await {

@@ -6,16 +6,16 @@ use tidegate_core::desk::{Attempt, Bill, Closing, Note};
 use tidegate_core::headers::{self, Headers};
 use tidegate_core::limits::Holding;
 use tidegate_core::operation::Operation;
-use tidegate_core::pool::{Outcome, Ticket};
+use tidegate_core::pool::Outcome;
 use tidegate_core::provider::Reply;
 use tidegate_core::resources::{Kind, Resource};
 use tidegate_core::usage::Usage;
 
 use super::{Exchange, account_of};
+use crate::log;
 use crate::pool::outbox;
 use crate::relay::Relayed;
 use crate::upstream::Open;
-use crate::{js, log};
 
 #[derive(Default)]
 pub(super) struct Used {
@@ -58,11 +58,12 @@ impl Exchange {
         }
     }
 
-    pub(super) fn note(&self, ticket: Option<Ticket>, verdict: Verdict, headers: &Headers) {
+    /// There is no outcome in passthrough mode.
+    pub(super) fn note(&self, verdict: Verdict, headers: &Headers, outcome: Option<Outcome>) {
+        let account = account_of(outcome.as_ref().map(|outcome| &outcome.ticket)).into();
         let request_id = headers::request_id(headers).cloned();
-        let attempt = Attempt { account: account_of(ticket.as_ref()).into(), request_id, verdict: verdict.clone() };
-        self.summary.borrow_mut().attempts.push(attempt);
-        self.unreported.borrow_mut().extend(ticket.map(|ticket| ticket.outcome(verdict, headers, js::now())));
+        self.summary.borrow_mut().attempts.push(Attempt { account, request_id, verdict });
+        self.unreported.borrow_mut().extend(outcome);
     }
 
     pub(super) async fn report_opening(&self, opening: Option<Outcome>) {

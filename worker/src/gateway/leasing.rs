@@ -54,6 +54,9 @@ impl Exchange {
             match leased? {
                 Leased::Ready(lease) => return Ok((Some(lease), config)),
                 Leased::PassThrough => return Ok((None, config)),
+                Leased::Wait(_) if self.request.signal().aborted() => {
+                    return Err(ApiError::new(499, "the client left"));
+                }
                 Leased::Wait(ms) => js::pause(failover.waited(ms, u16::from_be_bytes(js::random()?))).await,
                 Leased::AfterRefresh(_) => return Err(ApiError::new(500, "the Pool left a token unrefreshed")),
             }

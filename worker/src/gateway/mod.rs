@@ -4,6 +4,7 @@ mod attempts;
 mod closing;
 mod gate;
 mod leasing;
+mod models;
 mod passthrough;
 mod resources;
 mod upload;
@@ -13,7 +14,6 @@ use std::cell::{Cell, RefCell};
 use futures_util::future::{OptionFuture, join};
 use tidegate_core::body::MAX_BYTES;
 use tidegate_core::call::{Call, Content};
-use tidegate_core::catalogue;
 use tidegate_core::config::Mode;
 use tidegate_core::desk::{RequestId, Summary};
 use tidegate_core::error::ApiError;
@@ -87,7 +87,9 @@ pub(crate) async fn serve(
             http::respond(reply)
         }
         Ending::Open(open, ticket) => {
-            let headers = headers::for_open_reply(&open.headers, account_of(ticket.as_ref()), operation.downloads());
+            let mut headers =
+                headers::for_open_reply(&open.headers, account_of(ticket.as_ref()), operation.downloads());
+            ticket.iter().for_each(|ticket| ticket.name_dropped_betas(&mut headers));
             let client = Writer::new(None);
             let response = js::respond(200, &headers, &client.readable());
             context.wait_until(exchange.relay(open, ticket, client));
@@ -125,6 +127,7 @@ impl Exchange {
         let caller = Caller::of(&self.key_hash);
         let body = match operation {
             Operation::List(kind) => return self.list(*kind).await.map(Ending::Whole),
+            Operation::ListModels | Operation::GetModel { .. } => return self.models(operation).await,
             _ if Content::is_read_for(operation) => {
                 Some(intake::body(&self.request, caller, MAX_BYTES).await.inspect_err(|_| self.forget_key())?)
             }
@@ -137,27 +140,11 @@ impl Exchange {
             Operation::Upload => Some(Upload::begin(&self.request, caller).await.inspect_err(|_| self.forget_key())?),
             _ => None,
         };
-        match self.attempts(&call, upload.as_ref()).await? {
-            Ending::Whole(reply)
-                if reply.status >= 500 && matches!(operation, Operation::ListModels | Operation::GetModel { .. }) =>
-            {
-                Ok(Ending::Whole(self.cloud_models(&call).await?.unwrap_or(reply)))
-            }
-            ending => Ok(ending),
-        }
+        self.attempts(&call, upload.as_ref()).await
     }
 
     fn call<'a>(&'a self, operation: &Operation, content: Content<'a>) -> Call<'a> {
         Call { operation: operation.clone(), query: self.request.query(), headers: &self.request.headers, content }
-    }
-
-    /// The clouds have no Models API, so when no Anthropic account can answer, Tidegate does.
-    async fn cloud_models(&self, call: &Call<'_>) -> Result<Option<Reply>, ApiError> {
-        let models: Vec<String> = pool::call(&self.env, &Command::CloudModels).await?;
-        if models.is_empty() {
-            return Ok(None);
-        }
-        Ok(Some(Reply::json(200, &catalogue::answer(&models, &call.operation, call.query)?)))
     }
 
     async fn relay(self, mut open: Box<Open>, ticket: Option<Ticket>, client: Writer) {
@@ -174,7 +161,8 @@ impl Exchange {
             join(self.holding(relay::relay(&mut open, &client, own)), self.report_opening(opening)).await;
         let verdict = relayed.verdict.clone();
         let used = Used::by_open(&open, relayed, self.summary.borrow().model.as_deref());
-        self.note(ticket, verdict, &open.headers);
+        let outcome = ticket.map(|ticket| ticket.report(verdict.clone(), &open.evidence(), js::now()));
+        self.note(verdict, &open.headers, outcome);
         join(OptionFuture::from(self.close(200, used)), open.release()).await;
     }
 }

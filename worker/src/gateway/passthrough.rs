@@ -22,7 +22,7 @@ impl Exchange {
         match self.holding(upstream::attempt(passthrough::shape(call, &config)?, body, terms)).await {
             Answer::Open(open) => Ok(Ending::Open(open, None)),
             Answer::Whole(reply, verdict) => {
-                self.note(None, verdict, &reply.headers);
+                self.note(verdict, &reply.headers, None);
                 Ok(Ending::Whole(passthrough::presentable(reply)))
             }
         }

@@ -53,6 +53,7 @@ impl Ledger {
 
     pub(super) fn save_books(&mut self) -> Result<(), ApiError> {
         let now = js::now();
+        self.desk.pool.include_slight_changes();
         if self.desk.books.entries.count() > MOST_ENTRIES || self.is_prune_due(now) {
             self.fold(now)?;
         }

@@ -10,7 +10,6 @@ use tidegate_core::health::Health;
 use tidegate_core::keys::{self, KeyView, NewKey};
 use tidegate_core::limits::Standing;
 use tidegate_core::pool::Member;
-use tidegate_core::spending::Query;
 use tidegate_core::time::Millis;
 
 use super::Admin;
@@ -107,7 +106,7 @@ impl Ledger {
             strategy: pool.config.strategy,
             pool: pool.view(now),
             in_flight: books.requests_in_flight(now),
-            today: self.store.usage(&Query { from: Some(now.date()), ..Query::default() })?.total,
+            today: self.store.agents_total(now.date())?,
             keys: self.key_views(Selection::TopSpenders, now)?,
             minutes: books.stats.minutes.clone().into(),
             hours: books.stats.hours.clone().into(),

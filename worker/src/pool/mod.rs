@@ -10,6 +10,7 @@ mod manage;
 mod mirror;
 mod object;
 pub(crate) mod outbox;
+mod probes;
 mod sign_in;
 mod store;
 mod tasks;
@@ -71,7 +72,13 @@ pub(crate) enum Command {
     Roster,
     Report,
     Metrics,
+    /// Only a Worker of an earlier release sends it.
     CloudModels,
+    /// `listed` is what an Anthropic account has just listed, if any did.
+    CallableModels {
+        key_hash: String,
+        listed: Option<Vec<String>>,
+    },
     CompleteOauth(Value),
     Federation(Value),
     Admin(Admin),

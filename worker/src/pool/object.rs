@@ -36,6 +36,7 @@ impl DurableObject for Pool {
             Err(_) => Err(ApiError::new(400, "the body is nested too deeply, or the Pool runs an older version")),
         };
         self.shared.save_books_soon();
+        self.shared.probe_soon();
         Ok(Response::builder().fixed(serde_json::to_vec(&answer)?))
     }
 
@@ -89,6 +90,10 @@ impl Pool {
                 answer(&desk.books.stats.prometheus(&desk.pool.view(now), desk.books.requests_in_flight(now)))
             }),
             Command::CloudModels => shared.with(|ledger| answer(&ledger.desk.pool.cloud_models())),
+            Command::CallableModels { key_hash, listed } => shared.with(|ledger| {
+                let key = ledger.key(&key_hash)?;
+                answer(&ledger.desk.callable_models(&key.limits, listed))
+            }),
             Command::Federation(request) => answer(&shared.federation(request).await?),
             Command::CompleteOauth(request) => {
                 let account = shared.complete_sign_in(&request).await?;
@@ -137,10 +142,8 @@ impl Pool {
 
     async fn tend(&self) -> Result<(), ApiError> {
         self.shared.wake().await?;
-        let due = self.shared.with(|ledger| {
-            ledger.store.expire_sign_ins(js::now())?;
-            Ok(ledger.desk.pool.due_for_refresh(js::now()))
-        })?;
+        let due = self.shared.alarm_rang()?;
+        self.shared.probe_soon();
         futures_util::future::join_all(due.into_iter().map(|id| self.shared.refresh(id))).await;
         self.shared.mirror().await
     }

@@ -7,7 +7,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use js_sys::Promise;
+use tidegate_core::desk::Desk;
 use tidegate_core::error::ApiError;
+use tidegate_core::time::Millis;
 use tidegate_core::vault::{MASTER_KEY, PREVIOUS_MASTER_KEY, Vault, VaultError};
 use wasm_bindgen::JsValue;
 use worker::wasm_bindgen_futures::{JsFuture, future_to_promise};
@@ -27,6 +29,10 @@ pub(super) struct Shared {
     mirroring: Cell<bool>,
     /// A write of the books is waiting for its turn.
     saving: Cell<bool>,
+    /// When the alarm is known to ring.
+    alarm: Cell<Option<Millis>>,
+    /// When the alarm last looked at the tokens. It rings for probes too, which must not hasten refreshes.
+    tokens_checked: Cell<Option<Millis>>,
     /// The one refresh in flight for each account.
     refreshing: RefCell<BTreeMap<String, Promise>>,
 }
@@ -39,6 +45,8 @@ impl Shared {
             ledger: RefCell::default(),
             mirroring: Cell::default(),
             saving: Cell::default(),
+            alarm: Cell::default(),
+            tokens_checked: Cell::default(),
             refreshing: RefCell::default(),
         }
     }
@@ -68,13 +76,18 @@ impl Shared {
         self.arm().await
     }
 
+    /// Runs `work` on after the answer has gone.
+    pub(super) fn spawn(self: &Rc<Self>, work: impl AsyncFnOnce(Rc<Self>) + 'static) {
+        let shared = Rc::clone(self);
+        self.state.wait_until(async move { work(shared).await });
+    }
+
     /// Writes the books after the answer has gone, so that no lease waits for storage.
     pub(super) fn save_books_soon(self: &Rc<Self>) {
         let wait = self.ledger.borrow().as_ref().and_then(Ledger::ms_until_save);
         let Some(ms) = wait.filter(|_| !self.saving.get()) else { return };
         self.saving.set(true);
-        let shared = Rc::clone(self);
-        self.state.wait_until(async move {
+        self.spawn(async move |shared| {
             js::pause(ms).await;
             shared.saving.set(false);
             let _already_logged = shared.with(Ledger::save_books);
@@ -95,9 +108,8 @@ impl Shared {
             }
             shared.refreshing.borrow_mut().remove(&id);
             shared.save_books_soon();
-            let copying = Rc::clone(&shared);
-            shared.state.wait_until(async move {
-                let _already_logged = copying.mirror().await;
+            shared.spawn(async |shared| {
+                let _already_logged = shared.mirror().await;
             });
             Ok(JsValue::UNDEFINED)
         })
@@ -127,21 +139,43 @@ impl Shared {
         Ok(())
     }
 
-    /// Brings the alarm forward if KV or a token needs it sooner. A pool of API keys sets none.
-    async fn arm(&self) -> Result<(), ApiError> {
-        let secs = self.with(|ledger| {
-            let for_kv = (!ledger.store.unmirrored()?.is_empty()).then_some(MIRROR_RETRY_SECS);
-            let for_tokens = ledger.desk.pool.needs_alarm().then_some(ledger.desk.pool.config.refresh_interval_secs);
-            Ok(for_kv.into_iter().chain(for_tokens).min())
+    /// Gives the accounts whose tokens are to be renewed now.
+    pub(super) fn alarm_rang(&self) -> Result<Vec<String>, ApiError> {
+        let now = js::now();
+        self.alarm.set(None);
+        self.with(|Ledger { desk, store, .. }| {
+            store.expire_sign_ins(now)?;
+            let interval = desk.pool.config.refresh_interval_secs;
+            if self.tokens_checked.get().is_some_and(|checked| now < checked.plus_secs(interval)) {
+                return Ok(Vec::new());
+            }
+            self.tokens_checked.set(Some(now));
+            Ok(desk.pool.due_for_refresh(now))
+        })
+    }
+
+    pub(super) fn is_armed_by(&self, due: Millis) -> bool {
+        self.alarm.get().is_some_and(|alarm| alarm <= due)
+    }
+
+    /// Brings the alarm forward if KV, a token or a probe needs it sooner. A healthy pool of API keys sets none.
+    pub(super) async fn arm(&self) -> Result<(), ApiError> {
+        let now = js::now();
+        let due = self.with(|Ledger { desk: Desk { pool, .. }, store, .. }| {
+            let for_kv = (!store.unmirrored()?.is_empty()).then_some(now.plus_secs(MIRROR_RETRY_SECS));
+            let checked = self.tokens_checked.get().unwrap_or(now);
+            let for_tokens = pool.needs_alarm().then_some(checked.plus_secs(pool.config.refresh_interval_secs));
+            Ok([for_kv, for_tokens, pool.next_probe_at()].into_iter().flatten().min())
         })?;
-        let Some(secs) = secs else { return Ok(()) };
+        let Some(due) = due else { return Ok(()) };
         let storage = self.state.storage();
         let arming = async {
-            match storage.get_alarm().await? {
-                Some(set) if set.unsigned_abs() <= js::now().plus_secs(secs).0 => Ok(()),
-                _ => storage.set_alarm(Duration::from_secs(secs)).await,
+            if storage.get_alarm().await?.is_none_or(|set| set.unsigned_abs() > due.0) {
+                storage.set_alarm(Duration::from_millis(due.0.saturating_sub(js::now().0).max(1))).await?;
             }
+            self.alarm.set(Some(due));
+            Ok(())
         };
-        arming.await.map_err(|error| unavailable("the Pool's alarm", &error))
+        arming.await.map_err(|error: worker::Error| unavailable("the Pool's alarm", &error))
     }
 }

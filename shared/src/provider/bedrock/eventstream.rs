@@ -6,6 +6,7 @@ use alloc::vec::Vec;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
+use crate::base::redact::redacted_prose;
 use crate::error::ApiError;
 use crate::json;
 use crate::sse::MAX_EVENT_BYTES;
@@ -102,8 +103,7 @@ fn exception(name: &str, message: Option<&str>) -> String {
     };
     // Only a validation error's text is the client's business.
     let own = || format!("Bedrock ended the stream ({})", Some(name).filter(crate::is_name).unwrap_or("unnamed error"));
-    ApiError::new(status, message.filter(|_| status == 400).map_or_else(own, |text| crate::secret::redacted(text, &[])))
-        .event()
+    ApiError::new(status, message.filter(|_| status == 400).map_or_else(own, |text| redacted_prose(text, &[]))).event()
 }
 
 /// The headers whose values are strings. Those of other types are stepped over.

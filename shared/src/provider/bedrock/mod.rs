@@ -1,6 +1,6 @@
 //! Claude in Amazon Bedrock.
 
-mod errors;
+pub(super) mod errors;
 pub mod eventstream;
 mod models;
 pub mod sigv4;
@@ -13,7 +13,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Provider, Reply, UpstreamCall, cloud};
+use super::{Provider, Reply, UpstreamCall, cloud, for_operation};
 use crate::account::{Account, Settings};
 use crate::auth::Credential;
 use crate::body::{Edits, Reshape};
@@ -21,24 +21,11 @@ use crate::call::Call;
 use crate::classify::Verdict;
 use crate::config::Config;
 use crate::error::ApiError;
-use crate::features::Feature;
 use crate::operation::Operation;
 use crate::pool::{Bucket, Lane, Lease};
 use crate::splice::Parts;
 use crate::time::Millis;
 
-const LACKS: [Feature; 10] = [
-    Feature::Advisor,
-    Feature::BodyOver20Mb,
-    Feature::CodeExecution,
-    Feature::Containers,
-    Feature::Fallbacks,
-    Feature::Files,
-    Feature::Mcp,
-    Feature::UrlSources,
-    Feature::WebFetch,
-    Feature::WebSearch,
-];
 const FIRST_VERSION: &str = "2023-06-01";
 
 /// Which of Bedrock's APIs an account calls.
@@ -65,9 +52,6 @@ impl Provider for Bedrock {
     fn serves(&self, Account { settings, .. }: &Account, lane: &Lane) -> bool {
         let Some(model) = &lane.model else { return false };
         models::id(settings, model, lane.bucket == Bucket::CountTokens).is_some()
-            && !LACKS.iter().any(|feature| lane.features.contains(feature))
-            && (models::is_before_4_7(settings.renamed(model).unwrap_or(model), model)
-                || !lane.features.contains(&Feature::StructuredOutputs))
     }
 
     fn shape<'a>(
@@ -128,25 +112,25 @@ impl Provider for Bedrock {
 
     fn judge(&self, operation: &Operation, reply: &mut Reply, now: Millis) -> Verdict {
         let counting = *operation == Operation::CountTokens;
-        match self.classify(reply, now) {
+        let verdict = match self.classify(reply, now) {
             Verdict::Served => {
                 if let Some(count) =
                     counting.then(|| reply.error_body()).as_ref().and_then(|body| body.get("inputTokens"))
                 {
                     reply.body = format!("{}", json!({"input_tokens": count})).into_bytes();
                 }
-                Verdict::Served
+                return for_operation(Verdict::Served, operation, reply);
             }
-            // Counting has an endpoint and a permission of its own, whose lack must not disable the account.
-            Verdict::CredentialRefused { .. } | Verdict::Unauthenticated if counting => {
-                *reply = ApiError::new(404, "Bedrock does not let this account count tokens").into();
+            // Counting has an endpoint and a permission of its own, whose lack says nothing of the credential.
+            _ if counting && matches!(reply.status, 401 | 403) => {
+                let message = format!("Bedrock does not let this account count tokens: {}", reply.error_message());
+                *reply = ApiError::new(404, message).into();
                 Verdict::ModelNotOffered
             }
-            verdict => {
-                errors::restate(reply, &verdict);
-                verdict
-            }
-        }
+            verdict => verdict,
+        };
+        errors::restate(reply, &verdict);
+        verdict
     }
 }
 

@@ -5,29 +5,30 @@ use alloc::string::String;
 
 use super::{Route, route};
 use crate::account::Settings;
-use crate::provider::cloud;
+use crate::wire::model::ModelName;
 
 /// `None` if the account cannot be asked for this model. Only the operator may name a profile or an ARN: a
 /// client that did could leave the account's region, or reach another vendor's models.
 pub(super) fn id(settings: &Settings, model: &str, counting: bool) -> Option<String> {
-    let name = settings.renamed(model).unwrap_or(model);
+    let name = settings.upstream_name(model);
     let route = route(settings, counting);
     if !name.starts_with("claude-") {
         settings.models.as_ref()?;
         // Counting takes the model itself, not a profile of it.
         let bare = || name.find("anthropic.claude-").and_then(|at| name.get(at..));
-        return if counting { bare() } else { Some(name) }.map(String::from);
+        return if counting { bare() } else { Some(&*name) }.map(String::from);
     }
     if !name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-') {
         return None;
     }
-    let bare = match (route, cloud::dated(name)) {
+    let parsed = ModelName::parse(&name);
+    let bare = match (route, parsed.snapshot().map(|date| (parsed.alias, date))) {
         (Route::Mantle, Some((undated, _))) => format!("anthropic.{undated}"),
         (_, Some((undated, date))) => format!("anthropic.{undated}-{date}-v1:0"),
         (Route::Messages | Route::Invoke, None) if name == "claude-opus-4-6" => format!("anthropic.{name}-v1"),
         (_, None) => format!("anthropic.{name}"),
     };
-    Some(match settings.inference_profile.as_deref().unwrap_or("global") {
+    Some(match settings.inference_profile() {
         profile if profile == "none" || counting || route == Route::Mantle => bare,
         profile => format!("{profile}.{bare}"),
     })
@@ -35,5 +36,5 @@ pub(super) fn id(settings: &Settings, model: &str, counting: bool) -> Option<Str
 
 /// Models before 4.7 know only the first API version. An ARN may show none; the client's name then tells.
 pub(super) fn is_before_4_7(id: &str, asked: &str) -> bool {
-    cloud::version(id).or_else(|| cloud::version(asked)).is_some_and(|version| version < (4, 7))
+    [id, asked].into_iter().find_map(|name| ModelName::parse(name).version()).is_some_and(|version| version < (4, 7))
 }

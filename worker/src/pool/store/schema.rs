@@ -8,7 +8,7 @@ use worker::SqlStorage;
 
 use super::{Store, number};
 
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 
 const META: &str = "CREATE TABLE IF NOT EXISTS meta (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID";
 
@@ -39,6 +39,11 @@ const FROM_FORMAT_1: &str = "
     UPDATE meta SET name = 'books', value = json_object('books', json_object('stats', json(value)),
         'rotation', json(value), 'upkeep', json_object()) WHERE name = 'counters'";
 
+/// Format 2 had one state for all that Tidegate disabled. A revoked grant stays out; the rest is now tried again.
+const FROM_FORMAT_2: &str = "
+    UPDATE accounts SET health = json_set(health, '$.state.state', 'revoked')
+        WHERE health ->> '$.state.state' = 'disabled' AND health ->> '$.state.reason' LIKE 'the token server refused%'";
+
 impl Store {
     pub(crate) fn open(sql: SqlStorage) -> Result<Self, ApiError> {
         let store = Self(sql);
@@ -47,10 +52,15 @@ impl Store {
             Some(FORMAT) => {}
             // Storage that was never in use holds no key, but may hold the table in an older shape.
             None => store.run(&format!("DROP TABLE IF EXISTS keys; {TABLES}"), [])?,
-            Some(1) => store.run(&format!("{FROM_FORMAT_1}; {TABLES}"), []).and_then(|()| store.mark_in_use())?,
+            Some(1) => store.migrate(&format!("{FROM_FORMAT_1}; {TABLES}; {FROM_FORMAT_2}"))?,
+            Some(2) => store.migrate(FROM_FORMAT_2)?,
             Some(_) => return Err(VaultError::Unreadable("format".into()).into()),
         }
         Ok(store)
+    }
+
+    fn migrate(&self, sql: &str) -> Result<(), ApiError> {
+        self.run(sql, []).and_then(|()| self.mark_in_use())
     }
 
     pub(crate) fn is_new(&self) -> Result<bool, ApiError> {

@@ -2,7 +2,7 @@
 
 use tidegate_core::error::ApiError;
 use tidegate_core::prices::TABLE_DATE;
-use tidegate_core::spending::{Group, Heading, MOST_ROWS, Query, Report, Row, Tally};
+use tidegate_core::spending::{Group, Heading, MOST_ROWS, PROBES, Query, Report, Row, Tally};
 use worker::SqlStorageValue;
 
 use super::{Single, Store, decode, encode};
@@ -34,15 +34,22 @@ impl Store {
     }
 
     pub(crate) fn usage(&self, query: &Query) -> Result<Report, ApiError> {
-        let total = self.usage_rows(query, &[])?.pop().unwrap_or_default();
-        let mut rows = if query.group_by.is_empty() { Vec::new() } else { self.usage_rows(query, &query.group_by)? };
+        let total = self.usage_rows(query, &[], None)?.pop().unwrap_or_default();
+        let mut rows =
+            if query.group_by.is_empty() { Vec::new() } else { self.usage_rows(query, &query.group_by, None)? };
         let truncated = rows.len() > MOST_ROWS;
         rows.truncate(MOST_ROWS);
         Ok(Report { total, rows, truncated, prices_dated: TABLE_DATE.into() })
     }
 
+    /// What the keys have used from this day on, which leaves out the probes.
+    pub(crate) fn agents_total(&self, day: String) -> Result<Row, ApiError> {
+        let query = Query { from: Some(day), ..Query::default() };
+        Ok(self.usage_rows(&query, &[], Some(PROBES.into()))?.pop().unwrap_or_default())
+    }
+
     /// Rows travel as JSON text, since a sum may be beyond what a JavaScript number holds.
-    fn usage_rows(&self, query: &Query, groups: &[Group]) -> Result<Vec<Row>, ApiError> {
+    fn usage_rows(&self, query: &Query, groups: &[Group], without_key: Option<String>) -> Result<Vec<Row>, ApiError> {
         let columns = |group: &Group| match group {
             Group::Day => ("day", "day DESC", "'day', day"),
             Group::Key => ("key_id", "key_id", "'key_id', key_id, 'key_name', name"),
@@ -61,10 +68,11 @@ impl Store {
         let sql = format!(
             "SELECT json_object({fields}) AS value FROM usage LEFT JOIN keys ON id = key_id
              WHERE day BETWEEN coalesce(?1, '') AND coalesce(?2, '9') AND (?3 IS NULL OR ?3 IN (key_id, name))
-             AND (?4 IS NULL OR ?4 = account_id) AND (?5 IS NULL OR ?5 = model) {grouping} LIMIT {}",
+             AND (?4 IS NULL OR ?4 = account_id) AND (?5 IS NULL OR ?5 = model) AND key_id IS NOT ?6
+             {grouping} LIMIT {}",
             MOST_ROWS + 1
         );
-        let values = [&query.from, &query.to, &query.key, &query.account, &query.model]
+        let values = [&query.from, &query.to, &query.key, &query.account, &query.model, &without_key]
             .map(|text| SqlStorageValue::from(text.clone()));
         self.query::<Single<String>>(&sql, values)?
             .iter()

@@ -1,0 +1,79 @@
+//! Which models an account is asked for, and under what names.
+
+use alloc::borrow::Cow;
+use alloc::string::String;
+
+use crate::account::Settings;
+use crate::provider::ProviderKind;
+use crate::provider::bedrock::Route;
+use crate::wire::model::ModelName;
+
+impl Settings {
+    pub(crate) fn allows(&self, model: &str) -> bool {
+        self.models.is_none() || self.entry_for(model).is_some()
+    }
+
+    /// The upstream's name for a model, if the operator gave another.
+    pub(crate) fn renamed(&self, model: &str) -> Option<&str> {
+        self.entry_for(model).filter(|(listed, name)| listed != name).map(|(_, name)| name.as_str())
+    }
+
+    /// The name that a provider starts from: the operator's, or else Anthropic's.
+    pub(crate) fn upstream_name<'a>(&'a self, model: &'a str) -> Cow<'a, str> {
+        if let Some((listed, name)) = self.entry_for(model) {
+            let entry = ModelName::parse(name);
+            // An alias could move on to a snapshot that the list does not name.
+            if listed != name || entry.date.is_some() || entry.bedrock_prefix.is_some() {
+                return entry.written.into();
+            }
+        }
+        let asked = ModelName::parse(model);
+        if self.is_in_place(asked) { asked.first_party() } else { asked.written.into() }
+    }
+
+    /// The name under which the pool probes and skips a model. Two entries of a list can lead to two deployments.
+    pub(crate) fn model_key<'a>(&self, model: &'a str) -> Cow<'a, str> {
+        let asked = ModelName::parse(model);
+        match &self.models {
+            Some(models) if models.contains_key(asked.written) => asked.written.into(),
+            _ => asked.canonical(),
+        }
+    }
+
+    /// Whether calls for this model go to a cloud's regional or multi-region endpoint, and not its global one.
+    pub(crate) fn is_regional(&self, model: &str) -> bool {
+        match self.provider {
+            ProviderKind::Vertex => self.location() != "global",
+            ProviderKind::Bedrock => match ModelName::parse(&self.upstream_name(model)).bedrock_prefix {
+                Some(prefix) => !prefix.ends_with("global."),
+                // Mantle takes no profile, and serves from the region that is called.
+                None => self.inference_profile() != "global" || self.route == Some(Route::Mantle),
+            },
+            ProviderKind::Anthropic | ProviderKind::Foundry => false,
+        }
+    }
+
+    pub(crate) fn location(&self) -> &str {
+        self.location.as_deref().unwrap_or("global")
+    }
+
+    pub(crate) fn inference_profile(&self) -> &str {
+        self.inference_profile.as_deref().unwrap_or("global")
+    }
+
+    fn entry_for(&self, model: &str) -> Option<(&String, &String)> {
+        let models = self.models.as_ref()?;
+        models.get_key_value(model).or_else(|| {
+            let asked = ModelName::parse(model);
+            let mut entries = models.iter().filter(|(listed, _)| ModelName::parse(listed).includes(asked));
+            models.get_key_value(asked.written).or_else(|| entries.next().filter(|_| self.is_in_place(asked)))
+        })
+    }
+
+    /// A name that says where to run stands for the plain model only on an account that runs there.
+    fn is_in_place(&self, asked: ModelName<'_>) -> bool {
+        asked.place().is_none_or(|place| {
+            self.provider == ProviderKind::Bedrock && place.strip_suffix('.') == Some(self.inference_profile())
+        })
+    }
+}

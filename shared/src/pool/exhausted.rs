@@ -1,0 +1,110 @@
+//! A request for which no account is left: it waits for probes that could change that, or is told why.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::candidates::{Demand, MAX_REFUSALS};
+use super::ticket::{Blame, Refusal};
+use super::{Bucket, Member, Pool};
+use crate::error::ApiError;
+use crate::features::Feature;
+use crate::routing::queue::Suspicion;
+use crate::time::Millis;
+
+/// Enough for another key's longest round, the rest after it, and a round of the request's own.
+const LONGEST_WAIT_FOR_BETAS_MS: u64 = 60_000;
+const LONGEST_WAIT_FOR_ACCOUNT_MS: u64 = 5000;
+const POLL_MS: [u64; 2] = [40, 3000];
+
+impl Pool {
+    /// The milliseconds after which to ask again, if probes may yet find a way for this request.
+    pub(super) fn await_probes(&mut self, demand: &Demand<'_>) -> Option<u64> {
+        let Demand { tried, .. } = demand;
+        if tried.spent || self.refusals_counted(demand) > MAX_REFUSALS {
+            return None;
+        }
+        // Every account that refused is searched, not only the first.
+        let awaited = tried.refusals.iter().filter(|refusal| self.awaits(refusal, demand) == Some(true)).count();
+        (awaited > 0).then(|| (tried.waited_ms / 2).clamp(POLL_MS[0], POLL_MS[1]))
+    }
+
+    /// The request was stopped by the limit on refusals, so its key's retry starts with the other accounts.
+    pub(super) fn note_cut_short(&mut self, demand: &Demand<'_>) {
+        let Demand { lane, tried, placement, shape, now, .. } = *demand;
+        let is_untried =
+            |member: &Member| member.is_in_use(now) && member.offers(lane) && !tried.accounts.contains(member.id());
+        if lane.model.is_none()
+            || self.refusals_counted(demand) < MAX_REFUSALS
+            || !self.members.values().any(is_untried)
+        {
+            return;
+        }
+        for refusal in &tried.refusals {
+            self.change_health(&refusal.account_id, |health| {
+                health.preferences.note_cut_short(shape, placement.caller, now)
+            });
+        }
+    }
+
+    fn awaits(&mut self, refusal: &Refusal, demand: &Demand<'_>) -> Option<bool> {
+        let Demand { lane, tried, placement, now, .. } = *demand;
+        let member = self.members.get(&refusal.account_id).filter(|member| member.offers(lane))?;
+        match refusal.blames {
+            Blame::Location => None,
+            // If the account is at fault, the refusal does not count, and its words are not the client's business.
+            Blame::Account => Some(
+                tried.waited_ms < LONGEST_WAIT_FOR_ACCOUNT_MS
+                    && member.takes_requests(now)
+                    && self.is_probing(member, &Suspicion::Model(demand.target_on(member)?.model), now),
+            ),
+            Blame::Unknown => {
+                let suspicion =
+                    self.suspect_betas(member, demand).filter(|_| tried.waited_ms < LONGEST_WAIT_FOR_BETAS_MS)?;
+                Some(self.suspect(&refusal.account_id, suspicion, placement.caller?, now))
+            }
+        }
+    }
+
+    pub(super) fn refusal(&self, demand: &Demand<'_>, soonest: Option<Millis>) -> ApiError {
+        let Demand { lane, placement, now, .. } = *demand;
+        let members = || self.members.values().filter(|member| placement.admits(member));
+        let whose = if placement.pin.is_some() {
+            "the account that holds the named file, batch or container"
+        } else {
+            "any account in the pool"
+        };
+        if placement.pin.is_some() && members().next().is_none() {
+            return ApiError::new(404, format!("{whose} has been removed"));
+        }
+        if self.members.is_empty() || lane.bucket == Bucket::Models || members().any(|member| member.offers(lane)) {
+            return ApiError::pool_exhausted(self.view(now).counts, soonest.map(|until| now.secs_until(until)));
+        }
+        let models = lane.models().map(String::as_str).collect::<Vec<_>>().join(", ");
+        let not_offered = format!("model: {models} is not offered for this call by {whose}");
+        if let Some(evidence) = members().filter(|member| member.is_able(lane)).find_map(|member| member.skips(lane)) {
+            // The client's own credential and billing are not in question.
+            let status = Some(evidence.status).filter(|status| matches!(status, 400 | 403..500)).unwrap_or(404);
+            return ApiError::new(status, format!("{not_offered}: {}", evidence.words));
+        }
+        let mut askable = members().filter(|member| lane.model.is_some() && member.can_be_asked(lane));
+        match askable.find_map(|member| member.account.settings.missing_feature(lane)) {
+            Some(size @ (Feature::BodyOver20Mb | Feature::BodyOver30Mb)) => {
+                let megabytes = if size == Feature::BodyOver20Mb { 20 } else { 30 };
+                ApiError::new(413, format!("the body is over {megabytes} MB, which no account with this model takes"))
+            }
+            Some(_) => {
+                let features = serde_json::json!(lane.features);
+                ApiError::new(
+                    400,
+                    format!("no account with this model has the features that the request uses: {features}"),
+                )
+            }
+            None if lane.model.is_none() && members().any(|member| member.allows(lane)) => ApiError::new(
+                400,
+                "files and batches need an `anthropic` account with the models and features that the call uses",
+            ),
+            None => ApiError::new(404, not_offered),
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! The wording of errors, as far as it is known. Vendors reword them, so a phrase may only spare an attempt or name a
+//! cause: without this file each of these errors is a plain refusal, which fails over and is probed.
+
+use super::anthropic::{credential_refused, out_of_credit};
+use super::bedrock::errors::WRONG_CREDENTIAL;
+use super::{Provider, ProviderKind, Reply, UpstreamCall};
+use crate::account::Account;
+use crate::call::Call;
+use crate::classify::Verdict;
+use crate::config::Config;
+use crate::error::ApiError;
+use crate::headers::WORKSPACE;
+use crate::operation::Operation;
+use crate::pool::{Lane, Lease};
+use crate::time::Millis;
+
+/// What every account would refuse. All phrases are in lower case.
+const REQUEST_FAULTS: [&str; 4] =
+    ["prompt is too long", "input is too long", "invalid `signature` in", "bound to a different conversation"];
+const CONTENT_POLICY: [&str; 5] = [
+    "content filtering policy",
+    "content management policy",
+    "content policy",
+    "violate our usage polic",
+    "anthropic's usage polic",
+];
+/// What a validator says after a field's path.
+const SCHEMA_PROBLEMS: [&str; 3] = ["extra inputs are not permitted", "field required", "input should"];
+/// Fields whose rules are the same for every account, so that any problem after their path is the request's.
+const COMMON_FIELDS: [&str; 10] = [
+    "max_tokens",
+    "messages",
+    "metadata",
+    "requests",
+    "stop_sequences",
+    "system",
+    "temperature",
+    "tool_choice",
+    "top_k",
+    "top_p",
+];
+/// With one of these, even an error that opens with a path may be about the account.
+const ACCOUNT_WORDS: [&str; 10] =
+    ["account", "admin", "abled", "available", "entitle", "organi", "plan", "polic", "tier", "workspace"];
+const OUT_OF_CREDIT: [(&str, &str); 3] = [
+    ("credit balance is too low", "credit balance is too low"),
+    ("your specified api usage limits", "spend limit reached"),
+    ("your specified workspace api usage limits", "spend limit reached"),
+];
+const CREDENTIAL_REFUSED: [(&str, &str); 2] = [
+    ("organization has been disabled", "the organization has been disabled"),
+    (WORKSPACE, "the account's workspace_id is missing or wrong"),
+];
+
+/// A provider whose verdicts are refined by wording.
+pub(super) struct WithPhrases(pub(super) ProviderKind);
+
+impl Provider for WithPhrases {
+    fn serves(&self, account: &Account, lane: &Lane) -> bool {
+        self.0.without_phrases().serves(account, lane)
+    }
+
+    fn shape<'a>(
+        &self,
+        call: &Call<'a>,
+        lease: &Lease,
+        config: &Config,
+        now: Millis,
+    ) -> Result<UpstreamCall<'a>, ApiError> {
+        self.0.without_phrases().shape(call, lease, config, now)
+    }
+
+    fn classify(&self, reply: &Reply, now: Millis) -> Verdict {
+        self.refined(self.0.without_phrases().classify(reply, now), reply, now)
+    }
+
+    fn judge(&self, operation: &Operation, reply: &mut Reply, now: Millis) -> Verdict {
+        self.refined(self.0.without_phrases().judge(operation, reply, now), reply, now)
+    }
+}
+
+impl WithPhrases {
+    fn refined(&self, verdict: Verdict, reply: &Reply, now: Millis) -> Verdict {
+        if !matches!(verdict, Verdict::Declined | Verdict::Throttled { .. }) || reply.status < 400 {
+            return verdict;
+        }
+        let message = reply.error_message().to_lowercase();
+        let stated = |table: &[(&str, &'static str)]| {
+            table.iter().find_map(|(phrase, why)| states(&message, phrase).then_some(*why))
+        };
+        if let Some(why) = stated(&OUT_OF_CREDIT) {
+            return out_of_credit(why, reply, now);
+        }
+        if let Some(why) = stated(&CREDENTIAL_REFUSED).filter(|_| verdict == Verdict::Declined) {
+            return credential_refused(why, reply);
+        }
+        match (reply.status, self.0) {
+            _ if verdict != Verdict::Declined => verdict,
+            (400 | 413, _) if REQUEST_FAULTS.iter().any(|phrase| message.contains(phrase)) => Verdict::Rejected,
+            _ if cites_content_policy(reply) => Verdict::Rejected,
+            (400, _) if message.starts_with("unexpected value") && message.contains("anthropic-beta") => {
+                Verdict::BetaRefused
+            }
+            (400, _) if message.contains("invalid beta flag") => Verdict::BetaRefused,
+            // A cloud says the same of a field that it has yet to learn.
+            (400, ProviderKind::Anthropic) if reply.error_code().is_empty() && is_schema_error(&message) => {
+                Verdict::Rejected
+            }
+            (403, ProviderKind::Bedrock) if message.starts_with("authentication failed") => {
+                credential_refused(WRONG_CREDENTIAL, reply)
+            }
+            (404, _) if message.starts_with("model:") => Verdict::ModelNotOffered,
+            _ => verdict,
+        }
+    }
+}
+
+pub(crate) fn cites_content_policy(reply: &Reply) -> bool {
+    let message = reply.error_message().to_lowercase();
+    CONTENT_POLICY.iter().any(|phrase| message.contains(phrase))
+}
+
+/// Whether it has the form `messages.0.content: problem`.
+fn is_schema_error(message: &str) -> bool {
+    let Some((path, problem)) = message.split_once(": ") else { return false };
+    let field = path.split('.').next().unwrap_or_default();
+    let is_path = path.bytes().all(|b| b.is_ascii_alphanumeric() || b"_.".contains(&b));
+    let is_anyones = COMMON_FIELDS.contains(&field) || (matches!(field, "tools" | "thinking") && field != path);
+    SCHEMA_PROBLEMS.iter().any(|opening| problem.starts_with(opening))
+        || (is_path && is_anyones && !ACCOUNT_WORDS.iter().any(|word| problem.contains(word)))
+}
+
+/// Whether the upstream says `phrase` in its own voice. Validation errors repeat the client's text, as
+/// `path: problem` or in quotes.
+fn states(message: &str, phrase: &str) -> bool {
+    !message.contains(": ")
+        && !message.starts_with("unexpected value")
+        && message.split_once(phrase).is_some_and(|(before, _)| !before.contains(['`', '\'', '"']))
+}

@@ -1,0 +1,180 @@
+//! Circuit breakers: one for each lane of an account, and one for the account as a whole.
+
+use alloc::collections::BTreeMap;
+use alloc::string::String;
+use alloc::vec::Vec;
+use serde::{Deserialize, Serialize};
+
+use crate::classify::Verdict;
+use crate::health::Role;
+use crate::keys::Caller;
+use crate::pool::Lane;
+use crate::time::Millis;
+
+const FAULTS_TO_OPEN: u32 = 5;
+const FIRST_OPEN_SECS: u64 = 15;
+const LONGEST_OPEN_SECS: u64 = 300;
+/// A trial whose outcome is never reported stops blocking the next one after this long.
+const TRIAL_SECS: u64 = 60;
+/// Clients choose model names.
+const MOST_LANES: usize = 64;
+/// The faults of further keys are counted together.
+const MOST_CALLERS: usize = 8;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+struct Breaker {
+    /// The run of faults, by key. A key's own requests may be the cause of its faults.
+    faults: Vec<(Option<Caller>, u32)>,
+    /// Present while every fault of the run is on this model.
+    sole_model: Option<u32>,
+    open: Option<Open>,
+}
+
+/// After `until`, one call at a time is let through as a trial.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Open {
+    until: Millis,
+    secs: u64,
+    reason: String,
+}
+
+/// What a breaker means for one key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Hold {
+    Clear,
+    /// It would not be open without another key's faults.
+    LastResort,
+    Until(Millis),
+}
+
+/// An attempt, as a breaker sees it.
+#[derive(Clone, Copy)]
+pub(crate) struct Observation<'a> {
+    pub(crate) verdict: &'a Verdict,
+    pub(crate) role: Role,
+    pub(crate) caller: Option<Caller>,
+    pub(crate) now: Millis,
+}
+
+impl Breaker {
+    fn open_until(&self, now: Millis) -> Option<(Millis, &str)> {
+        self.open.as_ref().filter(|open| open.until > now).map(|open| (open.until, open.reason.as_str()))
+    }
+
+    fn fault_count(&self) -> u32 {
+        self.faults.iter().map(|(_, count)| count).sum()
+    }
+
+    /// The faults that are left without those of the one other key that has had most.
+    fn faults_held_against(&self, caller: Option<Caller>) -> u32 {
+        let others = self.faults.iter().filter(|(whose, _)| whose.is_some() && *whose != caller);
+        self.fault_count() - others.map(|(_, count)| *count).max().unwrap_or(0)
+    }
+
+    fn hold(&self, caller: Option<Caller>, now: Millis) -> Hold {
+        match self.open_until(now).map(|(until, _)| (until, self.faults_held_against(caller))) {
+            None | Some((_, 0)) => Hold::Clear,
+            Some((until, FAULTS_TO_OPEN..)) => Hold::Until(until),
+            Some(_) => Hold::LastResort,
+        }
+    }
+
+    /// The part that a call plays, if the breaker is open. It claims the single trial when that is due.
+    fn admit(&mut self, caller: Option<Caller>, now: Millis) -> Option<Role> {
+        let is_anothers = self.faults_held_against(caller) == 0;
+        let open = self.open.as_mut()?;
+        if is_anothers || open.until > now {
+            return Some(Role::SecondOpinion);
+        }
+        open.until = now.plus_secs(TRIAL_SECS);
+        Some(Role::Probe)
+    }
+
+    /// A run of faults that all have one `model` does not open it.
+    fn observe(&mut self, Observation { verdict, role, caller, now }: Observation<'_>, model: Option<u32>) {
+        match (verdict, &mut self.open, role) {
+            (Verdict::Served, None, _) | (Verdict::Served, _, Role::Probe | Role::SecondOpinion) => {
+                *self = Self::default()
+            }
+            (Verdict::Fault { reason }, ..) => {
+                let was_anothers = self.faults_held_against(caller) == 0;
+                self.sole_model = model.filter(|_| self.faults.is_empty() || model == self.sole_model);
+                self.count_fault(caller);
+                let secs = match &self.open {
+                    None if self.fault_count() < FAULTS_TO_OPEN || self.sole_model.is_some() => return,
+                    Some(open) if !was_anothers && role == Role::Probe => (open.secs * 2).min(LONGEST_OPEN_SECS),
+                    Some(_) if !was_anothers => return,
+                    // A second key does not inherit the wait that the first one's failed trials have run up.
+                    _ => FIRST_OPEN_SECS,
+                };
+                self.open = Some(Open { until: now.plus_secs(secs), secs, reason: reason.clone() });
+            }
+            // The trial proved nothing either way, so the next call may try.
+            (_, Some(open), Role::Probe) => open.until = now,
+            _ => {}
+        }
+    }
+
+    fn count_fault(&mut self, caller: Option<Caller>) {
+        let has_place = self.faults.len() < MOST_CALLERS || self.faults.iter().any(|(whose, _)| *whose == caller);
+        let caller = caller.filter(|_| has_place);
+        match self.faults.iter_mut().find(|(whose, _)| *whose == caller) {
+            Some((_, count)) => *count = (*count + 1).min(FAULTS_TO_OPEN),
+            None => self.faults.push((caller, 1)),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Breakers {
+    /// Opened by messages that fail on several models, or on the connection. That is an inference about the other
+    /// lanes, so it only makes the account their last resort.
+    account: Breaker,
+    lanes: BTreeMap<String, Breaker>,
+}
+
+impl Breakers {
+    pub(crate) fn hold(&self, lane: &str, caller: Option<Caller>, now: Millis) -> Hold {
+        match self.lanes.get(lane).map_or(Hold::Clear, |breaker| breaker.hold(caller, now)) {
+            Hold::Clear if self.account.hold(caller, now) != Hold::Clear => Hold::LastResort,
+            hold => hold,
+        }
+    }
+
+    pub(crate) fn open_for_account(&self, now: Millis) -> Option<(Millis, &str)> {
+        self.account.open_until(now)
+    }
+
+    pub(crate) fn open_lanes(&self, now: Millis) -> impl Iterator<Item = (&String, Millis, &str)> {
+        self.lanes
+            .iter()
+            .filter_map(move |(name, breaker)| breaker.open_until(now).map(|(until, reason)| (name, until, reason)))
+    }
+
+    /// Only a message can show that the whole account is back: other calls can have a host of their own.
+    pub(crate) fn admit(&mut self, lane: &Lane, name: &str, caller: Option<Caller>, now: Millis) -> Option<Role> {
+        let for_lane = self.lanes.get_mut(name).and_then(|breaker| breaker.admit(caller, now));
+        let for_account = lane.is_message().then(|| self.account.admit(caller, now)).flatten();
+        if for_account == Some(Role::Probe) { for_account } else { for_lane.or(for_account) }
+    }
+
+    pub(crate) fn observe(&mut self, lane: &Lane, name: &str, seen: Observation<'_>) {
+        if seen.role == Role::Uncounted {
+            return;
+        }
+        if lane.is_message() {
+            self.account.observe(seen, (!seen.verdict.is_unreachable()).then(|| lane.model_checksum()));
+        }
+        let mut breaker = self.lanes.remove(name).unwrap_or_default();
+        breaker.observe(seen, None);
+        if breaker == Breaker::default() {
+            return;
+        }
+        if self.lanes.len() >= MOST_LANES {
+            self.lanes.retain(|_, other| other.open_until(seen.now).is_some());
+        }
+        if self.lanes.len() < MOST_LANES {
+            self.lanes.insert(name.into(), breaker);
+        }
+    }
+}
