@@ -20,6 +20,7 @@ for (const provider of ["anthropic", "vertex", "foundry", "bedrock"]) {
       for (const model of SPELLINGS) await gateway.servedBy(ask({ model }));
       await gateway.logged(SPELLINGS.length);
       assert.equal(await costOf(gateway), SPELLINGS.length);
+      assert.ok((await gateway.usage()).rows.every(({ model }) => !model.includes("[")));
     }
   });
 }

@@ -5,6 +5,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { scratch } from "./support/environment.mjs";
 import { gatewayWith, newSecrets, until } from "./support/gateway.mjs";
+import { aws, google } from "./support/refusals.mjs";
 import { startTokenServer } from "./support/token-server.mjs";
 
 const PASSPHRASE = { input: "correct horse battery\n" };
@@ -31,6 +32,14 @@ test("doctor tries each account for free, and says how to mend each failure", as
   assert.match((await gateway.cli(["doctor"])).stdout, /FAIL +url.*cannot reach/);
   await gateway.start({ TIDEGATE_MASTER_KEY: newSecrets().TIDEGATE_MASTER_KEY });
   assert.match((await gateway.cli(["doctor"])).stdout, /FAIL +vault.*\n.*PREVIOUS_MASTER_KEY/);
+});
+
+test("doctor warns of an account that cannot count, and fails one that is denied, in the upstream's words", async (t) => {
+  const gateway = await gatewayWith(t);
+  await gateway.addBedrock("aws", aws(400, "ValidationException", "This model cannot count"));
+  assert.match((await gateway.cli(["doctor"])).stdout, /warn +account aws: cannot count tokens.*This model cannot count/);
+  await gateway.addOn("vertex", "gcp", google(403, "PERMISSION_DENIED", "The API is off in secret-project"));
+  assert.match((await gateway.cli(["doctor"])).stdout, /FAIL +account gcp: .*The API is off in \[redacted\]/);
 });
 
 test("backup and restore move accounts, keys, spend and settings to a gateway with other secrets", async (t) => {

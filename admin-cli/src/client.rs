@@ -42,6 +42,7 @@ pub struct SealedBackup {
 #[derive(Deserialize)]
 #[non_exhaustive]
 pub struct AccountCheck {
+    pub status: u16,
     pub result: Verdict,
     /// The upstream's words, redacted, if it did not serve.
     pub message: Option<String>,

@@ -110,8 +110,8 @@ impl Account {
             region,
             route,
             inference_profile,
-            has: fields.optional("has", "a list of feature names", |_| true)?.unwrap_or_default(),
-            lacks: fields.optional("lacks", "a list of feature names", |_| true)?.unwrap_or_default(),
+            has: fields.optional("has", FEATURES_RULE, |_| true)?.unwrap_or_default(),
+            lacks: fields.optional("lacks", FEATURES_RULE, |_| true)?.unwrap_or_default(),
             drop_betas: fields
                 .optional::<Vec<String>>("drop_betas", "a list of beta names", |all| all.iter().all(is_name))?
                 .unwrap_or_default(),
@@ -162,6 +162,7 @@ impl Account {
     }
 }
 
+const FEATURES_RULE: &str = "a list of feature names, such as `web_search` or `structured_outputs`";
 const LABEL_RULE: &str = "a name of letters, digits and `-`, not a URL";
 
 /// One label of a host name.

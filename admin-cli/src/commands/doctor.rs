@@ -163,6 +163,7 @@ fn account(client: &Client, view: &AccountView, usual_model: &str) -> Finding {
     let untried = "its credential is untried; name another with --model, or run `tidegate test-call`";
     let check = client.check_account_in_full(id, model);
     let words = check.as_ref().ok().and_then(|check| check.message.clone()).unwrap_or_default();
+    let is_denied = check.as_ref().is_ok_and(|check| check.status == 403);
     match check.map(|check| check.result) {
         Ok(Verdict::Served) => found(Grade::Ok, &format!("counts tokens for {model}"), ""),
         Ok(Verdict::Unauthenticated) => {
@@ -183,6 +184,9 @@ fn account(client: &Client, view: &AccountView, usual_model: &str) -> Finding {
         Ok(Verdict::Throttled { .. }) => found(Grade::Warning, "rate limited just now", "wait"),
         Ok(Verdict::ModelNotOffered) | Err(Error::Refused { status: 404, .. }) => {
             found(Grade::Warning, &format!("cannot count tokens for {model}"), untried)
+        }
+        Ok(Verdict::Declined) if !is_denied => {
+            found(Grade::Warning, &format!("cannot count tokens for {model}: {words}"), untried)
         }
         Ok(_) => {
             let remedy = "check the account's permissions with the vendor, and the `betas` and `headers` settings";

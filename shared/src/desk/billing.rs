@@ -17,6 +17,7 @@ use crate::routing::probe::Probe;
 use crate::spending::{Heading, PROBES, Tally};
 use crate::time::Millis;
 use crate::usage::{Charge, Tokens, Usage};
+use crate::wire::model::ModelName;
 
 /// Who a bill goes to.
 #[derive(Clone, Copy)]
@@ -123,7 +124,8 @@ impl Desk {
                 priced_as.map_or("unpriced", |name| prices::label(name, &self.pool.config.prices)).into();
             // A client picks the name, and nothing has shown that this one is a model's.
             let unproven = cut_after_tokens.is_some() && charge.tokens == Tokens::default();
-            let model = if unproven { price.map_or("(unknown)", |_| &label) } else { &charge.model };
+            let model =
+                if unproven { price.map_or("(unknown)", |_| &label) } else { ModelName::parse(&charge.model).written };
             let tally = Tally {
                 requests: charge.requests,
                 partial_requests: cut_after_tokens.map_or(0, |_| charge.requests),
