@@ -37,9 +37,9 @@ test("doctor tries each account for free, and says how to mend each failure", as
 test("doctor warns of an account that cannot count, and fails one that is denied, in the upstream's words", async (t) => {
   const gateway = await gatewayWith(t);
   await gateway.addBedrock("aws", aws(400, "ValidationException", "This model cannot count"));
-  assert.match((await gateway.cli(["doctor"])).stdout, /warn +account aws: cannot count tokens.*This model cannot count/);
+  assert.match((await gateway.cli(["doctor", "--model", "claude-sonnet-5-5"])).stdout, /warn +account aws: cannot count tokens.*This model cannot count/);
   await gateway.addOn("vertex", "gcp", google(403, "PERMISSION_DENIED", "The API is off in secret-project"));
-  assert.match((await gateway.cli(["doctor"])).stdout, /FAIL +account gcp: .*The API is off in \[redacted\]/);
+  assert.match((await gateway.cli(["doctor", "--model", "claude-sonnet-5-5"])).stdout, /FAIL +account gcp: .*The API is off in \[redacted\]/);
 });
 
 test("backup and restore move accounts, keys, spend and settings to a gateway with other secrets", async (t) => {
