@@ -7,14 +7,6 @@ import { MODEL, ask, assertError, gatewayWith, isProbe } from "./support/gateway
 import { sendJson } from "./upstream/anthropic.mjs";
 import { REPLY, event } from "./upstream/messages.mjs";
 
-const bearer = (gateway, behaviour = "healthy") => ({
-  type: "oauth",
-  token_url: gateway.upstream.url,
-  client_id: "client",
-  refresh: "unused",
-  access: gateway.upstream.issueKey(behaviour),
-  expires: Date.now() + 3_600_000,
-});
 const FOUNDRY = { provider: "foundry", resource: "secret-resource" };
 const clientOf = (gateway) => new Anthropic({ baseURL: gateway.url, apiKey: gateway.key, maxRetries: 0 });
 
@@ -36,7 +28,7 @@ function comparable({ url, headers, body }) {
 
 const SDKS = {
   async Vertex(gateway) {
-    const auth = bearer(gateway);
+    const auth = gateway.bearer();
     await gateway.addVertex("a", auth);
     const authClient = { getRequestHeaders: async () => new Headers({ authorization: `Bearer ${auth.access}` }) };
     return new AnthropicVertex({ baseURL: `${gateway.upstream.url}/v1`, region: "global", projectId: "secret-project", authClient });
@@ -46,7 +38,7 @@ const SDKS = {
     return new AnthropicFoundry({ baseURL: `${gateway.upstream.url}/anthropic/`, apiKey: gateway.upstreamKeys.a });
   },
   async "Foundry with Entra"(gateway) {
-    const auth = bearer(gateway);
+    const auth = gateway.bearer();
     await gateway.addAccount("a", "healthy", { ...FOUNDRY, auth });
     return new AnthropicFoundry({ baseURL: `${gateway.upstream.url}/anthropic/`, azureADTokenProvider: async () => auth.access });
   },
@@ -75,7 +67,7 @@ test("a stream fails over from Anthropic to Vertex to Foundry, with one message_
   const fails = (response) =>
     response.writeHead(200, { "content-type": "text/event-stream" }).end(event("message_start") + event("error", { error: { type: "overloaded_error" } }));
   const gateway = await gatewayWith(t, { anthropic: fails });
-  await gateway.addVertex("vertex", bearer(gateway, fails), { priority: 1 });
+  await gateway.addVertex("vertex", gateway.bearer(fails), { priority: 1 });
   await gateway.addAccount("foundry", "healthy", { ...FOUNDRY, priority: 2 });
   const stream = clientOf(gateway).messages.stream(ask());
   const events = [];
@@ -86,7 +78,7 @@ test("a stream fails over from Anthropic to Vertex to Foundry, with one message_
 
 test("model names take each cloud's form, and cannot steer Vertex's URL", async (t) => {
   const gateway = await gatewayWith(t);
-  await gateway.addVertex("vertex", bearer(gateway));
+  await gateway.addVertex("vertex", gateway.bearer());
   for (const model of ["claude-haiku-4-5", "claude-haiku-4-5-20251001"]) {
     await gateway.servedBy(ask({ model }));
     assert.match(gateway.upstream.calls.at(-1).url, /models\/claude-haiku-4-5@20251001:rawPredict$/);
@@ -103,7 +95,7 @@ test("model names take each cloud's form, and cannot steer Vertex's URL", async 
 
 test("betas that Vertex rejects are dropped when nothing needs them, and otherwise go to an account that takes them", async (t) => {
   const gateway = await gatewayWith(t);
-  await gateway.addVertex("vertex", bearer(gateway));
+  await gateway.addVertex("vertex", gateway.bearer());
   const headers = { "anthropic-beta": "effort-2025-11-24,context-management-2025-06-27,prompt-caching-scope-2026-01-05" };
   const tool = { name: "t", cache_control: { type: "ephemeral" }, input_schema: { properties: { scope: {} } } };
   await gateway.servedBy(ask({ tools: [tool] }), { headers });
@@ -122,7 +114,7 @@ test("betas that Vertex rejects are dropped when nothing needs them, and otherwi
 
 test("a request goes first to an account that has its features", async (t) => {
   const gateway = await gatewayWith(t);
-  await gateway.addVertex("vertex", bearer(gateway));
+  await gateway.addVertex("vertex", gateway.bearer());
   const image = { type: "image", source: { type: "url", url: "https://host.example/a.png" } };
   const withImage = ask({ messages: [{ role: "user", content: [{ type: "tool_result", content: [image] }] }] });
   await assertError(await gateway.call(withImage), 400, "invalid_request_error", /source: Extra inputs/);
@@ -138,7 +130,7 @@ test("the clouds' own errors become Anthropic's, without project or resource nam
   const gateway = await gatewayWith(t);
   let answer;
   const script = (response, call) => (isProbe(call) ? "pass" : sendJson(response, ...answer));
-  await gateway.addVertex("vertex", bearer(gateway, script));
+  await gateway.addVertex("vertex", gateway.bearer(script));
   await gateway.addAccount("foundry", script, { ...FOUNDRY, enabled: false });
   const google = (code, status, message = "projects/secret-project") => [code, [{ error: { code, status, message } }]];
   const azure = (status, code) => [status, { error: { code, message: "secret-resource: please wait 23 seconds before retrying." } }];
@@ -161,7 +153,7 @@ test("the clouds' own errors become Anthropic's, without project or resource nam
 
 test("/v1/models works, and pages, with cloud accounts alone", async (t) => {
   const gateway = await gatewayWith(t);
-  await gateway.addVertex("vertex", bearer(gateway), { models: ["claude-a", "claude-c"] });
+  await gateway.addVertex("vertex", gateway.bearer(), { models: ["claude-a", "claude-c"] });
   await gateway.addAccount("foundry", "healthy", { ...FOUNDRY, models: { "claude-b": "deployment", "claude-c": "other" } });
   const { models } = clientOf(gateway);
   const ids = async (query) => (await Array.fromAsync(models.list(query))).map(({ id }) => id);

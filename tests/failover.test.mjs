@@ -1,9 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { MODEL, ask, assertError, gatewayWith } from "./support/gateway.mjs";
+import { anthropic } from "./support/refusals.mjs";
 import { sendJson } from "./upstream/anthropic.mjs";
-
-const refuses = (status, type, message, headers) => (response) => sendJson(response, status, { type: "error", error: { type, message } }, headers);
 
 test("200 concurrent calls succeed past three bad accounts, and status says why each is out", async (t) => {
   const gateway = await gatewayWith(t);
@@ -42,7 +41,7 @@ test("round_robin follows weights, and first_available does not rotate", async (
 });
 
 test("a billing 400 benches the account; a client's own 400 benches nothing, whatever it says", async (t) => {
-  const spent = refuses(400, "invalid_request_error", "You have reached your specified API usage limits.");
+  const spent = anthropic(400, "invalid_request_error", "You have reached your specified API usage limits.");
   const gateway = await gatewayWith(t, { a: spent, b: "healthy" });
   assert.equal(await gateway.servedBy(), "b");
   assert.equal((await gateway.account("a")).status, "cooling_down");
@@ -57,7 +56,7 @@ test("a billing 400 benches the account; a client's own 400 benches nothing, wha
 });
 
 test("the only account's 429 says when the pool can next serve", async (t) => {
-  const gateway = await gatewayWith(t, { a: refuses(429, "rate_limit_error", "Slow down", { "retry-after": "30" }) });
+  const gateway = await gatewayWith(t, { a: anthropic(429, "rate_limit_error", "Slow down", undefined, { "retry-after": "30" }) });
   for (const [status, type] of [[429, "rate_limit_error"], [503, "pool_exhausted"]]) {
     const reply = await gateway.call();
     assert.ok(reply.headers.get("retry-after") > 20 && reply.headers.get("retry-after") <= 30);
@@ -103,7 +102,7 @@ test("a run of faults opens the breaker, and enabling the account closes it", as
 });
 
 test("a model that one account lacks goes to the next, and only that model", async (t) => {
-  const lacks = refuses(404, "not_found_error", `model: ${MODEL}`);
+  const lacks = anthropic(404, "not_found_error", `model: ${MODEL}`);
   const gateway = await gatewayWith(t, { a: (response, call) => (call.body.includes(MODEL) ? lacks(response) : "pass"), b: "healthy" });
   assert.deepEqual([await gateway.servedBy(), await gateway.servedBy()], ["b", "b"]);
   assert.equal(gateway.callsTo("a").length, 1);

@@ -132,18 +132,21 @@ impl Needs {
     }
 
     fn note_tool(&mut self, tool: &str) {
+        let mut is_advisor = false;
         for member in json::members(tool) {
             match &*member.name() {
                 "strict" if member.value == "true" => self.features.extend([Feature::StructuredOutputs]),
                 "type" => {
                     let features = server_tool(&json::text(member.value).unwrap_or_default());
                     self.features.extend(features);
-                    if features.contains(&Feature::Advisor) {
-                        self.note_model(tool);
-                    }
+                    is_advisor |= features.contains(&Feature::Advisor);
                 }
                 _ => {}
             }
+        }
+        // Once, however often `type` is repeated: it reads the whole tool again.
+        if is_advisor {
+            self.note_model(tool);
         }
     }
 

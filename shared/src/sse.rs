@@ -119,17 +119,17 @@ impl Scanner {
             .and_then(|rest| rest.strip_prefix(DELTA))
             .is_some_and(|rest| rest.starts_with(b"\n"));
         let name = if is_delta { Some(DELTA) } else { field(event, b"event:").next() };
-        if matches!(name, Some(b"message_start" | b"message_delta")) {
-            self.usage.update(&data());
-        }
-        if matches!(name, Some(b"message_start" | b"message_delta" | b"content_block_start")) {
-            self.made.extend(made_in(&data()));
-        }
-        if name == Some(b"content_block_start") {
-            self.usage.note_block(&data());
-        }
-        if self.threaded && name == Some(b"message_start") {
-            self.made.extend(thread_of(&data()));
+        if let Some(name @ (b"message_start" | b"message_delta" | b"content_block_start")) = name {
+            let data = data();
+            if name == b"content_block_start" {
+                self.usage.note_block(&data);
+            } else {
+                self.usage.update(&data);
+            }
+            self.made.extend(made_in(&data));
+            if self.threaded && name == b"message_start" {
+                self.made.extend(thread_of(&data));
+            }
         }
         match name {
             None | Some(b"ping" | b"message_start") => {}

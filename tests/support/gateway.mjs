@@ -85,9 +85,15 @@ class Gateway {
   async addOn(provider, id, behaviour, settings) {
     if (provider === "bedrock") return this.addBedrock(id, behaviour, settings);
     if (provider !== "vertex") return this.addAccount(id, behaviour, { provider, ...(provider === "foundry" && { resource: "secret-resource" }), ...settings });
+    const auth = this.bearer(behaviour);
+    await this.addVertex(id, auth, settings);
+    this.upstreamKeys[id] = auth.access;
+  }
+
+  /** An OAuth credential whose token needs no refresh for an hour. */
+  bearer(behaviour = "healthy") {
     const access = this.upstream.issueKey(behaviour);
-    await this.addVertex(id, { type: "oauth", token_url: this.upstream.url, client_id: "client", refresh: "unused", access, expires: Date.now() + 3_600_000 }, settings);
-    this.upstreamKeys[id] = access;
+    return { type: "oauth", token_url: this.upstream.url, client_id: "client", refresh: "unused", access, expires: Date.now() + 3_600_000 };
   }
 
   async usage(query = "") {

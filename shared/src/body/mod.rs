@@ -132,7 +132,7 @@ impl<'a> Body<'a> {
         Ok(Self {
             text,
             model: json::text(model_member.value).filter(is_model).ok_or_else(no_model)?.into(),
-            fast: known.speed.and_then(|speed| json::text(speed.value)).as_deref() == Some("fast"),
+            fast: needs.features.contains(&Feature::FastMode),
             stream: known.stream.is_some_and(|stream| stream.value == "true"),
             needs,
             shape,

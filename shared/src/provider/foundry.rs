@@ -70,8 +70,8 @@ fn deployment(settings: &Settings, model: &str, fast: bool) -> String {
     if !fast || usual.ends_with(FAST_SUFFIX) {
         return usual.into();
     }
-    let family =
-        if parsed.is_claude() && !ModelName::parse(model).is_claude() { parsed } else { ModelName::parse(model) };
+    let asked = ModelName::parse(model);
+    let family = if parsed.is_claude() && !asked.is_claude() { parsed } else { asked };
     let fast_model = format!("{}{FAST_SUFFIX}", family.alias);
     settings.renamed(&fast_model).unwrap_or(&fast_model).into()
 }

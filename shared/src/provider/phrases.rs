@@ -96,8 +96,8 @@ impl WithPhrases {
         }
         match (reply.status, self.0) {
             _ if verdict != Verdict::Declined => verdict,
-            (400 | 413, _) if REQUEST_FAULTS.iter().any(|phrase| message.contains(phrase)) => Verdict::Rejected,
-            _ if cites_content_policy(reply) => Verdict::Rejected,
+            (400 | 413, _) if has_any(&message, &REQUEST_FAULTS) => Verdict::Rejected,
+            _ if has_any(&message, &CONTENT_POLICY) => Verdict::Rejected,
             (400, _) if message.starts_with("unexpected value") && message.contains("anthropic-beta") => {
                 Verdict::BetaRefused
             }
@@ -116,8 +116,11 @@ impl WithPhrases {
 }
 
 pub(crate) fn cites_content_policy(reply: &Reply) -> bool {
-    let message = reply.error_message().to_lowercase();
-    CONTENT_POLICY.iter().any(|phrase| message.contains(phrase))
+    has_any(&reply.error_message().to_lowercase(), &CONTENT_POLICY)
+}
+
+fn has_any(message: &str, phrases: &[&str]) -> bool {
+    phrases.iter().any(|phrase| message.contains(phrase))
 }
 
 /// Whether it has the form `messages.0.content: problem`.
@@ -127,7 +130,7 @@ fn is_schema_error(message: &str) -> bool {
     let is_path = path.bytes().all(|b| b.is_ascii_alphanumeric() || b"_.".contains(&b));
     let is_anyones = COMMON_FIELDS.contains(&field) || (matches!(field, "tools" | "thinking") && field != path);
     SCHEMA_PROBLEMS.iter().any(|opening| problem.starts_with(opening))
-        || (is_path && is_anyones && !ACCOUNT_WORDS.iter().any(|word| problem.contains(word)))
+        || (is_path && is_anyones && !has_any(problem, &ACCOUNT_WORDS))
 }
 
 /// Whether the upstream says `phrase` in its own voice. Validation errors repeat the client's text, as
