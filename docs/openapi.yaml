@@ -307,6 +307,9 @@ components:
         refresh_interval_secs: *maybeCount
         refresh_threshold_secs: *maybeCount
         timeout_secs: *maybeCount
+        ping_secs: *maybeCount
+        lease_secs: *maybeCount
+        assemble_over_tokens: { type: [integer, "null"], minimum: 0 }
         usage_retention_days: *maybeCount
         system_prefix: *maybeText
         system_prefix_exempt_models: *maybeNames

@@ -3,13 +3,16 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { request } from "node:http";
 import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import { ask, assertError, gatewayWith, inParallel, until } from "./support/gateway.mjs";
+import { platformWith } from "./support/platform.mjs";
+import { seeded } from "./support/random.mjs";
+import { DELTA, open } from "./support/streams.mjs";
 import { sendJson } from "./upstream/anthropic.mjs";
-import { REPLY, event } from "./upstream/messages.mjs";
+import { REPLY, event, messageFor } from "./upstream/messages.mjs";
 
-const START = event("message_start", { message: { usage: { input_tokens: 4 } } });
-const DELTA = event("content_block_delta", { index: 0, delta: { type: "text_delta", text: "a" } });
-const open = (response) => response.writeHead(200, { "content-type": "text/event-stream" });
+/** With no count in it, as the simulated upstream bills nothing for a call that it breaks. */
+const START = event("message_start", { message: {} });
 const FAULTS = [
   (response) => response.destroy(),
   (response) => response.writeHead(502, { "content-type": "text/html" }).end("<h1>Bad gateway</h1>"),
@@ -17,10 +20,6 @@ const FAULTS = [
   (response) => response.writeHead(200, { "content-length": 99 }).write("{", () => response.destroy()),
   (response, streams) => (streams ? open(response).write(START + DELTA + DELTA.slice(0, 50), () => response.destroy()) : response.destroy()),
 ];
-
-function seeded(seed) {
-  return () => (seed = (seed * 48_271) % 2_147_483_647) / 2_147_483_647;
-}
 
 /** How a call ended. Anything but a whole reply or a clear error fails. */
 async function ending(reply, streams) {
@@ -34,40 +33,94 @@ async function ending(reply, streams) {
   return "whole";
 }
 
-test("10,000 calls with 20% faults and kill -9 each end whole or in a clear error, and nothing is lost", async (t) => {
+test("6,000 calls on three isolates, with faults upstream and in the Pool and with kill -9, end clearly and are billed exactly", async (t) => {
   const random = seeded(7);
+  const pick = (choices) => choices[Math.floor(random() * choices.length)];
+  const platform = await platformWith(t, {}, { isolates: 3 });
+  /** What the upstream billed, by the life of the isolate that a call went through. Each life has keys of its own. */
+  const lives = [];
   const faulty = (response, call) => {
-    const roll = random();
+    const [roll, body] = [random(), JSON.parse(call.body)];
     // A stall costs a whole time-out, so it is the rarest.
     if (roll < 0.01) return;
-    return roll < 0.2 ? FAULTS[Math.floor(random() * FAULTS.length)](response, call.body.includes('"stream":true')) : "pass";
+    if (roll < 0.2) return pick(FAULTS)(response, body.stream);
+    const { usage } = messageFor(body);
+    for (const name of Object.keys(usage)) if (body.metadata) lives[body.metadata.user_id].billed[name] += usage[name];
+    return "pass";
   };
-  const gateway = await gatewayWith(t);
-  for (let i = 0; i < 8; i++) await gateway.addAccount(`a${i}`, faulty);
-  await gateway.configure({ timeout_secs: 1 });
-  const keys = [gateway.key, (await gateway.newKey({ budget_usd: 1000 })).key];
+  for (let i = 0; i < 8; i++) await platform.addAccount(`a${i}`, faulty);
+  await platform.configure({ timeout_secs: 2, lease_secs: 15, assemble_over_tokens: 100 });
+  const newLife = async () => {
+    const keys = await Promise.all([{}, { budget_usd: 1000 }, { max_concurrent: 500 }].map((limits) => platform.newKey(limits)));
+    return lives.push({ keys, billed: { input_tokens: 0, output_tokens: 0 } }) - 1;
+  };
+  for (let i = 0; i < 5; i++) await newLife();
+  const lifeAt = [0, 1, 2];
+
+  const sporadic = () => (random() < 0.02 ? pick(["unreachable", "reset", "reset", "overloaded", "swallowed"]) : undefined);
+  const outage = (fault) => async () => {
+    platform.link.fail(fault);
+    await sleep(4500);
+    platform.link.fail(sporadic);
+  };
+  const killIsolate = (index, next) => async () => {
+    lives[lifeAt[index]].wasKilled = true;
+    lifeAt[index] = undefined;
+    await platform.restartIsolate(index);
+    lifeAt[index] = next;
+  };
+  const killPool = () => platform.restartPool();
+  const events = [killPool, outage("unreachable"), killIsolate(1, 3), killPool, outage("stalled"), killPool, outage("reset"), killIsolate(2, 4), outage("overloaded"), killPool];
   const counts = { whole: 0, error: 0, killed: 0 };
-  let [restarts, restarting] = [0, undefined];
-  await inParallel(10_000, 32, async (i) => {
-    if (i % 2500 === 1250) {
-      restarts++;
-      restarting = gateway.kill().then(() => gateway.start()).then(async () => keys.push((await gateway.newKey()).key));
-    }
-    await restarting;
-    const [before, stream] = [restarts, i % 2 === 0];
-    const headers = { "x-api-key": keys[i % keys.length], "x-tidegate-session": String(i % 500) };
-    const ended = await gateway.call(ask({ stream }), { headers }).then((reply) => ending(reply, stream)).catch((error) => {
+  let happening = Promise.resolve();
+  platform.link.fail(sporadic);
+  await inParallel(6000, 32, async (i) => {
+    if (i % 550 === 500) happening = happening.then(events.shift());
+    const index = lifeAt[i % 3] === undefined ? 0 : i % 3;
+    const [life, stream] = [lifeAt[index], i % 2 === 0];
+    const body = ask({ stream, max_tokens: pick([64, 200]), metadata: { user_id: String(life) } });
+    const calling = platform.callAt(index, body, { key: pick(lives[life].keys).key, headers: { "x-tidegate-session": String(i % 500) } });
+    const ended = await calling.then((reply) => ending(reply, stream)).catch((error) => {
       // A killed process can only break its connections, and a client sees that.
-      if (restarts === before || !(error instanceof TypeError)) throw error;
+      if (!lives[life].wasKilled || !(error instanceof TypeError)) throw error;
       return "killed";
     });
     counts[ended]++;
   });
+  await happening;
+  platform.link.fail();
   t.diagnostic(JSON.stringify(counts));
-  assert.ok(counts.whole > 9000 && counts.error > 0 && counts.killed > 0, JSON.stringify(counts));
-  assert.equal((await gateway.admin("GET", "/admin/keys")).body.keys.length, 6);
-  const { accounts_total, accounts_disabled } = (await gateway.admin("GET", "/admin/pool")).body;
+  assert.ok(counts.whole > 5400 && counts.error > 0 && counts.killed > 0 && events.length === 0, JSON.stringify(counts));
+
+  await sleep(5000);
+  await platform.settled(30_000);
+  await until(async () => (await platform.usage()) && platform.kv.keys("parked:").length === 0, "every parked bill to be collected", 60_000);
+  const { rows } = await platform.usage("group_by=key");
+  for (const { keys, billed, wasKilled } of lives) {
+    const own = rows.filter((row) => keys.some(({ id }) => id === row.key_id));
+    for (const [name, count] of Object.entries(billed)) {
+      const recorded = own.reduce((sum, row) => sum + row[name], 0);
+      assert.ok(wasKilled ? recorded <= count && recorded > count / 2 : recorded === count, `${name}: ${recorded} recorded of ${count}`);
+    }
+  }
+  assert.ok((await platform.admin("GET", "/admin/keys")).body.keys.every(({ reserved_usd }) => !reserved_usd));
+  const { accounts_total, accounts_disabled } = (await platform.admin("GET", "/admin/pool")).body;
   assert.deepEqual([accounts_total, accounts_disabled], [8, 0]);
+
+  // All of each isolate's room at once: the buffer for one large body, and the shared bytes to the last.
+  for (let i = 0; i < 8; i++) await platform.admin("DELETE", `/admin/accounts/a${i}`);
+  await platform.configure({ timeout_secs: 60 });
+  const held = [];
+  await platform.addAccount("holds", () => new Promise((release) => held.push(release)));
+  for (const index of [0, 1, 2]) {
+    const calls = [];
+    for (const megabytes of [32, 9, 9, 1, 1, 1, 1, 1, 1]) {
+      calls.push(platform.callAt(index, JSON.stringify(ask()).padEnd(megabytes << 20)));
+      await until(() => held.length === calls.length, "room for every body");
+    }
+    for (const release of held.splice(0)) release("pass");
+    await Promise.all(calls);
+  }
 });
 
 test("a flood of wrong keys is turned away without the Pool, while good keys work and revocation holds", async (t) => {

@@ -4,6 +4,7 @@ import { readFileSync, readdirSync, statSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { test } from "node:test";
+import { unstable_readConfig } from "wrangler";
 import { freePort } from "../scripts/lib/ports.mjs";
 import { CLI, ROOT, npmBin } from "../scripts/lib/shell.mjs";
 import { scratch } from "./support/environment.mjs";
@@ -107,9 +108,40 @@ test("kept secrets go only to their own Cloudflare account, and a given URL is c
   assert.equal(account().uploaded, "nothing");
 });
 
+test("a deploy turns assembling on once, and a backup from elsewhere restores over that", async (t) => {
+  const { gateway, deploy } = await cloudflare(t);
+  const setting = async () => (await gateway.admin("GET", "/admin/config")).body.assemble_over_tokens;
+  await deploy();
+  assert.equal(await setting(), 2048);
+  const backup = join(import.meta.dirname, "fixtures", "format-2", "backup.json");
+  assert.equal((await gateway.cli(["restore", backup], { input: "a fixture's passphrase" })).stderr, "");
+  assert.equal(await setting(), 2048);
+  await gateway.configure({ assemble_over_tokens: null });
+  await deploy();
+  assert.match((await deploy([], { TIDEGATE_CONFIG_DIR: scratch() })).stdout, /config set assemble_over_tokens 2048/);
+  assert.equal(await setting(), null);
+});
+
+test("a deploy to a URL of one's own closes workers.dev, also when the URL is only remembered", async (t) => {
+  const { env, change, deploy } = await cloudflare(t);
+  change({ failing: "deploy" });
+  const settingsAfter = async (flags) => {
+    await deploy(flags);
+    const { workers_dev, preview_urls, compatibility_flags } = unstable_readConfig({ config: `${env.ACCOUNT_FILE}.toml` });
+    return [workers_dev, preview_urls, compatibility_flags];
+  };
+  const [open, closed] = [undefined, false].map((value) => [value, value, ["global_fetch_strictly_public"]]);
+  assert.deepEqual(await settingsAfter([]), open);
+  for (const flags of [["--url", "https://gateway.example"], []]) assert.deepEqual(await settingsAfter(flags), closed);
+  assert.deepEqual(await settingsAfter(["--url", "https://tidegate.team.workers.dev"]), open);
+  change({ secrets: { TIDEGATE_MASTER_KEY: "deployed" } });
+  assert.match((await deploy(["--url", `https://127.0.0.1:${await freePort(0)}`])).stderr, /attach the domain first/);
+  assert.deepEqual(readdirSync(ROOT).filter((name) => name.startsWith(".deploy")), []);
+});
+
 test("the real wrangler accepts the configuration and the bundle, in a dry run", async () => {
   const env = { WRANGLER_SEND_METRICS: "false", WRANGLER_HIDE_BANNER: "true", XDG_CONFIG_HOME: scratch() };
-  const { code, stdout, stderr } = await execute("npm", ["run", "deploy", "--", "--dry-run"], { cwd: ROOT, env });
+  const { code, stdout, stderr } = await execute("npm", ["run", "deploy", "--", "--dry-run", "--url", "https://gateway.example"], { cwd: ROOT, env });
   assert.equal(code, 0, stderr);
   assert.match(stdout, /env.POOL[^]*env.VAULT[^]*TIDEGATE_LOCATION_HINT[^]*--dry-run: exiting/);
   const rotating = await execute(npmBin("wrangler"), ["deploy", "--dry-run", "--durable-objects-code-update-mode", "immediate"], { cwd: ROOT, env });

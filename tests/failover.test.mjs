@@ -78,7 +78,7 @@ test("resets, stalls, HTML errors, redirects and cut replies fail over", async (
   const gateway = await gatewayWith(t, {
     reset: (response) => response.destroy(),
     stall: () => {},
-    html: (response) => response.writeHead(524, { "content-type": "text/html" }).end("<h1>Timed out</h1>"),
+    html: (response) => response.writeHead(522, { "content-type": "text/html" }).end("<h1>Timed out</h1>"),
     redirect: (response) => response.writeHead(307, { location: "/elsewhere" }).end(),
     cut: (response) => response.writeHead(200, { "content-length": 99 }).write("{", () => response.destroy()),
     good: "healthy",

@@ -39,7 +39,7 @@ async function assertAccounts(gateway) {
   return accounts;
 }
 
-for (const format of ["format-1", "format-2", "format-3"]) {
+for (const format of ["format-1", "format-2", "format-3", "format-4"]) {
   test(`the Pool's tables of ${format} open whole, serve, and open again`, async (t) => {
     const gateway = await gatewayFrom(t, format, ["pool", "kv"]);
     assert.match((await assertAccounts(gateway))[2].last_error, /authentication failed/);
@@ -53,7 +53,7 @@ for (const format of ["format-1", "format-2", "format-3"]) {
     await gateway.start({ TIDEGATE_MASTER_KEY });
     assert.deepEqual((await gateway.usage("account=new")).rows.map((row) => [row.key_name, row.requests]), [["fixture", 1]]);
     if (format === "format-1") return;
-    if (format === "format-3") {
+    if (format >= "format-3") {
       const { exclusions } = await gateway.account("revoked");
       assert.deepEqual([(await gateway.account("gcp")).has, exclusions.map(({ model, beta }) => beta ?? model)], [["web_fetch"], ["claude-opus-5-5", "made-up-flag"]]);
     }

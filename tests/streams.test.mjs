@@ -2,25 +2,9 @@ import assert from "node:assert/strict";
 import { once } from "node:events";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import { ask, gatewayWith, until } from "./support/gateway.mjs";
+import { gatewayWith, until } from "./support/gateway.mjs";
+import { DELTA, LAST, OVERLOADED, START, STOP, STREAM, follow, open, verdicts } from "./support/streams.mjs";
 import { event } from "./upstream/messages.mjs";
-
-const STREAM = ask({ stream: true });
-const START = event("message_start", { message: { id: "msg_scripted", usage: { input_tokens: 4, output_tokens: 1 } } });
-const DELTA = event("content_block_delta", { index: 0, delta: { type: "input_json_delta", partial_json: "{" } });
-const OVERLOADED = event("error", { error: { type: "overloaded_error", message: "Overloaded" } });
-const STOP = event("message_stop");
-const open = (response) => response.writeHead(200, { "content-type": "text/event-stream" });
-const verdicts = (line) => line.attempts.map(({ verdict }) => verdict);
-
-/** Collects a reply in the background, so that a test can wait for its parts. */
-function follow(reply) {
-  const seen = { text: "" };
-  seen.done = (async () => {
-    for await (const text of reply.body.pipeThrough(new TextDecoderStream())) seen.text += text;
-  })();
-  return seen;
-}
 
 test("an error or a cut before any content fails over, with one message_start", async (t) => {
   const gateway = await gatewayWith(t, {
@@ -51,16 +35,6 @@ test("an error event does not repeat the credential", async (t) => {
   const repeats = (key) => event("error", { error: { type: "invalid_request_error", message: `not with ${key}` } });
   const gateway = await gatewayWith(t, { a: (response, { key }) => open(response).end(START + DELTA + repeats(key)) });
   assert.equal(await (await gateway.call(STREAM)).text(), START + DELTA + repeats("[redacted]"));
-});
-
-test("a minute of silence at the start of a stream gets a ping, so that the client waits on", async (t) => {
-  let upstream;
-  const gateway = await gatewayWith(t, { a: (response) => (upstream = open(response)).write(START) });
-  const seen = follow(await gateway.call(STREAM));
-  await until(() => seen.text.startsWith(`${START}event: ping`), "a ping", 90_000);
-  upstream.end(STOP);
-  await seen.done;
-  assert.ok(seen.text.endsWith(STOP));
 });
 
 for (const [bound, opening, accounts] of [
@@ -147,7 +121,7 @@ test("a client that leaves cancels the upstream call, and its known usage is log
   assert.equal((await gateway.account("a")).status, "available");
 });
 
-/** Sends `count` deltas, each only once the client has the last: by then the runtime pipes the stream itself. */
+/** Sends `count` deltas, each only once the client has the last. */
 async function longStream(t, count, request) {
   let upstream;
   const gateway = await gatewayWith(t, { a: (response) => (upstream = open(response)).write(START) });
@@ -159,8 +133,6 @@ async function longStream(t, count, request) {
   }
   return { gateway, upstream, seen, rest: () => seen.done.then(() => seen.text.slice((START + DELTA.repeat(count)).length)) };
 }
-
-const LAST = event("message_delta", { usage: { output_tokens: 77 } }) + STOP;
 
 for (const [how, finish, ending, verdict] of [
   ["ends", (response) => response.end(LAST), LAST, "served"],

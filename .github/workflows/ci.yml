@@ -13,6 +13,10 @@ jobs:
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The tests build the previous release.
+          fetch-depth: 0
+      - run: git config --global --add safe.directory "$PWD"
       - uses: actions/setup-node@v4
         with:
           node-version: 22

@@ -25,7 +25,12 @@ export async function buildWorker() {
   const stamp = join(WORKER_BUILD, ".sources");
   const digest = sourceDigest();
   if (existsSync(stamp) && readFileSync(stamp, "utf8") === digest) return;
+  await compileWorker(ROOT, "the Worker");
+  writeFileSync(stamp, digest);
+}
 
+/** Leaves the result in `worker/build` under `root`. @param {string} root @param {string} what @param {string[]} [flags] */
+export async function compileWorker(root, what, flags = []) {
   const env = {
     ...wasmEnvironment(),
     WASM_BINDGEN_BIN: await cargoTool({ crate: "wasm-bindgen-cli", binary: "wasm-bindgen", library: "wasm-bindgen" }),
@@ -37,9 +42,8 @@ export async function buildWorker() {
     CARGO_TARGET_WASM32_UNKNOWN_UNKNOWN_RUSTFLAGS: "-C target-feature=+simd128",
   };
   const workerBuild = await cargoTool({ crate: "worker-build", binary: "worker-build", library: "worker", flags: ["--locked"] });
-  step("Building the Worker");
-  await run(workerBuild, ["--release"], { cwd: join(ROOT, "worker"), env });
-  writeFileSync(stamp, digest);
+  step(`Building ${what}`);
+  await run(workerBuild, ["--release", ...flags], { cwd: join(root, "worker"), env });
 }
 
 export async function buildAll() {

@@ -2,11 +2,13 @@
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { buildAll } from "./build.mjs";
+import { buildPreviousRelease } from "./release.mjs";
 import { ROOT, npmBin, run, step } from "./shell.mjs";
 import { pythonTools } from "./toolchain.mjs";
 
 export async function test() {
   await buildAll();
+  await buildPreviousRelease();
   await pythonTools();
   step("Testing the core and the CLI's library");
   await run("cargo", ["test", "--release", "--locked", "-p", "tidegate-core", "-p", "tidegate"]);

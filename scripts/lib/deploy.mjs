@@ -7,11 +7,13 @@ import { FOLDER, fileOf, load, save } from "./deployments.mjs";
 import { untilServing } from "./ports.mjs";
 import { cliPath, profileFor } from "./profile.mjs";
 import { step, supervise } from "./shell.mjs";
-import { deployedSecrets, signIn, upload, wrangler } from "./wrangler.mjs";
+import { closesWorkersDev, closingFlags, deployedSecrets, signIn, upload, wrangler } from "./wrangler.mjs";
 
 const [ADMIN, MASTER, PREVIOUS] = ["TIDEGATE_ADMIN_TOKEN", "TIDEGATE_MASTER_KEY", "TIDEGATE_PREVIOUS_MASTER_KEY"];
 /** @type {Record<string, () => string>} */
 const MAKE = { [ADMIN]: () => randomBytes(32).toString("hex"), [MASTER]: () => randomBytes(32).toString("base64") };
+/** About a minute of a slow model's output, which is half of what Cloudflare waits for a reply's headers. */
+const ASSEMBLE_OVER_TOKENS = 2048;
 
 /** @param {string[]} args */
 export async function deploy(args) {
@@ -24,10 +26,13 @@ export async function deploy(args) {
   if (!/^[a-z0-9][a-z0-9-]{0,53}$/.test(name)) throw new Error("--name must be up to 54 lower-case letters, digits and `-`");
   const givenUrl = values.url === undefined ? undefined : origin(values.url);
   await buildAll();
-  if (values["dry-run"]) return wrangler(["deploy", "--name", name, "--dry-run"]);
+  if (values["dry-run"]) return wrangler(["deploy", "--name", name, "--dry-run", ...closingFlags(givenUrl)]);
 
   const kept = load(name, await signIn());
   const deployed = deployedSecrets(name);
+  if (deployed.length && givenUrl !== kept.given_url && closesWorkersDev(givenUrl) && !(await health(givenUrl, undefined)).mode) {
+    throw new Error(`no gateway answers at ${givenUrl}, and this deploy would turn workers.dev off; attach the domain first. Nothing was changed`);
+  }
   kept.given_url = givenUrl ?? kept.given_url;
   kept.url = kept.given_url ?? kept.url;
   // A deploy can fail after its upload.
@@ -45,7 +50,7 @@ export async function deploy(args) {
   save(name, kept);
 
   step(`Deploying ${name}`);
-  const target = await upload(name, uploads, { privateFolder: FOLDER, restartsPool: values["rotate-master-key"] });
+  const target = await upload(name, uploads, { privateFolder: FOLDER, restartsPool: values["rotate-master-key"], givenUrl: kept.given_url });
   const [url, secrets] = [kept.given_url ?? target ?? kept.url, { ...kept.secrets, ...uploads }];
   save(name, { ...kept, url, secrets, offered_token: uploads[ADMIN] ? undefined : kept.offered_token });
   if (uploads[MASTER]) console.log(`The secrets are in ${fileOf(name)}. Keep a copy: Cloudflare does not give them back.`);
@@ -55,7 +60,25 @@ export async function deploy(args) {
   // Only a gateway that has the token says its version, and only a restarted Pool has the new key.
   const says = values["rotate-master-key"] ? fingerprint(uploads[MASTER]) : uploads[ADMIN] ? '"version"' : '"mode"';
   await untilServing(`${url}/health`, { headers: bearer(secrets[ADMIN]), says });
+  await assembleLongReplies(name, url, secrets[ADMIN]);
   await welcome(url, name, secrets[ADMIN]);
+}
+
+/** Once for each gateway, so that the operator can turn it off again. @param {string} name @param {string} url @param {string | undefined} token */
+async function assembleLongReplies(name, url, token) {
+  const kept = load(name, undefined);
+  if (kept.assembly_set) return;
+  /** @param {object} [patch] @returns {Promise<any>} */
+  const config = (patch) =>
+    fetch(`${url}/admin/config`, { method: patch ? "PATCH" : "GET", body: JSON.stringify(patch), headers: bearer(token), redirect: "error", signal: AbortSignal.timeout(20_000) })
+      .then((reply) => reply.json())
+      .catch(() => ({}));
+  const current = (await config()).assemble_over_tokens ?? (await config({ assemble_over_tokens: ASSEMBLE_OVER_TOKENS })).assemble_over_tokens;
+  if (current !== undefined) return save(name, { ...kept, assembly_set: true });
+  console.log(`Cloudflare cuts a call that is not streamed after two minutes, unless \`assemble_over_tokens\` is set, and this deploy
+could not check that: it has no admin token, or a busy Pool keeps its old release for up to five minutes. If it is unset, run
+
+  tidegate config set assemble_over_tokens ${ASSEMBLE_OVER_TOKENS}`);
 }
 
 /** @param {string} text */

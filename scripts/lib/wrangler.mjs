@@ -35,13 +35,36 @@ export function deployedSecrets(name) {
   return JSON.parse(list[0]).map((/** @type {{name: string}} */ secret) => secret.name);
 }
 
+const configuration = () => readFileSync(join(ROOT, "wrangler.toml"), "utf8").replace(/^\uFEFF/, "");
+/** @param {string} name */
+const isConfigured = (name) => new RegExp(`^\\s*(${name}\\s*=|\\[\\[${name}\\]\\])`, "m").test(configuration());
+
+/**
+ * A gateway that has a URL of its own needs no other, and another would be a way around that zone's firewall and Access
+ * rules. Where the configuration has routes, wrangler closes it by itself.
+ * @param {string | undefined} url
+ */
+export const closesWorkersDev = (url) =>
+  url?.startsWith("https:") && !new URL(url).hostname.endsWith(".workers.dev") && !["workers_dev", "routes?"].some(isConfigured);
+
+/** Wrangler has no flag for it, so it gets a copy of its configuration. @param {string | undefined} url */
+export function closingFlags(url) {
+  if (!closesWorkersDev(url)) return [];
+  // Beside the original, since its paths are relative.
+  const copy = join(ROOT, `.deploy-${process.pid}.toml`);
+  process.on("exit", () => rmSync(copy, { force: true }));
+  writeFileSync(copy, `workers_dev = false\n${isConfigured("preview_urls") ? "" : "preview_urls = false\n"}${configuration()}`);
+  console.log(`The gateway is to be reached at ${url} alone, so its workers.dev URL is turned off.`);
+  return ["--config", copy];
+}
+
 /**
  * Wrangler makes the KV namespace and the Durable Object.
  * @param {string} name @param {Record<string, string>} secrets
- * @param {{privateFolder: string, restartsPool: boolean}} options A busy Pool otherwise keeps its old secrets for minutes.
+ * @param {{privateFolder: string, restartsPool: boolean, givenUrl?: string}} options A busy Pool otherwise keeps its old secrets for minutes.
  * @returns {Promise<string | undefined>} The URL.
  */
-export async function upload(name, secrets, { privateFolder, restartsPool }) {
+export async function upload(name, secrets, { privateFolder, restartsPool, givenUrl }) {
   const folder = mkdtempSync(join(privateFolder, "upload-"));
   process.on("exit", () => rmSync(folder, { recursive: true, force: true }));
   const [secretsFile, output] = [join(folder, "secrets.json"), join(folder, "output.jsonl")];
@@ -50,6 +73,7 @@ export async function upload(name, secrets, { privateFolder, restartsPool }) {
   const flags = [
     ...(Object.keys(secrets).length ? ["--secrets-file", secretsFile] : []),
     ...(restartsPool ? ["--durable-objects-code-update-mode", "immediate"] : []),
+    ...closingFlags(givenUrl),
   ];
   await wrangler(["deploy", "--name", name, ...flags], { WRANGLER_OUTPUT_FILE_PATH: output });
   /** @type {{version_id?: string | null, targets?: string[]}[]} */

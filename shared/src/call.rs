@@ -124,11 +124,26 @@ impl<'a> Call<'a> {
         }
     }
 
+    /// Whether the upstream is asked for a stream.
+    pub fn streams(&self) -> bool {
+        self.operation == Operation::Messages && self.body().is_some_and(|body| body.stream)
+    }
+
+    /// Applies `assemble_over_tokens`. True if the upstream's stream has to be assembled into a whole reply.
+    pub fn stream_if_long(&mut self, config: &Config) -> bool {
+        match (&self.operation, &mut self.content) {
+            (Operation::Messages, Content::Message(body)) => body.stream_if_over(config.assemble_over_tokens),
+            _ => false,
+        }
+    }
+
     pub fn is_threaded(&self) -> bool {
         self.needs().is_some_and(|needs| needs.features.contains(&Feature::Threads))
     }
 
-    /// Whether its reply could name a new container or file. Every server tool may run code.
+    /// Whether its reply could name a new container or file. Every server tool may run code. The gateway looks
+    /// into every reply, so this is here only for programs that name it.
+    #[doc(hidden)]
     pub fn may_make_resources(&self) -> bool {
         use Feature::{CodeExecution, Containers, Files, WebFetch, WebSearch};
         self.needs().is_some_and(|needs| {

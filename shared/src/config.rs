@@ -13,6 +13,8 @@ use crate::prices::{OwnPrice, OwnPrices};
 use crate::wire::model::covers;
 use crate::{headers, scope};
 
+pub const PING_SECS: u64 = 40;
+pub const HOLD_SECS: u64 = 150;
 const DAY_SECS: u64 = 86_400;
 const PRICES_RULE: &str = "a map of model names to dollars for a million tokens: `input`, `output`, and optionally \
     `cache_read`, `cache_write_5m` and `cache_write_1h`";
@@ -47,6 +49,14 @@ pub struct Config {
     pub refresh_threshold_secs: u64,
     /// The longest silence of an upstream, not the length of a call.
     pub timeout_secs: u64,
+    /// The longest silence of a stream toward its client.
+    #[serde(default = "default_ping_secs")]
+    pub ping_secs: u64,
+    /// A request renews its hold within this, or is taken to have died.
+    #[serde(default = "default_lease_secs")]
+    pub lease_secs: u64,
+    /// A call that is not streamed and asks for more tokens is streamed upstream, and its reply assembled.
+    pub assemble_over_tokens: Option<u64>,
     pub system_prefix: Option<String>,
     pub system_prefix_exempt_models: Vec<String>,
     pub betas: Vec<String>,
@@ -55,6 +65,14 @@ pub struct Config {
     pub upstream_url: Option<String>,
     pub prices: OwnPrices,
     pub usage_retention_days: u64,
+}
+
+fn default_ping_secs() -> u64 {
+    PING_SECS
+}
+
+fn default_lease_secs() -> u64 {
+    HOLD_SECS
 }
 
 impl Config {
@@ -72,6 +90,9 @@ impl Config {
             refresh_interval_secs: fields.number("refresh_interval_secs", 1..=DAY_SECS, 300)?,
             refresh_threshold_secs: fields.number("refresh_threshold_secs", 1..=DAY_SECS, 900)?,
             timeout_secs: fields.number("timeout_secs", 1..=3600, 600)?,
+            ping_secs: fields.number("ping_secs", 1..=50, PING_SECS)?,
+            lease_secs: fields.number("lease_secs", 3..=3600, HOLD_SECS)?,
+            assemble_over_tokens: fields.optional_number("assemble_over_tokens", 0..=1_000_000)?,
             system_prefix: fields
                 .optional::<String>("system_prefix", "text of at most 32 KiB", |text| text.len() <= 32 << 10)?
                 .filter(|text| !text.trim().is_empty()),
@@ -103,6 +124,15 @@ impl Config {
 
     pub fn patched(&self, patch: Value) -> Result<Self, FieldError> {
         Self::parse(Fields::patched(json!(self), patch)?)
+    }
+
+    /// A backup's settings, if they can take the place of these without a loss. A deployment sets
+    /// `assemble_over_tokens` for its platform, so that one is not the operator's own and stays.
+    pub fn restored(&self, mut saved: Self, replace: bool) -> Option<Self> {
+        let own = |config: &Self| json!(Self { assemble_over_tokens: None, ..config.clone() });
+        let loses_nothing = [own(&saved), own(&Self::parse(json!({})).ok()?)].contains(&own(self));
+        saved.assemble_over_tokens = saved.assemble_over_tokens.or(self.assemble_over_tokens);
+        (replace || loses_nothing).then_some(saved)
     }
 
     pub fn prefix_for(&self, model: &str) -> Option<&str> {

@@ -5,9 +5,11 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use crate::auth::Credential;
+use crate::call::Call;
 use crate::classify::{Verdict, retry_after};
 use crate::error::ApiError;
 use crate::headers::{self, LONGEST_CLIENT_WAIT_SECS};
+use crate::operation::Operation;
 use crate::pool::ticket::{Basis, Blame, Refusal};
 use crate::pool::{Lease, Outcome, Ticket, Tried};
 use crate::provider::phrases::cites_content_policy;
@@ -228,11 +230,23 @@ fn may_blame_upload(verdict: &Verdict, reply: &Reply) -> bool {
     *verdict == Verdict::Declined && !matches!(reply.status, 402 | 403) && reply.error_code().is_empty()
 }
 
+/// What stands for a reply that is Cloudflare's cut of a call that sent no headers for two minutes. A reply that is not
+/// streamed has none until it is complete, so the account is not at fault and any other would take as long.
+pub fn cut_by_platform(call: &Call<'_>, reply: &Reply) -> Option<Reply> {
+    (reply.status == 524 && call.operation == Operation::Messages && !call.streams()).then(|| {
+        let message = "the reply took over two minutes, and Cloudflare cut the call (HTTP 524); send it with \
+            \"stream\": true, or have the gateway's operator set `assemble_over_tokens` below its max_tokens";
+        let mut reply = Reply::from(ApiError::new(504, message));
+        headers::forbid_retry(&mut reply.headers);
+        reply
+    })
+}
+
 /// For a file or batch that was made but could not be recorded as its key's.
 pub fn unrecorded(cause: &ApiError) -> Reply {
     let mut reply = Reply::from(ApiError::new(
         502,
-        format!("the upstream made the resource, but the gateway could not record it: {cause}"),
+        format!("the upstream made the resource, but the gateway could not record it yet: {cause}"),
     ));
     headers::forbid_retry(&mut reply.headers);
     reply

@@ -86,6 +86,14 @@ pub(crate) fn for_upstream(
     headers
 }
 
+/// Cloudflare adds the client's address to a subrequest, from `x-real-ip` where that is set. This sets it to the address
+/// that Cloudflare itself gives for a Worker. It is not signed, since Cloudflare may rewrite it.
+pub fn hide_client_address(client: &Headers, upstream: &mut Headers) {
+    if client.contains_key("cf-connecting-ip") {
+        upstream.entry("x-real-ip".into()).or_insert_with(|| "2a06:98c0:3600::103".into());
+    }
+}
+
 pub fn request_id(upstream: &Headers) -> Option<&String> {
     upstream.get("request-id").or_else(|| upstream.get("x-amzn-requestid"))
 }
@@ -120,6 +128,13 @@ pub fn for_open_reply(upstream: &Headers, account_id: &str, is_download: bool) -
     if !is_download && !headers.get("content-type").is_some_and(|kind| kind.starts_with("text/event-stream")) {
         headers.insert("content-type".into(), "text/event-stream; charset=utf-8".into());
     }
+    headers
+}
+
+/// The headers of a stream that begins before any account's has.
+pub fn for_early_stream() -> Headers {
+    let mut headers = for_open_reply(&Headers::new(), "", false);
+    headers.remove(ACCOUNT);
     headers
 }
 

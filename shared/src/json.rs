@@ -166,6 +166,41 @@ pub(crate) fn split_at_string(text: &str) -> Option<(&str, &str, &str)> {
     Some((before, string, rest.get(string.len()..)?))
 }
 
+/// The text if it is JSON. If it only begins as JSON, as at a token limit, then its whole values with the brackets closed.
+pub(crate) fn completed(text: &str) -> Option<String> {
+    match serde_json::from_str::<IgnoredAny>(text) {
+        Ok(_) => return Some(text.trim().into()),
+        Err(error) if error.is_eof() => {}
+        // A number that stops at its sign, point or exponent is not reported as an early end.
+        Err(_) if serde_json::from_str::<IgnoredAny>(&[text, "0"].concat()).is_err_and(|error| error.is_eof()) => {}
+        Err(_) => return None,
+    }
+    let (mut cursor, mut closers, mut whole, mut awaits_key) = (Cursor::new(text), Vec::new(), 0, false);
+    while let Some(byte) = cursor.peek() {
+        let ends_value = match byte {
+            b'"' if cursor.string().is_err() => break,
+            b'"' => !awaits_key,
+            b'{' | b'[' | b'}' | b']' | b',' | b':' => {
+                cursor.at += 1;
+                match byte {
+                    b'{' => closers.push('}'),
+                    b'[' => closers.push(']'),
+                    b'}' | b']' => drop(closers.pop()),
+                    _ => {}
+                }
+                awaits_key = byte != b':' && closers.last() == Some(&'}');
+                !matches!(byte, b',' | b':')
+            }
+            // More digits might have followed a number at the very end.
+            _ if cursor.word().is_err() || (cursor.rest().is_empty() && !byte.is_ascii_alphabetic()) => break,
+            _ => true,
+        };
+        whole = if ends_value { cursor.at } else { whole };
+    }
+    let closed: String = text.get(..whole)?.trim().chars().chain(closers.into_iter().rev()).collect();
+    serde_json::from_str::<IgnoredAny>(&closed).is_ok().then_some(closed)
+}
+
 /// What a string value says.
 pub(crate) fn text(value: &str) -> Option<Cow<'_, str>> {
     let inner = value.strip_prefix('"')?.strip_suffix('"')?;

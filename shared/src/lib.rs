@@ -15,6 +15,7 @@ pub mod call;
 pub mod catalogue;
 pub mod classify;
 pub mod config;
+pub mod coordinator;
 pub mod desk;
 pub mod error;
 pub mod failover;

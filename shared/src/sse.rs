@@ -9,6 +9,7 @@ use crate::base::redact::redacted;
 use crate::resources::{Resource, made_in, thread_of};
 use crate::secret::Secret;
 use crate::usage::Usage;
+use crate::wire::assembly::Assembly;
 
 pub const MAX_EVENT_BYTES: usize = 16 << 20;
 /// The bounds on holding the opening events back for a failover.
@@ -17,7 +18,9 @@ pub const HOLD_BYTES: usize = 64 << 10;
 /// For an upstream that sends none: clients give a silent stream up.
 pub const PING: &str = "event: ping\ndata: {\"type\": \"ping\"}\n\n";
 
-/// Ends an event that was cut, and renames it to one that clients skip without reading its data.
+/// Ends an event that was cut, and renames it to one that clients skip. The gateway releases only whole events, so this
+/// is here only for programs that name it.
+#[doc(hidden)]
 pub const VOID_EVENT: &str = "\nevent: ping\n\n";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -47,6 +50,8 @@ pub struct Scanner {
     pub made: Vec<Resource>,
     /// What an `error` event must not repeat when it is taken.
     pub private: Vec<Secret>,
+    /// Gets every event, if the client wants a whole reply.
+    pub assembly: Option<Assembly>,
     /// The request asked for a thread.
     threaded: bool,
     /// Where the `error` event starts in `buffer`, until it is taken.
@@ -130,6 +135,9 @@ impl Scanner {
             if self.threaded && name == b"message_start" {
                 self.made.extend(thread_of(&data));
             }
+        }
+        if let Some((assembly, name)) = self.assembly.as_mut().zip(name) {
+            assembly.push(name, &data());
         }
         match name {
             None | Some(b"ping" | b"message_start") => {}

@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
+import { connect } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import Anthropic from "@anthropic-ai/sdk";
 import { memoryOf, peakMemory } from "../../scripts/lib/memory.mjs";
@@ -39,7 +40,7 @@ export function execute(command, args, { cwd, env, input = "", timeout = 60_000 
   return Object.assign(promise, { child });
 }
 
-class Gateway {
+export class Gateway {
   data = scratch();
   secrets = newSecrets();
   port = 0;
@@ -129,6 +130,14 @@ class Gateway {
     return fetch(this.url + path, { method: "POST", headers: { "x-api-key": this.key, ...headers }, body: sent, signal });
   }
 
+  /** A call on a socket that the test can reset, or never read. Standalone workerd notices a plain close only when it writes. */
+  rawCall(body, headers) {
+    const lines = Object.entries({ host: "gateway", "x-api-key": this.key, "content-length": body.length, ...headers }).map((pair) => `${pair.join(": ")}\r\n`);
+    const socket = connect(new URL(this.url).port, "127.0.0.1").on("error", () => {}).pause();
+    socket.write(`POST /v1/messages HTTP/1.1\r\n${lines.join("")}\r\n${body}`);
+    return socket;
+  }
+
   /** The account that served one successful call. */
   async servedBy(...request) {
     const reply = await this.call(...request);
@@ -168,8 +177,7 @@ class Gateway {
 }
 
 /** `accounts` maps ids to behaviours; they are tried in the order given. */
-export async function gatewayWith(t, accounts = {}) {
-  const gateway = new Gateway();
+export async function gatewayWith(t, accounts = {}, gateway = new Gateway()) {
   gateway.upstream = await startUpstream();
   t.after(async () => {
     gateway.upstream.close();

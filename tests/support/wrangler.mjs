@@ -5,7 +5,7 @@ import { appendFileSync, readFileSync, writeFileSync } from "node:fs";
 import { parseArgs } from "node:util";
 
 const text = { type: "string" };
-const options = { name: text, format: text, "secrets-file": text, "durable-objects-code-update-mode": text, json: { type: "boolean" } };
+const options = { name: text, config: text, format: text, "secrets-file": text, "durable-objects-code-update-mode": text, json: { type: "boolean" } };
 const { values, positionals } = parseArgs({ allowPositionals: true, options });
 const account = JSON.parse(readFileSync(process.env.ACCOUNT_FILE, "utf8"));
 const command = positionals.join(" ");
@@ -17,6 +17,7 @@ function fail(message) {
   process.exit(1);
 }
 
+if (command === "deploy") writeFileSync(`${process.env.ACCOUNT_FILE}.toml`, readFileSync(values.config ?? "wrangler.toml"));
 if (account.failing === command) fail("A request to the Cloudflare API failed.");
 if (command === "secret list") {
   if (!account.secrets) fail(`Worker "${values.name}" not found.`);

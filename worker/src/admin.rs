@@ -38,7 +38,9 @@ pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiErr
             Admin::ChangeAccount { id: id.to_string(), patch: body().await? }.into()
         }
         ("DELETE", ["accounts", id]) if is_name(id) => Admin::RemoveAccount { id: id.to_string() }.into(),
-        ("POST", ["accounts", id, "check"]) if is_name(id) => return check::account(id, &body().await?, env).await,
+        ("POST", ["accounts", id, "check"]) if is_name(id) => {
+            return check::account(id, &body().await?, &request.headers, env).await;
+        }
         ("POST", ["accounts", "init-oauth"]) => Admin::InitOauth(body().await?).into(),
         ("POST", ["accounts", "complete-oauth"]) => Command::CompleteOauth(body().await?),
         ("POST", ["federation"]) => Command::Federation(body().await?),

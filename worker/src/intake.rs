@@ -91,6 +91,6 @@ pub(crate) fn unreadable(error: ReadError, limit: usize) -> ApiError {
     match error {
         ReadError::TooLarge => ApiError::new(413, format!("the body is over the limit of {limit} bytes")),
         ReadError::Silent => ApiError::new(408, "the body arrived too slowly"),
-        ReadError::Broken => ApiError::new(400, "the body was cut short"),
+        ReadError::Broken | ReadError::ClientLeft => ApiError::new(400, "the body was cut short"),
     }
 }

@@ -14,6 +14,7 @@ mod pool;
 mod relay;
 mod signing;
 mod strangers;
+mod task;
 mod token_server;
 mod upstream;
 
@@ -33,6 +34,13 @@ fn start() {
 async fn fetch(request: Request, env: Env, context: Context) -> worker::Result<Response> {
     let request = Incoming::new(request);
     health::started(request.arrived);
+    if let Some(reaping) = task::reap(request.arrived) {
+        let env = env.clone();
+        context.wait_until(async move {
+            reaping.await;
+            pool::outbox::send(&env, log::flush).await;
+        });
+    }
     if let Some(operation) = Operation::route(&request.method, request.path()) {
         return gateway::serve(operation, request, env, &context).await;
     }

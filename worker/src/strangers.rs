@@ -3,6 +3,7 @@
 
 use std::cell::{Cell, RefCell};
 
+use tidegate_core::coordinator::link::Trouble;
 use tidegate_core::error::ApiError;
 use tidegate_core::keys;
 use tidegate_core::pace::Pace;
@@ -15,7 +16,8 @@ use crate::pool::{self, Command};
 const ASKS_A_MINUTE: u64 = 120;
 const ROSTER_FRESH_MS: u64 = 1000;
 const ROSTER_WAIT_MS: u64 = 20;
-const ROSTER_WAITS: u32 = 100;
+/// Enough to wait out a short outage of the Pool.
+const ROSTER_WAITS: u32 = 1000;
 
 thread_local! {
     static PACE: Cell<Pace> = Cell::default();
@@ -52,11 +54,12 @@ pub(crate) async fn screen(env: &Env, key_hash: &str) -> Result<(), ApiError> {
             None if is_fresh(ROSTER_ASKED.get()) => js::pause(ROSTER_WAIT_MS).await,
             None => {
                 ROSTER_ASKED.set(now);
-                ROSTER.set(Some((pool::call(env, &Command::Roster).await?, js::now())));
+                let marks = pool::call(env, &Command::Roster).await.inspect_err(|_| ROSTER_ASKED.set(Millis(0)))?;
+                ROSTER.set(Some((marks, js::now())));
             }
         }
     }
-    Err(ApiError::new(503, "the Pool is unavailable; try again").retry_after(1))
+    Err(Trouble::Unanswered.error())
 }
 
 /// After this isolate has added keys.

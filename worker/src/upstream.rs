@@ -1,6 +1,8 @@
 //! One attempt: sends the call and reads as much as a verdict needs.
 
+use std::cell::RefCell;
 use std::pin::pin;
+use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
@@ -14,6 +16,8 @@ use tidegate_core::provider::bedrock::eventstream::{self, Decoder};
 use tidegate_core::provider::{Provider, Reply, UpstreamCall, event_status};
 use tidegate_core::splice::Parts;
 use tidegate_core::sse::{HOLD_BYTES, HOLD_MS, Phase, Scanner};
+use tidegate_core::usage::Usage;
+use tidegate_core::wire::assembly::{Assembly, AssemblyError};
 use wasm_bindgen::JsValue;
 use worker::web_sys::AbortSignal;
 
@@ -21,22 +25,30 @@ use crate::intake::PIECE_BYTES;
 use crate::js::{self, Fetch, ReadError, Writer};
 
 const MAX_ERROR_BYTES: usize = 1 << 20;
-const EVENT_CHUNK_BYTES: usize = 8 << 10;
-/// A batch that is made after its client has left must still be recorded. After 30 s the runtime would end the
-/// request without freeing its memory.
-const BATCH_LINGER: Duration = Duration::from_secs(25);
+pub(crate) const EVENT_CHUNK_BYTES: usize = 8 << 10;
+/// A batch that is made after its client has left must still be recorded, all within the 30 s that the runtime gives.
+const BATCH_LINGER: Duration = Duration::from_secs(15);
 const LONGEST_UPLOAD: Duration = Duration::from_secs(3600);
 
 pub(crate) struct Terms {
     pub(crate) provider: &'static dyn Provider,
     pub(crate) operation: Operation,
     pub(crate) threaded: bool,
-    pub(crate) may_make_resources: bool,
     pub(crate) silence: Duration,
     /// Whether to hold a stream's opening back, for a failover.
     pub(crate) hold: bool,
+    /// The call asks for a stream, of which the client wants a whole reply.
+    pub(crate) assembles: bool,
     /// Cancels the call when the client leaves.
     pub(crate) client: Option<AbortSignal>,
+    /// Gets a stream's counts when it is dropped, however that comes about.
+    pub(crate) counted: Rc<RefCell<Counted>>,
+}
+
+#[derive(Default)]
+pub(crate) struct Counted {
+    pub(crate) usage: Usage,
+    pub(crate) deltas: u64,
 }
 
 impl Terms {
@@ -47,7 +59,16 @@ impl Terms {
         silence: Duration,
         client: Option<AbortSignal>,
     ) -> Self {
-        Self { provider, operation, silence, client, threaded: false, may_make_resources: false, hold: false }
+        Self {
+            provider,
+            operation,
+            silence,
+            client,
+            threaded: false,
+            hold: false,
+            assembles: false,
+            counted: Rc::default(),
+        }
     }
 }
 
@@ -64,6 +85,14 @@ pub(crate) struct Open {
     pub(crate) scanner: Scanner,
     /// For Bedrock's binary framing.
     pub(crate) decoder: Option<Decoder>,
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.terms
+            .counted
+            .replace(Counted { usage: std::mem::take(&mut self.scanner.usage), deltas: self.scanner.deltas });
+    }
 }
 
 /// `unread_body` is for a call whose body the core did not see.
@@ -95,7 +124,7 @@ pub(crate) async fn ask(call: UpstreamCall<'_>, terms: Terms) -> (Reply, Verdict
 
 /// The error and verdict for a call that ended without a whole reply.
 pub(crate) fn broken(error: ReadError, client: Option<&AbortSignal>) -> (ApiError, Verdict) {
-    if client.is_some_and(AbortSignal::aborted) {
+    if error == ReadError::ClientLeft || client.is_some_and(AbortSignal::aborted) {
         return (ApiError::new(499, "the client left"), Verdict::ClientLeft);
     }
     let message = format!("the upstream call failed: {error}");
@@ -120,7 +149,11 @@ async fn exchange(
     if status == 200 && (has_events || terms.operation.downloads()) {
         let scanner = Scanner::new(terms.threaded);
         let open = Open { headers: headers.clone(), terms, fetch, scanner, decoder };
-        return if has_events { open.hold().await } else { Ok(Answer::Open(open.into())) };
+        return match (has_events, open.terms.assembles) {
+            (true, true) => open.assemble().await,
+            (true, false) => open.hold().await,
+            (false, _) => Ok(Answer::Open(open.into())),
+        };
     }
     let body = fetch.collect(if status < 300 { MAX_BYTES } else { MAX_ERROR_BYTES }, terms.silence).await?;
     let mut reply = Reply { status, headers: headers.clone(), body };
@@ -140,7 +173,7 @@ pub(crate) async fn send(
             .send(call, &call.body.as_ref().map(|parts| joined(&parts.0)).or(unread_body).unwrap_or_default(), patience)
             .await;
     };
-    let writer = Writer::new(Some(large.size() as u32));
+    let writer = Writer::new(Some(large.size() as u32), None);
     let body = writer.readable().into();
     match select(pin!(fetch.send(call, &body, patience)), pin!(pour(large, &writer, patience))).await {
         Either::Left((head, _)) => head,
@@ -177,10 +210,15 @@ fn joined(slices: &[impl AsRef<[u8]>]) -> JsValue {
 }
 
 impl Open {
-    /// Reads one chunk of events. Only `message_stop` or `error` ends a stream properly, so its end is a cut.
+    /// Reads one chunk of events.
     pub(crate) async fn advance(&mut self, silence: Duration) -> Result<(), ReadError> {
-        let mut chunk =
-            self.fetch.reader().read(1, EVENT_CHUNK_BYTES, silence).await?.ok_or(ReadError::Broken)?.to_vec();
+        let chunk = self.fetch.reader().read(1, EVENT_CHUNK_BYTES, silence).await?;
+        self.scan(chunk)
+    }
+
+    /// Only `message_stop` or `error` ends a stream properly, so its end is a cut.
+    pub(crate) fn scan(&mut self, chunk: Option<Uint8Array>) -> Result<(), ReadError> {
+        let mut chunk = chunk.ok_or(ReadError::Broken)?.to_vec();
         if let Some(decoder) = &mut self.decoder {
             chunk = decoder.push(&chunk);
         }
@@ -217,6 +255,33 @@ impl Open {
         reply.headers.insert("content-type".into(), "application/json".into());
         let verdict = self.terms.provider.classify(&reply, js::now());
         (reply, verdict)
+    }
+
+    /// The client has seen nothing yet, so a stream that fails at any point can fail over.
+    async fn assemble(mut self) -> Result<Answer, ReadError> {
+        self.scanner.assembly = Some(Assembly::default());
+        while !self.scanner.is_over() {
+            self.advance(self.terms.silence).await?;
+            self.scanner.take();
+        }
+        if let Phase::Failed { data, .. } = &self.scanner.phase {
+            let (reply, verdict) = self.judge(data);
+            return Ok(Answer::Whole(reply, verdict));
+        }
+        let (mut reply, verdict) = match self.scanner.assembly.take().unwrap_or_default().finish() {
+            Ok(body) => (Reply { status: 200, headers: Headers::new(), body }, Verdict::Served),
+            Err(error @ AssemblyError::Malformed) => {
+                (ApiError::new(502, error.to_string()).into(), Verdict::fault(error.to_string()))
+            }
+            // A request can bring these about, so they must not count against the account.
+            Err(error) => {
+                (ApiError::new(502, format!("{error}; ask for a stream to get it")).into(), Verdict::Rejected)
+            }
+        };
+        reply.headers = self.headers.clone();
+        reply.headers.insert("content-type".into(), "application/json".into());
+        self.release().await;
+        Ok(Answer::Whole(reply, verdict))
     }
 
     async fn hold(mut self) -> Result<Answer, ReadError> {

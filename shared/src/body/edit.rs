@@ -49,6 +49,12 @@ impl<'a> Body<'a> {
         let mut splices = Vec::new();
         splices.extend(edits.prefix.and_then(|prefix| self.prefix_splice(prefix, edits.keep_first_block)));
         let (key, value) = (self.span(self.model_member.key), self.span(self.model_member.value));
+        if self.adds_stream && !edits.reshape.as_ref().is_some_and(|reshape| reshape.drops_stream) {
+            splices.push(match self.known.stream {
+                Some(stream) => Splice { span: self.span(stream.value), text: "true".into() },
+                None => Splice::insert(key.start, "\"stream\":true,".into()),
+            });
+        }
         if let Some(reshape) = &edits.reshape {
             let dropped = [self.known.version, self.known.betas, self.known.stream.filter(|_| reshape.drops_stream)];
             splices.extend(dropped.into_iter().flatten().map(|member| self.removal(member)));

@@ -70,6 +70,8 @@ pub struct Body<'a> {
     pub(crate) shape: Shape,
     /// It has a cache marker or a signed thinking block.
     marks_state: bool,
+    /// The client asked for no stream, but the upstream is asked for one.
+    adds_stream: bool,
     model_member: Member<'a>,
     known: Known<'a>,
 }
@@ -137,6 +139,7 @@ impl<'a> Body<'a> {
             needs,
             shape,
             marks_state,
+            adds_stream: false,
             model_member,
             known,
         })
@@ -144,13 +147,26 @@ impl<'a> Body<'a> {
 
     /// The most that it is likely to be charged: all of its input written to the cache, and all of its output.
     pub(crate) fn estimate(&self, batch: bool) -> Charge {
-        let max_tokens = self.known.max_tokens.and_then(|member| member.value.trim_matches('"').parse::<f64>().ok());
         let tokens = Tokens {
             cache_write_5m_tokens: (self.text.len() as u64).div_ceil(BYTES_PER_TOKEN).min(CONTEXT_TOKENS),
-            output_tokens: max_tokens.map_or(0, |count| count as u64).min(CONTEXT_TOKENS),
+            output_tokens: self.max_tokens().min(CONTEXT_TOKENS),
             ..Tokens::default()
         };
         Charge::new(&self.model, tokens, Rate { fast: self.fast, batch, ..Rate::default() })
+    }
+
+    fn max_tokens(&self) -> u64 {
+        let count = self.known.max_tokens.and_then(|member| member.value.trim_matches('"').parse::<f64>().ok());
+        count.map_or(0, |count| count as u64)
+    }
+
+    /// Has a body that asks for no stream and for over so many tokens go upstream as a stream. True if it does, from
+    /// now on. A `stream` that is no boolean is left for the upstream to refuse.
+    pub(crate) fn stream_if_over(&mut self, tokens: Option<u64>) -> bool {
+        let is_whole = self.known.stream.is_none_or(|stream| matches!(stream.value, "false" | "null"));
+        self.adds_stream |= is_whole && tokens.is_some_and(|tokens| self.max_tokens() > tokens);
+        self.stream |= self.adds_stream;
+        self.adds_stream
     }
 
     /// Whether a `cache_control` has a `scope`. Quotes inside strings are escaped, so prose does not match.

@@ -2,9 +2,10 @@
 
 use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 
 use super::books::Reservation;
-use super::{Advance, Archive, Bill, Closing, Desk};
+use super::{Advance, Archive, Bill, Closing, Desk, RequestId};
 use crate::account::Settings;
 use crate::classify::Verdict;
 use crate::error::ApiError;
@@ -36,9 +37,14 @@ struct Settlement {
 impl Desk {
     pub(super) fn close(&mut self, closing: Closing, archive: &impl Archive, now: Millis) -> Result<(), ApiError> {
         let Closing { id, summary, outcomes, mut bill } = closing;
-        if !self.books.mark_closed(id) {
+        if self.books.was_closed(id, summary.time, archive)? {
             return Ok(());
         }
+        // Read before anything changes, so that a note which fails here can be heard again.
+        if let Some(key_id) = summary.key_id.as_ref().filter(|_| bill.is_some()) {
+            self.books.change_standing(key_id, archive, |_| {})?;
+        }
+        self.books.closed.insert(id, summary.time);
         let reserved = self.books.holds.remove(&id.0).and_then(|hold| hold.reserved);
         for outcome in &outcomes {
             self.settle(outcome, now);
@@ -51,17 +57,62 @@ impl Desk {
         let mut used = Tally::default();
         if let (Some(bill), Some(key_id), Some(last)) = (bill, &summary.key_id, summary.attempts.last()) {
             let payer = Payer { key_id, account_id: &last.account, has_budget: reserved.is_some() };
-            let Settlement { owed, paid } =
-                self.settlement(payer, bill, reserved.unwrap_or_default(), &mut used, archive, now)?;
-            let paid = paid.unwrap_or(Advance::nothing(now));
-            self.books.change_standing(key_id, archive, |standing| {
-                standing.refund(paid.amount.minus(owed), paid.at);
-                standing.charge(owed.minus(paid.amount), now);
-            })?;
+            used = self.book(payer, bill, reserved.unwrap_or_default(), archive, now)?;
         }
         let is_member = |id: &str| self.pool.members.contains_key(id);
         self.books.stats.count_request(summary, &used, is_member, now);
         Ok(())
+    }
+
+    /// Books the results of a batch that the Pool has read itself. They count once, whoever reads them first.
+    pub fn audited(
+        &mut self,
+        (key_id, account_id, id): (&str, &str, &str),
+        charges: Vec<Charge>,
+        archive: &impl Archive,
+        now: Millis,
+    ) -> Result<(), ApiError> {
+        let bill = Bill::BatchRead { id: id.into(), charges, to_the_end: true };
+        self.book(Payer { key_id, account_id, has_budget: false }, bill, Reservation::default(), archive, now).map(drop)
+    }
+
+    /// Books an attempt that broke before its request went on. The request itself is counted when it closes.
+    pub fn wasted(
+        &mut self,
+        (id, arrived): (RequestId, Millis),
+        (key_id, account_id): (&str, &str),
+        mut charges: Vec<Charge>,
+        archive: &impl Archive,
+        now: Millis,
+    ) -> Result<(), ApiError> {
+        if !self.books.was_closed(id, arrived, archive)? {
+            self.books.change_standing(key_id, archive, |_| {})?;
+            self.books.closed.insert(id, arrived);
+            charges.iter_mut().for_each(|charge| charge.requests = 0);
+            let bill = Bill::Call { charges, cut_after_tokens: None };
+            self.book(Payer { key_id, account_id, has_budget: false }, bill, Reservation::default(), archive, now)?;
+        }
+        self.books.unsaved = true;
+        Ok(())
+    }
+
+    /// Gives what was used.
+    fn book(
+        &mut self,
+        payer: Payer<'_>,
+        bill: Bill,
+        reserved: Reservation,
+        archive: &impl Archive,
+        now: Millis,
+    ) -> Result<Tally, ApiError> {
+        let mut used = Tally::default();
+        let Settlement { owed, paid } = self.settlement(payer, bill, reserved, &mut used, archive, now)?;
+        let paid = paid.unwrap_or(Advance::nothing(now));
+        self.books.change_standing(payer.key_id, archive, |standing| {
+            standing.refund(paid.amount.minus(owed), paid.at);
+            standing.charge(owed.minus(paid.amount), now);
+        })?;
+        Ok(used)
     }
 
     fn settlement(
@@ -82,6 +133,10 @@ impl Desk {
                     owed: if uncounted { owed.plus(reserved.for_input) } else { owed },
                     paid: None,
                 });
+            }
+            // The note was so late that the batch's results came first.
+            Bill::BatchMade { id } if archive.is_booked(payer.key_id, &id)? => {
+                return Ok(Settlement { owed: NanoUsd(0), paid: None });
             }
             Bill::BatchMade { id } => {
                 archive.swap_advance(payer.key_id, &id, Some(Advance { amount: reserved.total, at: now }))?;

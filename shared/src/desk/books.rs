@@ -1,11 +1,12 @@
 //! What requests change. It is stored as one row, a few times a second at most, and now and then its
 //! entries move to tables: a row for each of them on every request would be most of the gateway's cost.
 
-use alloc::collections::{BTreeMap, VecDeque};
+use alloc::collections::BTreeMap;
 use alloc::string::String;
 use serde::{Deserialize, Serialize};
 
 use super::RequestId;
+use crate::coordinator::closed::{Run, Runs};
 use crate::error::ApiError;
 use crate::limits::{InFlight, Standing};
 use crate::money::NanoUsd;
@@ -13,11 +14,9 @@ use crate::spending::{Heading, Tally};
 use crate::stats::Stats;
 use crate::time::Millis;
 
-/// A request renews its hold within this, or is taken to have died.
-pub const HOLD_SECS: u64 = 150;
-/// More than an isolate can resend, or a busy Pool closes while it does. Only the newest outlast a restart.
-const CLOSED_REMEMBERED: usize = 8192;
-const CLOSED_STORED: usize = 256;
+/// Beside one for each request in flight, which is a gap between two.
+const RUNS_IN_BOOKS: usize = 64;
+const LAPSED_KEPT_SECS: u64 = 3600;
 
 /// The tables behind the books. Its calls are synchronous, so each step of the desk is atomic.
 pub trait Archive {
@@ -28,6 +27,16 @@ pub trait Archive {
     fn holder_of_newest_upload(&self, key_id: &str) -> Result<Option<String>, ApiError>;
     /// Sets a batch's advance and gives the one before. A batch has one until its usage is recorded.
     fn swap_advance(&self, key_id: &str, id: &str, advance: Option<Advance>) -> Result<Option<Advance>, ApiError>;
+
+    /// Whether a batch is known, and its usage recorded.
+    fn is_booked(&self, _key_id: &str, _id: &str) -> Result<bool, ApiError> {
+        Ok(false)
+    }
+
+    /// Whether the request is in a run that [`Books::archive_runs`] gave up.
+    fn was_closed(&self, _id: RequestId) -> Result<bool, ApiError> {
+        Ok(false)
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -49,6 +58,11 @@ impl Advance {
     pub fn nothing(at: Millis) -> Self {
         Self { amount: NanoUsd(0), at }
     }
+
+    /// When to look again at whether its batch has ended. A batch takes seconds or a day, so the pauses grow with it.
+    pub fn next_audit(&self, now: Millis) -> Millis {
+        now.plus_secs((self.at.secs_until(now) / 4).clamp(10, 900))
+    }
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -65,6 +79,13 @@ pub(super) struct Hold {
     /// Present if the key has a budget.
     pub(super) reserved: Option<Reservation>,
     pub(super) expires: Millis,
+}
+
+impl Hold {
+    /// A lapsed reservation stands in no request's way, but a bill that comes late may be reckoned from it.
+    pub(super) fn is_needed(&self, now: Millis) -> bool {
+        now < self.expires.plus_secs(self.reserved.map_or(0, |_| LAPSED_KEPT_SECS))
+    }
 }
 
 /// What is newer than the tables, or has yet to be added to them.
@@ -87,8 +108,9 @@ pub struct Books {
     pub entries: Entries,
     pub stats: Stats,
     pub(super) holds: BTreeMap<u64, Hold>,
-    #[serde(serialize_with = "newest")]
-    closed: VecDeque<RequestId>,
+    pub(super) closed: Runs,
+    /// No request in an archived run arrived after this.
+    archived_until: Millis,
     /// Something has happened that must outlive the Pool's sleep.
     #[serde(skip)]
     pub unsaved: bool,
@@ -97,6 +119,10 @@ pub struct Books {
 impl Books {
     pub fn requests_in_flight(&self, now: Millis) -> usize {
         self.live_holds(now).count()
+    }
+
+    pub(super) fn is_held(&self, id: RequestId, now: Millis) -> bool {
+        self.holds.get(&id.0).is_some_and(|hold| hold.expires > now)
     }
 
     pub(super) fn live_holds(&self, now: Millis) -> impl Iterator<Item = &Hold> {
@@ -126,17 +152,21 @@ impl Books {
         Ok(())
     }
 
-    /// False if the request was closed before.
-    pub(super) fn mark_closed(&mut self, id: RequestId) -> bool {
-        if self.closed.contains(&id) {
-            return false;
-        }
-        self.closed.truncate(CLOSED_REMEMBERED - 1);
-        self.closed.push_front(id);
-        true
+    pub(super) fn was_closed(&self, id: RequestId, arrived: Millis, archive: &impl Archive) -> Result<bool, ApiError> {
+        Ok(self.closed.contains(id) || (arrived <= self.archived_until && archive.was_closed(id)?))
     }
-}
 
-fn newest<S: serde::Serializer>(closed: &VecDeque<RequestId>, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_seq(closed.iter().take(CLOSED_STORED))
+    pub fn has_many_runs(&self) -> bool {
+        self.closed.len() > 2 * (RUNS_IN_BOOKS + self.holds.len())
+    }
+
+    /// Moves the oldest runs of closed requests out of the books, each once `store` has it.
+    pub fn archive_runs(&mut self, store: impl Fn(&Run) -> Result<(), ApiError>) -> Result<(), ApiError> {
+        for run in self.closed.oldest(self.closed.len().saturating_sub(RUNS_IN_BOOKS + self.holds.len())) {
+            store(&run)?;
+            self.closed.remove(&run);
+            self.archived_until = self.archived_until.max(run.newest);
+        }
+        Ok(())
+    }
 }

@@ -9,9 +9,10 @@ use alloc::collections::BTreeMap;
 use alloc::string::String;
 
 pub use self::affinity::{HOME_KEPT_SECS, MOST_HOMES};
-pub use self::books::{Advance, Archive, Books, Entries, HOLD_SECS, Home};
+pub use self::books::{Advance, Archive, Books, Entries, Home};
 use self::books::{Hold, Reservation};
 pub use self::protocol::{Ask, Attempt, Bill, Closing, Note, RequestId, Summary};
+pub use crate::config::HOLD_SECS;
 use crate::config::{Mode, Strategy};
 use crate::error::ApiError;
 use crate::keys::{Caller, KeyRecord, KeyView};
@@ -44,8 +45,8 @@ impl Desk {
             }
             _ => {}
         }
-        self.books.holds.retain(|_, hold| hold.expires > now);
-        if !self.books.holds.contains_key(&ask.id.0) {
+        self.books.holds.retain(|_, hold| hold.is_needed(now));
+        if !self.books.is_held(ask.id, now) {
             match self.admit(key, ask, archive, now) {
                 Ok(()) => {}
                 Err(Refusal::Busy(_)) if ask.tried.waits == 0 => return Ok(Leased::Wait(CLOSING_GRACE_MS)),
@@ -76,7 +77,8 @@ impl Desk {
             let account_id = &lease.ticket.account_id;
             self.books.unsaved |= lease.settings.rpm.is_some() || self.pool.config.strategy == Strategy::Headroom;
             if let Some(hold) = self.books.holds.get_mut(&ask.id.0) {
-                (hold.account_id, hold.expires) = (Some(account_id.clone()), now.plus_secs(HOLD_SECS));
+                (hold.account_id, hold.expires) =
+                    (Some(account_id.clone()), now.plus_secs(self.pool.config.lease_secs));
             }
         }
         Ok(leased)
@@ -90,7 +92,8 @@ impl Desk {
         archive: &impl Archive,
         now: Millis,
     ) -> Result<(), ApiError> {
-        Ok(self.admit(key, ask, archive, now)?)
+        // The call is made again if its answer is lost.
+        if self.books.is_held(ask.id, now) { Ok(()) } else { Ok(self.admit(key, ask, archive, now)?) }
     }
 
     pub fn hear(&mut self, note: Note, archive: &impl Archive, now: Millis) -> Result<(), ApiError> {
@@ -99,7 +102,7 @@ impl Desk {
             Note::Attempted(outcome) => self.settle(&outcome, now),
             Note::Alive(id) => {
                 if let Some(hold) = self.books.holds.get_mut(&id.0) {
-                    hold.expires = now.plus_secs(HOLD_SECS);
+                    hold.expires = now.plus_secs(self.pool.config.lease_secs);
                 }
             }
             Note::Refused { method, count } => self.books.stats.count_refused(&method, count),
@@ -123,6 +126,10 @@ impl Desk {
     }
 
     fn admit(&mut self, key: &KeyRecord, ask: &Ask, archive: &impl Archive, now: Millis) -> Result<(), Refusal> {
+        // A call that was given up can arrive after the closing note, and nothing would free its hold.
+        if self.books.closed.contains(ask.id) {
+            return Err(Refusal::Firm(ApiError::new(499, "the request has ended")));
+        }
         let limits = &key.limits;
         if ask.passes_through && (limits.models.is_some() || limits.budget_usd.is_some()) {
             let why = "passthrough mode does not read requests, so it cannot serve a key that has `models` or a budget";
@@ -153,7 +160,12 @@ impl Desk {
                     .map_err(Refusal::Firm)?;
             }
         }
-        let hold = Hold { key_id: key.id.clone(), account_id: None, reserved, expires: now.plus_secs(HOLD_SECS) };
+        let hold = Hold {
+            key_id: key.id.clone(),
+            account_id: None,
+            reserved,
+            expires: now.plus_secs(self.pool.config.lease_secs),
+        };
         self.books.holds.insert(ask.id.0, hold);
         Ok(())
     }

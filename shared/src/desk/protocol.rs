@@ -12,7 +12,7 @@ use crate::time::Millis;
 use crate::usage::{Charge, Usage};
 use crate::wire::shape::Shape;
 
-/// Random, and the same in all of one request's messages.
+/// An isolate counts them up from a random start. It is the same in all of one request's messages.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct RequestId(pub u64);
 

@@ -179,6 +179,16 @@ impl Reply {
         texts.into_iter().find(|text| !text.is_empty()).unwrap_or_default().into()
     }
 
+    /// As the last event of a stream whose headers have gone out already.
+    pub fn error_event(&self) -> Vec<u8> {
+        if self.status < 400 {
+            return ApiError::new(502, "the upstream answered a request for a stream with none").event().into_bytes();
+        }
+        // JSON has line breaks only as white space.
+        let data = self.body.iter().filter(|byte| !matches!(byte, b'\n' | b'\r'));
+        b"event: error\ndata: ".iter().chain(data).chain(b"\n\n").copied().collect()
+    }
+
     pub fn json(status: u16, body: &impl Serialize) -> Self {
         Self { status, ..Self::text("application/json", serde_json::to_vec(body).unwrap_or_default()) }
     }

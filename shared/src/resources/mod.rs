@@ -117,6 +117,11 @@ impl Resource {
     }
 }
 
+/// Whether a batch's description says that its results can be read.
+pub fn has_ended(description: &[u8]) -> bool {
+    json::get_text(str::from_utf8(description).unwrap_or_default(), "processing_status").is_some_and(|is| is == "ended")
+}
+
 /// A proxy's own 404 page says nothing about the resource.
 fn is_not_found(body: &str) -> bool {
     json::get(body, "error")

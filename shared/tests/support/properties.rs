@@ -8,6 +8,7 @@ use tidegate_core::provider::{ProviderKind, Reply};
 use tidegate_core::resources::{Results, made_in};
 use tidegate_core::sse::Scanner;
 use tidegate_core::time::Millis;
+use tidegate_core::wire::assembly::Assembly;
 
 /// The scanner takes all that serde_json takes, reads the same model, and splices to the same value.
 pub fn body(bytes: &[u8]) {
@@ -49,15 +50,23 @@ pub fn body(bytes: &[u8]) {
     assert_eq!(serde_json::from_slice::<Value>(&body.edited(&edits).concat()).unwrap(), Value::Object(expected));
 }
 
-/// The bytes released, the usage and the ending do not depend on where a stream is cut.
+/// The bytes released, the assembled reply, the usage and the ending do not depend on where a stream is cut.
 pub fn sse(bytes: &[u8], cut: usize) {
     let scan = |chunks: [&[u8]; 2]| {
         let (mut scanner, mut released) = (Scanner::new(true), Vec::new());
+        scanner.assembly = Some(Assembly::default());
         for chunk in chunks {
             scanner.push(chunk).unwrap();
             released.extend(scanner.take());
         }
-        (released, scanner.phase, scanner.usage.charges(None), scanner.deltas, scanner.made)
+        (
+            released,
+            scanner.assembly.map(Assembly::finish),
+            scanner.phase,
+            scanner.usage.charges(None),
+            scanner.deltas,
+            scanner.made,
+        )
     };
     let whole = scan([bytes, &[]]);
     assert!(bytes.starts_with(&whole.0));

@@ -1,8 +1,11 @@
 //! What a request tells the Pool and the log about how it went.
 
-use futures_util::future::{Either, OptionFuture};
+use std::cell::RefCell;
+use std::rc::Rc;
+
 use tidegate_core::classify::Verdict;
-use tidegate_core::desk::{Attempt, Bill, Closing, Note};
+use tidegate_core::coordinator::message::Message;
+use tidegate_core::desk::{Attempt, Bill, Closing, Note, Summary};
 use tidegate_core::headers::{self, Headers};
 use tidegate_core::limits::Holding;
 use tidegate_core::operation::Operation;
@@ -11,11 +14,26 @@ use tidegate_core::provider::Reply;
 use tidegate_core::resources::{Kind, Resource};
 use tidegate_core::usage::Usage;
 
+use super::gate::next_id;
 use super::{Exchange, account_of};
 use crate::log;
 use crate::pool::outbox;
 use crate::relay::Relayed;
-use crate::upstream::Open;
+use crate::upstream::{Counted, Open};
+
+/// What there is to bill if the request ends now.
+#[derive(Default)]
+pub(super) enum Stage {
+    #[default]
+    Unsent,
+    Attempting {
+        account_id: String,
+        counted: Rc<RefCell<Counted>>,
+    },
+    /// Of its last attempt.
+    Attempted(Box<Used>),
+    Closed,
+}
 
 #[derive(Default)]
 pub(super) struct Used {
@@ -24,59 +42,125 @@ pub(super) struct Used {
     bill: Option<Bill>,
 }
 
-impl Used {
-    fn by_call(usage: Usage, asked: Option<&str>, verdict: &Verdict, deltas: u64) -> Self {
-        Self { bill: Bill::for_call(&usage, asked, verdict, deltas), usage: Some(usage) }
-    }
-
-    pub(super) fn by_open(open: &Open, Relayed { verdict, charges }: Relayed, asked: Option<&str>) -> Self {
-        match &open.terms.operation {
-            Operation::Messages => Self::by_call(open.scanner.usage.clone(), asked, &verdict, open.scanner.deltas),
-            Operation::Item { kind: Kind::Batch, id, .. } => Self {
-                usage: None,
-                bill: Some(Bill::BatchRead { id: id.clone(), charges, to_the_end: verdict == Verdict::Served }),
-            },
-            _ => Self::default(),
-        }
-    }
+/// Why a whole reply to a Messages call is billed, though it was not served.
+#[derive(Clone, Copy)]
+pub(super) enum Unserved {
+    /// The upstream streamed a part of it.
+    Assembling,
+    /// The upstream was at work when the platform cut the call.
+    CutByPlatform,
 }
 
 impl Exchange {
-    pub(super) fn used_by_whole(&self, operation: &Operation, reply: &Reply) -> Used {
-        let summary = self.summary.borrow();
-        match (operation, summary.attempts.last().map(|last| &last.verdict)) {
-            (Operation::Messages, Some(verdict @ (Verdict::Served | Verdict::ClientLeft))) => {
-                let mut usage = Usage::default();
-                usage.update(&reply.body);
-                Used::by_call(usage, summary.model.as_deref(), verdict, 0)
-            }
-            (Operation::CreateBatch, Some(Verdict::Served)) => {
-                let made = Resource::in_reply(operation, false, reply).pop();
-                Used { usage: None, bill: made.map(|batch| Bill::BatchMade { id: batch.id }) }
-            }
-            _ => Used::default(),
+    /// Gives the place for the counts of the attempt's stream.
+    pub(super) fn begin_attempt(&self, account_id: &str) -> Rc<RefCell<Counted>> {
+        let counted = Rc::<RefCell<Counted>>::default();
+        let attempting = Stage::Attempting { account_id: account_id.into(), counted: Rc::clone(&counted) };
+        if let Stage::Attempted(used) = self.stage.replace(attempting) {
+            self.bill_wasted(*used);
         }
+        counted
+    }
+
+    /// An assembled reply can break after much has been written, and the upstream charges for that.
+    fn bill_wasted(&self, used: Used) -> Option<()> {
+        let Some(Bill::Call { charges, cut_after_tokens: Some(1..) }) = used.bill else { return None };
+        let summary = self.summary.borrow();
+        let (key_id, account_id) = (summary.key_id.clone()?, summary.attempts.last()?.account.clone());
+        outbox::put_message(Message::Wasted {
+            id: next_id().ok()?,
+            arrived: summary.time,
+            key_id,
+            account_id,
+            charges,
+        });
+        Some(())
     }
 
     /// There is no outcome in passthrough mode.
-    pub(super) fn note(&self, verdict: Verdict, headers: &Headers, outcome: Option<Outcome>) {
+    pub(super) fn end_attempt(&self, reply: &Reply, verdict: Verdict, outcome: Option<Outcome>, why: Option<Unserved>) {
+        let counted = match self.stage.take() {
+            Stage::Attempting { counted, .. } => counted.take(),
+            _ => Counted::default(),
+        };
+        let used = match (&self.operation, &verdict, why) {
+            (Operation::Messages, Verdict::Served, _) => {
+                let mut usage = Usage::default();
+                usage.update(&reply.body);
+                self.used_by_call(Counted { usage, deltas: 0 }, &verdict)
+            }
+            (Operation::Messages, Verdict::ClientLeft, _) | (_, _, Some(Unserved::CutByPlatform)) => {
+                self.used_by_call(counted, &Verdict::ClientLeft)
+            }
+            (_, _, Some(Unserved::Assembling)) => self.used_by_call(counted, &verdict),
+            (Operation::CreateBatch, Verdict::Served, _) => {
+                let made = Resource::in_reply(&self.operation, false, reply).pop();
+                Used { usage: None, bill: made.map(|batch| Bill::BatchMade { id: batch.id }) }
+            }
+            _ => Used::default(),
+        };
+        self.note(verdict, &reply.headers, outcome, used);
+    }
+
+    pub(super) fn end_stream(&self, open: &Open, Relayed { verdict, charges }: Relayed, outcome: Option<Outcome>) {
+        let used = match &self.operation {
+            Operation::Messages => {
+                self.used_by_call(Counted { usage: open.scanner.usage.clone(), deltas: open.scanner.deltas }, &verdict)
+            }
+            Operation::Item { kind: Kind::Batch, id, .. } => Used {
+                usage: None,
+                bill: Some(Bill::BatchRead { id: id.clone(), charges, to_the_end: verdict == Verdict::Served }),
+            },
+            _ => Used::default(),
+        };
+        self.note(verdict, &open.headers, outcome, used);
+    }
+
+    fn used_by_call(&self, Counted { usage, deltas }: Counted, verdict: &Verdict) -> Used {
+        let bill = Bill::for_call(&usage, self.summary.borrow().model.as_deref(), verdict, deltas);
+        Used { bill, usage: Some(usage) }
+    }
+
+    fn note(&self, verdict: Verdict, headers: &Headers, outcome: Option<Outcome>, used: Used) {
         let account = account_of(outcome.as_ref().map(|outcome| &outcome.ticket)).into();
         let request_id = headers::request_id(headers).cloned();
         self.summary.borrow_mut().attempts.push(Attempt { account, request_id, verdict });
         self.unreported.borrow_mut().extend(outcome);
+        self.stage.replace(Stage::Attempted(used.into()));
     }
 
     pub(super) async fn report_opening(&self, opening: Option<Outcome>) {
         if let Some(outcome) = opening {
             outbox::put(Note::Attempted(outcome.into()));
-            OptionFuture::from(outbox::send_soon(self.env.clone())).await;
+            outbox::send_soon(&self.env).await;
         }
     }
 
-    /// The note is in the outbox when this returns, ahead of the reply. The future, if there is one, sends it.
-    pub(super) fn close(self, status: u16, Used { usage, bill }: Used) -> Option<impl Future<Output = ()>> {
-        let Self { env, id, summary, unreported, holding, .. } = self;
-        let (summary, outcomes) = (log::ended(summary.into_inner(), status), unreported.into_inner());
+    /// The note is in the outbox before this first waits, and so ahead of the reply.
+    pub(super) async fn close(&self, status: u16) {
+        let Some((summary, usage)) = self.file_closing_note(status) else { return };
+        // Another request, in any isolate, may be waiting for the slot or about to meet the same failure.
+        if self.holding.get() == Holding::Slot || summary.attempts.iter().any(|attempt| attempt.verdict.fails_over()) {
+            return outbox::send(&self.env, || log::request(summary, usage)).await;
+        }
+        log::defer(summary, usage);
+        outbox::send_soon(&self.env).await;
+    }
+
+    /// Gives what to log, if there is a note to send.
+    fn file_closing_note(&self, status: u16) -> Option<(Summary, Option<Usage>)> {
+        let Used { usage, bill } = match self.stage.replace(Stage::Closed) {
+            Stage::Closed => return None,
+            Stage::Unsent => Used::default(),
+            Stage::Attempted(used) => *used,
+            Stage::Attempting { account_id, counted } => {
+                let attempt = Attempt { account: account_id, request_id: None, verdict: Verdict::ClientLeft };
+                self.summary.borrow_mut().attempts.push(attempt);
+                let is_billed = self.operation == Operation::Messages;
+                if is_billed { self.used_by_call(counted.take(), &Verdict::ClientLeft) } else { Used::default() }
+            }
+        };
+        let summary = log::ended(self.summary.take(), status);
         if summary.key_id.is_none() {
             if status == 401 {
                 outbox::count_refused(&summary.method);
@@ -84,21 +168,17 @@ impl Exchange {
             log::request(summary, None);
             return None;
         }
-        let is_routine = holding.get() == Holding::Nothing && outcomes.iter().all(Outcome::is_routine);
-        let note = Note::Closed(Closing { id, summary: summary.clone(), outcomes, bill }.into());
-        if is_routine {
-            outbox::put_routine(note)
-        } else {
-            outbox::put(note)
+        let closing = Closing { id: self.id.get(), summary: summary.clone(), outcomes: self.unreported.take(), bill };
+        outbox::put_closing(closing, self.holding.get() != Holding::Nothing);
+        Some((summary, usage))
+    }
+}
+
+/// For a request that the runtime cut off. Whoever drops it sends the note.
+impl Drop for Exchange {
+    fn drop(&mut self) {
+        if let Some((summary, usage)) = self.file_closing_note(499) {
+            log::defer(summary, usage);
         }
-        // Another request, in any isolate, may be waiting for the slot or about to meet the same failure.
-        if holding.get() == Holding::Slot || summary.attempts.iter().any(|attempt| attempt.verdict.fails_over()) {
-            return Some(Either::Left(async move {
-                outbox::send(&env).await;
-                log::request(summary, usage);
-            }));
-        }
-        log::defer(summary, usage);
-        outbox::send_soon(env).map(Either::Right)
     }
 }

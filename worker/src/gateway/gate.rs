@@ -1,15 +1,16 @@
 //! The check of a gateway key that comes before its body is read.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
 use tidegate_core::config::Mode;
+use tidegate_core::desk::RequestId;
 use tidegate_core::error::ApiError;
 use tidegate_core::headers::GATEWAY_KEY;
 
 use super::Exchange;
-use crate::pool::{self, Command};
-use crate::strangers;
+use crate::pool::Command;
+use crate::{js, strangers};
 
 const MOST_KNOWN_KEYS: usize = 20_000;
 
@@ -30,7 +31,7 @@ impl Exchange {
                     strangers::screen(&self.env, &self.key_hash).await?;
                 }
                 let command = Command::Authorize { key_hash: self.key_hash.clone() };
-                let (key_id, mode): (String, Mode) = pool::call(&self.env, &command).await?;
+                let (key_id, mode): (String, Mode) = self.ask_pool(&command).await?;
                 KNOWN_KEYS.with_borrow_mut(|known| {
                     if known.len() >= MOST_KNOWN_KEYS {
                         known.clear();
@@ -40,6 +41,7 @@ impl Exchange {
                 (key_id, mode)
             }
         };
+        self.id.set(next_id()?);
         self.summary.borrow_mut().key_id = Some(key_id);
         Ok(mode)
     }
@@ -48,4 +50,14 @@ impl Exchange {
     pub(super) fn forget_key(&self) {
         KNOWN_KEYS.with_borrow_mut(|known| known.remove(&self.key_hash));
     }
+}
+
+/// Counts up from a random start, and only for requests that will be closed, so the Pool can remember them as a run.
+pub(super) fn next_id() -> Result<RequestId, ApiError> {
+    thread_local! {
+        static LAST: Cell<Option<u64>> = const { Cell::new(None) };
+    }
+    let id = LAST.get().map_or_else(|| js::random().map(u64::from_be_bytes), |last| Ok(last.wrapping_add(1)))?;
+    LAST.set(Some(id));
+    Ok(RequestId(id))
 }

@@ -4,9 +4,9 @@ use std::cell::RefCell;
 use std::pin::pin;
 use std::rc::Rc;
 
-use futures_util::future::{Either, select};
-use tidegate_core::config::Config;
-use tidegate_core::desk::{Ask, HOLD_SECS, Note};
+use futures_util::future::select;
+use tidegate_core::config::{Config, HOLD_SECS, PING_SECS};
+use tidegate_core::desk::{Ask, Note};
 use tidegate_core::error::ApiError;
 use tidegate_core::failover::Failover;
 use tidegate_core::limits::Holding;
@@ -14,11 +14,18 @@ use tidegate_core::pool::{Lease, Leased};
 
 use super::Exchange;
 use crate::js;
-use crate::pool::{self, Command, Grant, outbox};
+use crate::pool::{Command, Grant, outbox};
+
+/// Time for several accounts' token servers to fall silent in turn.
+const LONGEST_REFRESH_WAIT_SECS: u64 = 120;
 
 thread_local! {
     /// The settings and their version. Each lease checks the version, so they are never stale.
     static CONFIG: RefCell<Option<(u64, Rc<Config>)>> = const { RefCell::new(None) };
+}
+
+pub(super) fn ping_secs() -> u64 {
+    CONFIG.with_borrow(|known| known.as_ref().map_or(PING_SECS, |(_, config)| config.ping_secs))
 }
 
 impl Exchange {
@@ -28,6 +35,7 @@ impl Exchange {
         ask: &Ask,
         failover: &mut Failover,
     ) -> Result<(Option<Box<Lease>>, Rc<Config>), ApiError> {
+        let began = js::now();
         loop {
             // The outcomes so far ride along, so the Pool knows them before choosing.
             for outcome in self.unreported.take() {
@@ -39,14 +47,15 @@ impl Exchange {
                 ask: Ask { tried: failover.tried().clone(), ..ask.clone() }.into(),
                 config_version: known.as_ref().map(|(version, _)| *version),
             };
-            let Grant { holding, config, leased } = pool::call(&self.env, &command).await.inspect_err(|error| {
-                if error.status == 401 {
-                    self.forget_key();
-                    // A request that has had no lease was never more than a stranger's.
-                    let mut summary = self.summary.borrow_mut();
-                    summary.key_id = summary.key_id.take().filter(|_| !summary.attempts.is_empty());
-                }
-            })?;
+            let Grant { holding, config, leased, awaits_refresh } =
+                self.ask_pool(&command).await.inspect_err(|error| {
+                    if error.status == 401 {
+                        self.forget_key();
+                        // A request that has had no lease was never more than a stranger's.
+                        let mut summary = self.summary.borrow_mut();
+                        summary.key_id = summary.key_id.take().filter(|_| !summary.attempts.is_empty());
+                    }
+                })?;
             self.holding.set(holding);
             let current =
                 config.map(|(version, config)| (version, Rc::new(config))).inspect(|new| CONFIG.set(Some(new.clone())));
@@ -57,6 +66,11 @@ impl Exchange {
                 Leased::Wait(_) if self.request.signal().aborted() => {
                     return Err(ApiError::new(499, "the client left"));
                 }
+                Leased::Wait(_) if awaits_refresh => {
+                    if began.plus_secs(LONGEST_REFRESH_WAIT_SECS) < js::now() {
+                        return Err(ApiError::new(503, "no account has got a token in time; try again").retry_after(5));
+                    }
+                }
                 Leased::Wait(ms) => js::pause(failover.waited(ms, u16::from_be_bytes(js::random()?))).await,
                 Leased::AfterRefresh(_) => return Err(ApiError::new(500, "the Pool left a token unrefreshed")),
             }
@@ -65,17 +79,18 @@ impl Exchange {
 
     /// Runs `work`, and meanwhile tells the Pool now and then that the request is alive.
     pub(super) async fn holding<T>(&self, work: impl Future<Output = T>) -> T {
-        let mut work = pin!(work);
-        while self.holding.get() != Holding::Nothing {
-            let renewal = async {
-                js::pause(HOLD_SECS * 1000 / 3).await;
-                outbox::put(Note::Alive(self.id));
-                outbox::send(&self.env).await;
-            };
-            if let Either::Left((done, _)) = select(&mut work, pin!(renewal)).await {
-                return done;
-            }
+        if self.holding.get() == Holding::Nothing {
+            return work.await;
         }
-        work.await
+        let renewing = async {
+            loop {
+                let secs =
+                    CONFIG.with_borrow(|known| known.as_ref().map_or(HOLD_SECS, |(_, config)| config.lease_secs));
+                js::pause(secs * 1000 / 3).await;
+                outbox::put(Note::Alive(self.id.get()));
+                outbox::send(&self.env, || ()).await;
+            }
+        };
+        select(pin!(work), pin!(renewing)).await.factor_first().0
     }
 }

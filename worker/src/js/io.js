@@ -1,14 +1,17 @@
 // The runtime's streams and fetch, in steps as large as possible: each crossing between Wasm and JavaScript costs
 // more than the work that it asks for. Nothing is decided here. A promise rejects with "silent" when its time
-// runs out, with "large" at a limit, and with anything else when the connection breaks.
+// runs out, with "large" at a limit, with "left" when the client has gone, and with anything else when the connection
+// breaks.
 
 /**
  * @typedef {ReadableStreamBYOBReader & {readAtLeast(least: number, into: Uint8Array): Promise<ReadableStreamReadResult<Uint8Array>>}} ByteReader
- * @typedef {{TIDEGATE_LOCATION_HINT?: string, POOL: {idFromName(name: string): object, get(id: object, options: {locationHint?: string}): {fetch: typeof fetch}}}} Env
  */
 
-/** How long a tapped stream's copy is left to gather. */
-const TAP_EVERY_MS = 1000;
+/** A write costs far more than a read, so deltas that come within this of the last write go out together. */
+const BURST_MS = 1;
+const BURST_BYTES = 32 << 10;
+const DELTA = new TextEncoder().encode("event: content_block_delta\n");
+const LINE_FEED = 10;
 const SMALL_REPLY_BYTES = 64 << 10;
 
 // Rust's executor calls this at every wake-up, and the runtime's own is slow. A panic must still be reported,
@@ -62,13 +65,32 @@ export class Timer {
   }
 }
 
+/** Shows that a request still runs: the runtime ends its timers along with it. */
+export class Heartbeat {
+  last = Date.now();
+  #timer;
+
+  /** @param {number} ms */
+  constructor(ms) {
+    this.#timer = setInterval(() => (this.last = Date.now()), ms);
+  }
+
+  stop() {
+    clearInterval(this.#timer);
+  }
+}
+
 /** @type {object | undefined} */
 let poolId;
 
-/** @param {Env} env @param {string} body */
-export async function callPool(env, body) {
+/**
+ * A stub that has thrown may stay broken, so each call has its own.
+ * @param {{TIDEGATE_LOCATION_HINT?: string, POOL: {idFromName(name: string): object, get(id: object, options: object): {fetch: typeof fetch}}}} env
+ * @param {string} body @param {number} ms
+ */
+export async function callPool(env, body, ms) {
   const pool = env.POOL.get((poolId ??= env.POOL.idFromName("pool")), { locationHint: env.TIDEGATE_LOCATION_HINT });
-  return (await pool.fetch("https://pool/", { method: "POST", body })).text();
+  return within(ms, pool.fetch("https://pool/", { method: "POST", body }).then((reply) => reply.text()));
 }
 
 /** For a body that is known to be small: the runtime reads it with no stream in between. @param {Body} message @param {number} ms */
@@ -76,8 +98,58 @@ export async function readSmall(message, ms) {
   return new Uint8Array(await within(ms, message.arrayBuffer()));
 }
 
+/** Lets writes that follow closely share one. The first goes at once. */
+class Burst {
+  /** When the client last took anything. */
+  sentAt = 0;
+  /** Settles when all has been written. @type {Promise<void> | undefined} */
+  writing;
+  size = 0;
+  #bytes = new Uint8Array(0);
+  #client;
+
+  /** @param {Writer} client */
+  constructor(client) {
+    this.#client = client;
+  }
+
+  /** @param {Uint8Array} bytes */
+  add(bytes) {
+    if (this.size + bytes.length > this.#bytes.length) {
+      const larger = new Uint8Array(2 * (this.size + bytes.length));
+      larger.set(this.#bytes);
+      this.#bytes = larger;
+    }
+    this.#bytes.set(bytes, this.size);
+    this.size += bytes.length;
+    // A failure stays in `writing`, for whoever waits on it next.
+    if (!this.writing) (this.writing = this.#write()).catch(() => {});
+  }
+
+  async #write() {
+    while (this.size) {
+      if (Date.now() - this.sentAt <= BURST_MS) await new Timer(BURST_MS).done;
+      const bytes = this.#bytes.slice(0, this.size);
+      this.size = 0;
+      await this.#client.writer.write(bytes);
+      this.sentAt = Date.now();
+    }
+    this.writing = undefined;
+  }
+}
+
+/** Where the delta that starts at `start` ends, or 0 if anything else is there. @param {Uint8Array} bytes @param {number} start */
+function endOfDelta(bytes, start) {
+  for (let i = 0; i < DELTA.length; i++) if (bytes[start + i] !== DELTA[i]) return 0;
+  const endOfData = bytes.indexOf(LINE_FEED, start + DELTA.length);
+  return endOfData > 0 && bytes[endOfData + 1] === LINE_FEED ? endOfData + 2 : 0;
+}
+
 export class Reader {
   ended = false;
+  /** How many deltas the last `forwardDeltas` passed on, and when the client took the last of them. */
+  forwarded = 0;
+  forwardedAt = 0;
   #stream;
   /** @type {ByteReader | undefined} */
   #reader;
@@ -100,6 +172,38 @@ export class Reader {
     this.ended = true;
   }
 
+  /**
+   * Nearly all of a stream is deltas, which nothing has to look into. From between two events, this passes whole ones
+   * to the client, for `ms` at most. It gives the first bytes that are anything else.
+   * @param {Writer} client @param {number} most @param {number} ms @param {number} patienceMs For the client.
+   */
+  async forwardDeltas(client, most, ms, patienceMs) {
+    const [burst, reader] = [new Burst(client), /** @type {ByteReader} */ (this.#reader)];
+    let isOver = false;
+    const forward = async () => {
+      for (let buffer = new Uint8Array(most); !isOver; ) {
+        const { value } = await (this.#pending ??= reader.read(buffer));
+        if (isOver) break;
+        this.#pending = undefined;
+        if (!value?.length) return void (this.ended = true);
+        let end = 0;
+        for (let next; (next = endOfDelta(value, end)); end = next) this.forwarded++;
+        if (end) burst.add(value.subarray(0, end));
+        if (end < value.length) return value.subarray(end);
+        buffer = new Uint8Array(/** @type {ArrayBuffer} */ (value.buffer));
+        if (burst.size > BURST_BYTES) await burst.writing;
+      }
+    };
+    this.forwarded = 0;
+    try {
+      return await within(ms, forward());
+    } finally {
+      isOver = true;
+      if (burst.writing) await client.taken(burst.writing, patienceMs);
+      this.forwardedAt = burst.sentAt;
+    }
+  }
+
   /** @param {number} limit @param {number} ms */
   async collect(limit, ms) {
     const chunks = [];
@@ -118,12 +222,12 @@ export class Reader {
    */
   rewound(head, ms) {
     const whole = new Writer();
-    whole.write(head, ms).then(() => whole.pipe(this.release(), false)).catch(() => whole.cut());
+    whole.write(head, ms).then(() => whole.pipe(this.#release())).catch(() => whole.cut());
     return whole.readable;
   }
 
   /** Gives up the stream, with what is unread. */
-  release() {
+  #release() {
     this.#reader?.releaseLock();
     return /** @type {ReadableStream} */ (this.#stream);
   }
@@ -135,20 +239,43 @@ export class Writer {
   /** @type {WritableStreamDefaultWriter | undefined} */
   #writer;
 
-  /** @param {number} [length] Sent as Content-Length, if it is known. */
-  constructor(length) {
+  #client;
+  /** @type {(reason: string) => void} */
+  #onLeaving = () => {};
+
+  /**
+   * @param {number} [length] Sent as Content-Length, if it is known.
+   * @param {AbortSignal} [client] The stream of a client that left before its headers is neither read nor cancelled.
+   */
+  constructor(length, client) {
     const { FixedLengthStream, IdentityTransformStream } = /** @type {Record<string, new (length?: number) => TransformStream>} */ (/** @type {unknown} */ (globalThis));
     ({ readable: this.readable, writable: this.#writable } = length === undefined ? new IdentityTransformStream() : new FixedLengthStream(length));
+    this.#client = client;
+    client?.addEventListener("abort", () => this.#onLeaving("left"));
+  }
+
+  get writer() {
+    return (this.#writer ??= this.#writable.getWriter());
+  }
+
+  /** Whoever takes nothing for `ms` counts as gone. @param {Promise<void>} writing @param {number} ms @returns {Promise<void>} */
+  taken(writing, ms) {
+    const taking = new Promise((resolve, reject) => {
+      this.#onLeaving = reject;
+      if (this.#client?.aborted) reject();
+      writing.then(resolve, reject);
+    });
+    return within(ms, taking).catch(() => Promise.reject("left"));
   }
 
   /** @param {Uint8Array} bytes @param {number} ms */
   async write(bytes, ms) {
-    return within(ms, (this.#writer ??= this.#writable.getWriter()).write(bytes));
+    return this.taken(this.writer.write(bytes), ms);
   }
 
   /** @param {number} ms */
   async close(ms) {
-    return within(ms, (this.#writer ??= this.#writable.getWriter()).close());
+    return this.taken(this.writer.close(), ms);
   }
 
   /** Ends the stream as a broken transfer. */
@@ -156,11 +283,11 @@ export class Writer {
     (this.#writer ?? this.#writable).abort(new Error("cut short")).catch(() => {});
   }
 
-  /** The runtime copies the bytes itself. @param {ReadableStream} source @param {boolean} staysOpen */
-  async pipe(source, staysOpen) {
+  /** The runtime copies the bytes itself. @param {ReadableStream} source */
+  async pipe(source) {
     this.#writer?.releaseLock();
     this.#writer = undefined;
-    return source.pipeTo(this.#writable, { preventClose: staysOpen, preventAbort: staysOpen });
+    return source.pipeTo(this.#writable);
   }
 }
 
@@ -173,21 +300,13 @@ export class Fetch {
   /** @type {Reader | undefined} */
   #reader;
   #controller = new AbortController();
-  #client;
-  /** @type {() => unknown} */
-  #onLeaving;
-  /** While a stream is tapped: settles when the client has had all that it will get. @type {Promise<unknown>} */
-  #piped = Promise.resolve();
-  /** @type {Promise<unknown>} */
-  #stopped = Promise.resolve();
 
   /** @param {AbortSignal | undefined} client Cancels the call when it fires. @param {number} lingerMs But only this much later. */
   constructor(client, lingerMs) {
-    this.#client = client;
     const abort = () => this.#controller.abort();
-    this.#onLeaving = lingerMs ? () => setTimeout(abort, lingerMs) : abort;
-    if (client?.aborted) this.#onLeaving();
-    client?.addEventListener("abort", () => this.#onLeaving());
+    const onLeaving = lingerMs ? () => setTimeout(abort, lingerMs) : abort;
+    if (client?.aborted) onLeaving();
+    client?.addEventListener("abort", onLeaving);
   }
 
   /**
@@ -196,8 +315,10 @@ export class Fetch {
    * @param {boolean} collects False if the reply has to stay a stream.
    */
   async send(method, url, headers, body, ms, collects) {
+    // Cloudflare's cache goes by the URL alone, and accounts share URLs.
+    const cache = method === "GET" ? "no-store" : undefined;
     // A timer is costly, so one covers the headers and a small body.
-    return within(ms, fetch(url, { method, headers: fromLines(headers), body, redirect: "manual", signal: this.#controller.signal }).then(async (reply) => {
+    return within(ms, fetch(url, { method, headers: fromLines(headers), body, cache, redirect: "manual", signal: this.#controller.signal }).then(async (reply) => {
       this.#reply = reply;
       const lines = toLines(reply.headers);
       const isSmall = Number(lines.match(/\ncontent-length:(\d+)/)?.[1]) <= SMALL_REPLY_BYTES && !lines.includes("\ncontent-encoding:");
@@ -208,29 +329,6 @@ export class Fetch {
 
   get reader() {
     return (this.#reader ??= new Reader(this.#reply?.body));
-  }
-
-  /** From here on the runtime pipes the reply to `client` itself, and `reader` gets a copy. @param {Writer} client */
-  tap(client) {
-    const [toClient, copy] = this.reader.release().tee();
-    this.#reader = new Reader(copy);
-    this.#piped = client.pipe(toClient, true).catch(() => {});
-    // Cancelling at once would lose what the copy holds, and that may be the last token count.
-    this.#stopped = new Promise((resolve) => {
-      this.#onLeaving = () => resolve(undefined);
-      this.#piped.then(resolve);
-      if (this.#client?.aborted) this.#onLeaving();
-    });
-  }
-
-  /** Lets the copy gather. True once the piping has stopped, or the client has left. */
-  gather() {
-    return within(TAP_EVERY_MS, this.#stopped).then(() => true, () => false);
-  }
-
-  /** @param {number} ms */
-  piped(ms) {
-    return within(ms, this.#piped);
   }
 
   cancel() {

@@ -1,10 +1,15 @@
 //! The Rust side of `io.js`.
 
+use std::cell::Cell;
+use std::pin::pin;
 use std::time::Duration;
 
-use js_sys::{Promise, Uint8Array};
+use futures_util::future::{Either, select};
+use js_sys::{Promise, Reflect, Uint8Array};
+use tidegate_core::coordinator::link::Trouble;
 use tidegate_core::headers::Headers;
 use tidegate_core::provider::UpstreamCall;
+use tidegate_core::time::Millis;
 use wasm_bindgen::prelude::*;
 use worker::Env;
 use worker::wasm_bindgen_futures::JsFuture;
@@ -17,7 +22,7 @@ extern "C" {
     #[wasm_bindgen(catch, js_name = respond)]
     fn js_respond(status: u16, headers: &str, body: &JsValue) -> Result<Response, JsValue>;
     #[wasm_bindgen(js_name = callPool)]
-    fn js_call_pool(env: &Env, body: &str) -> Promise;
+    fn js_call_pool(env: &Env, body: &str, ms: f64) -> Promise;
 
     #[wasm_bindgen(js_name = readSmall)]
     fn js_read_small(request: &Request, ms: f64) -> Promise;
@@ -30,11 +35,25 @@ extern "C" {
     #[wasm_bindgen(method)]
     fn stop(this: &Timer);
 
+    pub(crate) type Heartbeat;
+    #[wasm_bindgen(constructor)]
+    pub(crate) fn new(ms: u32) -> Heartbeat;
+    #[wasm_bindgen(method, getter, js_name = last)]
+    fn js_last(this: &Heartbeat) -> f64;
+    #[wasm_bindgen(method)]
+    pub(crate) fn stop(this: &Heartbeat);
+
     pub(crate) type Reader;
     #[wasm_bindgen(constructor)]
     pub(crate) fn new(stream: Option<&ReadableStream>) -> Reader;
     #[wasm_bindgen(method, js_name = read)]
     fn js_read(this: &Reader, least: usize, most: usize, ms: f64) -> Promise;
+    #[wasm_bindgen(method, js_name = forwardDeltas)]
+    fn js_forward_deltas(this: &Reader, client: &Writer, most: usize, ms: f64, patience_ms: f64) -> Promise;
+    #[wasm_bindgen(method, getter)]
+    fn forwarded(this: &Reader) -> u32;
+    #[wasm_bindgen(method, getter, js_name = forwardedAt)]
+    fn forwarded_at(this: &Reader) -> f64;
     #[wasm_bindgen(method, js_name = collect)]
     fn js_collect(this: &Reader, limit: usize, ms: f64) -> Promise;
     #[wasm_bindgen(method, js_name = rewound)]
@@ -42,7 +61,7 @@ extern "C" {
 
     pub(crate) type Writer;
     #[wasm_bindgen(constructor)]
-    pub(crate) fn new(length: Option<u32>) -> Writer;
+    pub(crate) fn new(length: Option<u32>, client: Option<&AbortSignal>) -> Writer;
     #[wasm_bindgen(method, getter)]
     pub(crate) fn readable(this: &Writer) -> ReadableStream;
     #[wasm_bindgen(method)]
@@ -63,12 +82,6 @@ extern "C" {
     fn reader(this: &JsFetch) -> Reader;
     #[wasm_bindgen(method, getter, js_class = Fetch)]
     fn small(this: &JsFetch) -> Option<Vec<u8>>;
-    #[wasm_bindgen(method, catch, js_class = Fetch)]
-    fn tap(this: &JsFetch, client: &Writer) -> Result<(), JsValue>;
-    #[wasm_bindgen(method, js_class = Fetch)]
-    fn gather(this: &JsFetch) -> Promise;
-    #[wasm_bindgen(method, js_class = Fetch)]
-    fn piped(this: &JsFetch, ms: f64) -> Promise;
     #[wasm_bindgen(method, js_class = Fetch)]
     fn cancel(this: &JsFetch);
 }
@@ -81,12 +94,27 @@ pub(crate) enum ReadError {
     Silent,
     #[error("the body is too large")]
     TooLarge,
+    #[error("the client left")]
+    ClientLeft,
+}
+
+thread_local! {
+    static DISOWNING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Drops what belonged to a request that the runtime has ended. Its timers and calls ended with it, and must not be
+/// touched from another request: a call would throw, and a timer's number may be one of this request's own.
+pub(crate) fn disown<T>(leftover: T) {
+    DISOWNING.set(true);
+    drop(leftover);
+    DISOWNING.set(false);
 }
 
 async fn settled(promise: Promise) -> Result<JsValue, ReadError> {
     JsFuture::from(promise).await.map_err(|reason| match reason.as_string().as_deref() {
         Some("silent") => ReadError::Silent,
         Some("large") => ReadError::TooLarge,
+        Some("left") => ReadError::ClientLeft,
         _ => ReadError::Broken,
     })
 }
@@ -126,7 +154,9 @@ pub(crate) async fn pause(ms: u64) {
     struct Running(Timer);
     impl Drop for Running {
         fn drop(&mut self) {
-            self.0.stop();
+            if !DISOWNING.get() {
+                self.0.stop();
+            }
         }
     }
     if ms > 0 {
@@ -135,8 +165,28 @@ pub(crate) async fn pause(ms: u64) {
     }
 }
 
-pub(crate) async fn call_pool(env: &Env, body: &str) -> worker::Result<String> {
-    Ok(JsFuture::from(js_call_pool(env, body)).await?.as_string().unwrap_or_default())
+/// Gives `None` if `work` takes longer, and drops it.
+pub(crate) async fn within<T>(ms: u64, work: impl Future<Output = T>) -> Option<T> {
+    match select(pin!(work), pin!(pause(ms))).await {
+        Either::Left((done, _)) => Some(done),
+        Either::Right(_) => None,
+    }
+}
+
+/// An error comes with the runtime's words for it.
+pub(crate) async fn call_pool(env: &Env, body: &str, deadline_ms: u64) -> Result<String, (Trouble, String)> {
+    let answer = JsFuture::from(js_call_pool(env, body, deadline_ms as f64)).await;
+    answer.map(|text| text.as_string().unwrap_or_default()).map_err(|error| {
+        let member = |name: &str| Reflect::get(&error, &name.into()).unwrap_or_default();
+        let trouble = if member("overloaded").is_truthy() { Trouble::Overloaded } else { Trouble::Unanswered };
+        (trouble, member("message").as_string().unwrap_or_else(|| "no answer in time".into()))
+    })
+}
+
+impl Heartbeat {
+    pub(crate) fn last(&self) -> Millis {
+        Millis(self.js_last() as u64)
+    }
 }
 
 pub(crate) async fn read_small(request: &Request, limit: Duration) -> Result<Uint8Array, ReadError> {
@@ -153,6 +203,21 @@ impl Reader {
     ) -> Result<Option<Uint8Array>, ReadError> {
         let chunk = settled(self.js_read(least, most, ms(limit))).await?;
         Ok((!chunk.is_undefined()).then(|| chunk.unchecked_into()))
+    }
+
+    /// For a stream that has been read up to the end of an event. Passes its deltas to `client` without entering Wasm,
+    /// and gives what [`Self::read`] would of the first bytes that are anything else. Beside that come how many were
+    /// passed, and when the last.
+    pub(crate) async fn forward_deltas(
+        &self,
+        client: &Writer,
+        most: usize,
+        limit: Duration,
+        patience: Duration,
+    ) -> (Result<Option<Uint8Array>, ReadError>, u32, Millis) {
+        let rest = settled(self.js_forward_deltas(client, most, ms(limit), ms(patience))).await;
+        let rest = rest.map(|chunk| (!chunk.is_undefined()).then(|| chunk.unchecked_into()));
+        (rest, self.forwarded(), Millis(self.forwarded_at() as u64))
     }
 
     /// `head`, which was read, and then the rest. The runtime copies that without entering Wasm.
@@ -185,7 +250,9 @@ pub(crate) struct Fetch {
 
 impl Drop for Fetch {
     fn drop(&mut self) {
-        self.call.cancel();
+        if !DISOWNING.get() {
+            self.call.cancel();
+        }
     }
 }
 
@@ -227,24 +294,5 @@ impl Fetch {
                 Ok(settled(self.reader().js_collect(limit, ms(silence))).await?.unchecked_into::<Uint8Array>().to_vec())
             }
         }
-    }
-
-    /// From here on the runtime pipes the reply to `client` itself, and the reader gets a copy.
-    pub(crate) fn tap(&self, client: &Writer) -> Result<(), ReadError> {
-        self.call.tap(client).map_err(|_| ReadError::Broken)
-    }
-
-    /// Lets the copy gather. True once the piping has stopped, or the client has left.
-    pub(crate) async fn gather(&self) -> bool {
-        settled(self.call.gather()).await.is_ok_and(|stopped| stopped.is_truthy())
-    }
-
-    /// Waits until the client has had all that it will get.
-    pub(crate) async fn piped(&self, patience: Duration) -> bool {
-        settled(self.call.piped(ms(patience))).await.is_ok()
-    }
-
-    pub(crate) fn cancel(&self) {
-        self.call.cancel();
     }
 }

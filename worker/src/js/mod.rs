@@ -1,6 +1,7 @@
 //! The runtime's clock, randomness and secrets.
 
 mod io;
+pub(crate) mod storage;
 
 use js_sys::Uint8Array;
 use tidegate_core::error::ApiError;
@@ -9,7 +10,9 @@ use tidegate_core::time::Millis;
 use wasm_bindgen::prelude::*;
 use worker::Env;
 
-pub(crate) use self::io::{Fetch, ReadError, Reader, Writer, call_pool, describe, pause, read_small, respond};
+pub(crate) use self::io::{
+    Fetch, Heartbeat, ReadError, Reader, Writer, call_pool, describe, disown, pause, read_small, respond, within,
+};
 
 #[wasm_bindgen]
 extern "C" {

@@ -34,10 +34,9 @@ impl Ledger {
         let config = Config::parse(backup.config)?;
         if !replace {
             accounts.iter().try_for_each(|account| self.require_unused(&account.settings.id))?;
-            if ![json!(config), json!(Config::parse(json!({}))?)].contains(&json!(self.desk.pool.config)) {
-                return Err(ApiError::new(409, "the gateway has settings of its own"));
-            }
         }
+        let config = (self.desk.pool.config.restored(config, replace))
+            .ok_or_else(|| ApiError::new(409, "the gateway has settings of its own"))?;
         let restored_accounts = accounts.len();
         for account in accounts {
             self.save(account, Health::default(), now)?;

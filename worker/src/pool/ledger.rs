@@ -14,6 +14,7 @@ use tidegate_core::error::ApiError;
 use tidegate_core::keys::{self, KeyRecord};
 use tidegate_core::oauth::{TokenError, Tokens};
 use tidegate_core::pool::{Member, Pool};
+use tidegate_core::time::Millis;
 use tidegate_core::vault::Vault;
 
 use super::books::{Saved, Upkeep};
@@ -33,6 +34,8 @@ pub(super) struct Ledger {
     pub(super) upkeep: Upkeep,
     pub(super) config_version: u64,
     pub(super) keys: KeyCache,
+    /// When a batch that the alarm does not know of yet is first due.
+    pub(super) new_audit: Option<Millis>,
 }
 
 /// Any change of a key clears it.
@@ -65,7 +68,7 @@ impl Ledger {
         let Saved { books, rotation, upkeep } = Saved::load(&store)?;
         let config_version = version_of(&config);
         let desk = Desk { pool: Pool::new(config, members, rotation), books };
-        let ledger = Self { desk, store, vault, upkeep, config_version, keys: KeyCache::default() };
+        let ledger = Self { desk, store, vault, upkeep, config_version, keys: KeyCache::default(), new_audit: None };
         ledger.reseal().map(|()| ledger)
     }
 
@@ -132,6 +135,7 @@ impl Ledger {
             holding: self.desk.holding(&key),
             config: (config_version != Some(self.config_version))
                 .then(|| (self.config_version, self.desk.pool.config.clone())),
+            awaits_refresh: false,
         })
     }
 

@@ -60,10 +60,10 @@ pub(super) async fn flush(env: &Env, store: &Store) -> Result<(), ApiError> {
     Ok(())
 }
 
-fn namespace(env: &Env) -> Result<KvStore, ApiError> {
+pub(super) fn namespace(env: &Env) -> Result<KvStore, ApiError> {
     env.kv("VAULT").map_err(|error| failed(&error))
 }
 
-fn failed(error: &impl std::fmt::Display) -> ApiError {
+pub(super) fn failed(error: &impl std::fmt::Display) -> ApiError {
     unavailable("the KV vault", error)
 }

@@ -1,44 +1,51 @@
 //! The Pool Durable Object, and the messages that the Worker sends it.
 //!
-//! During a deploy a new Worker can meet an old Pool: add to these messages, never reshape them.
+//! During a deploy either side can be of the previous release: add to these messages, never reshape them.
+//!
+//! An answer is `Result<Result<T, ApiError>, ApiError>`, whose outer error says that no note was heard. If the envelope
+//! has `takes_acknowledgement`, one follows on a second line.
 
+mod audit;
 mod backup;
 mod books;
+mod client;
 mod federation;
 mod ledger;
 mod manage;
 mod mirror;
 mod object;
 pub(crate) mod outbox;
+mod parked;
 mod probes;
 mod sign_in;
 mod store;
 mod tasks;
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidegate_core::admin::PoolView;
 use tidegate_core::config::{Config, Mode};
-use tidegate_core::desk::{Ask, Note};
+use tidegate_core::desk::Ask;
 use tidegate_core::error::ApiError;
 use tidegate_core::limits::Holding;
 use tidegate_core::pool::{Lane, Leased};
 use tidegate_core::resources::{PageQuery, Resource};
 use tidegate_core::spending::Query;
-use worker::Env;
 
-use crate::{js, log};
+pub(crate) use self::client::{call, call_while};
+use crate::log;
 
 #[derive(Serialize, Deserialize)]
 struct Envelope<N, C> {
     notes: N,
     command: C,
+    #[serde(default)]
+    takes_acknowledgement: bool,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Command {
-    /// Only carries notes.
+    /// Only carries notes, and is answered once they are stored.
     Nothing,
     /// Answered with the key's id and the gateway's mode.
     Authorize {
@@ -79,6 +86,11 @@ pub(crate) enum Command {
         key_hash: String,
         listed: Option<Vec<String>>,
     },
+    /// Has the Pool record the usage of a batch that has ended, if it has not yet. Answered with an [`Audit`].
+    AuditBatch {
+        key_hash: String,
+        id: String,
+    },
     CompleteOauth(Value),
     Federation(Value),
     Admin(Admin),
@@ -116,6 +128,17 @@ pub(crate) struct Grant {
     /// With their version, unless the Worker has them.
     pub(crate) config: Option<(u64, Config)>,
     pub(crate) leased: Result<Leased, ApiError>,
+    /// The wait is for a token that is being refreshed, so it is none of the request's brief waits for an account.
+    #[serde(default)]
+    pub(crate) awaits_refresh: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Audit {
+    /// Its usage is recorded, or there is none to be had now.
+    Done,
+    Running,
+    Failed,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -125,22 +148,6 @@ pub(crate) struct Report {
     pub(crate) requests_served: u64,
     pub(crate) errors_total: u64,
     pub(crate) vault: Value,
-}
-
-/// Takes the outbox along, so the Pool knows all that this isolate does before it answers.
-pub(crate) async fn call<T: DeserializeOwned>(env: &Env, command: &Command) -> Result<T, ApiError> {
-    let load = outbox::load(matches!(command, Command::Lease { .. }));
-    let notes: Vec<&Note> = load.notes.iter().map(AsRef::as_ref).collect();
-    let exchange = async {
-        let text = js::call_pool(env, &serde_json::to_string(&Envelope { notes, command })?).await?;
-        // Serde's own message could quote a credential.
-        serde_json::from_str(&text).map_err(|_| worker::Error::from("unreadable answer"))
-    };
-    // The outer error says that the notes may not have been heard.
-    let answer: Result<Result<T, ApiError>, ApiError> =
-        exchange.await.map_err(|error| unavailable("the Pool", &error)).flatten();
-    load.delivered(answer.is_ok());
-    answer?
 }
 
 /// Logs the cause, and gives the client a retryable error without it.

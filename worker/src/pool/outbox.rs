@@ -1,146 +1,135 @@
-//! This isolate's notes for the Pool. Those that bear on the next lease ride along with it, and the rest go in
-//! batches. So a busy isolate makes about one Pool call for each request, not two.
+//! Sends this isolate's outbox. An isolate runs only within requests, so those that end stay on to do it.
 
-use std::cell::RefCell;
-use std::collections::{BTreeMap, VecDeque};
-use std::rc::Rc;
+use std::cell::{Cell, RefCell};
+use std::future::pending;
+use std::pin::pin;
 
-use tidegate_core::desk::Note;
+use futures_util::future::select;
+use tidegate_core::coordinator::link::CALL_DEADLINE_MS;
+use tidegate_core::coordinator::message::Message;
+use tidegate_core::coordinator::outbox::{Carrier, Load, Mark, Outbox, Receipt};
+use tidegate_core::desk::{Closing, Note};
 use tidegate_core::time::Millis;
 use worker::Env;
 
-use super::{Command, call};
+use super::{client, parked};
 use crate::{js, log};
 
 /// How long a note waits for a ride, or for others to go with.
 const RIDE_WAIT_MS: u64 = 25;
-/// The pauses between looks at whether it has been heard, within the 30 s that a finished request may linger.
-const CHECK_PAUSES_MS: [u64; 6] = [0, 100, 1000, 3000, 7000, 10_000];
-/// A call that has not come back by then is taken to be lost.
-const CARRIED_SECS: u64 = 10;
-/// While the Pool is down, the oldest notes go first.
-const MOST_NOTES: usize = 2000;
-
-struct Entry {
-    number: u64,
-    note: Rc<Note>,
-    bears_on_leases: bool,
-    carried_until: Millis,
-}
-
-#[derive(Default)]
-struct Outbox {
-    entries: VecDeque<Entry>,
-    last_number: u64,
-    /// By method.
-    refused: BTreeMap<String, u64>,
-    /// Until then one request is waiting to send all that is here, so no other has to.
-    tended_until: Millis,
-}
+const LOOK_EVERY_MS: u64 = 100;
+/// Early, since the request's 30 s may have begun well before its end, when its client left.
+const PARK_AFTER_MS: u64 = 3000;
+const KV_WRITE_GAP_MS: u64 = 1000;
+/// With one more call, within the 30 s that a finished request may stay.
+const LONGEST_STAY_MS: u64 = 28_000 - CALL_DEADLINE_MS;
 
 thread_local! {
     static OUTBOX: RefCell<Outbox> = RefCell::default();
-}
-
-/// The notes that one call carries.
-#[derive(Default)]
-pub(super) struct Load {
-    pub(super) notes: Vec<Rc<Note>>,
-    numbers: Vec<u64>,
-}
-
-impl Outbox {
-    fn put(&mut self, note: Note, bears_on_leases: bool) {
-        self.last_number += 1;
-        self.entries.push_back(Entry {
-            number: self.last_number,
-            note: note.into(),
-            bears_on_leases,
-            carried_until: Millis(0),
-        });
-        if self.entries.len() > MOST_NOTES {
-            self.entries.pop_front();
-        }
-    }
+    /// Until then one request is waiting to send all that is here, so no other has to.
+    static TENDED_UNTIL: Cell<Millis> = const { Cell::new(Millis(0)) };
 }
 
 pub(crate) fn put(note: Note) {
-    OUTBOX.with_borrow_mut(|outbox| outbox.put(note, true));
+    put_message(Message::Note(note));
 }
 
-/// For a note that no lease needs to know of, and so need not wait for.
-pub(crate) fn put_routine(note: Note) {
-    OUTBOX.with_borrow_mut(|outbox| outbox.put(note, false));
+pub(crate) fn put_closing(closing: Closing, holds: bool) {
+    OUTBOX.with_borrow_mut(|outbox| outbox.put(Message::Note(Note::Closed(closing.into())), holds));
 }
 
-/// A stranger's request must not cost a call, so it is only counted.
+pub(crate) fn put_message(message: Message) {
+    OUTBOX.with_borrow_mut(|outbox| outbox.put(message, false));
+}
+
 pub(crate) fn count_refused(method: &str) {
-    OUTBOX.with_borrow_mut(|outbox| *outbox.refused.entry(method.into()).or_default() += 1);
+    OUTBOX.with_borrow_mut(|outbox| outbox.count_refused(method));
 }
 
-pub(super) fn load(is_lease: bool) -> Load {
-    OUTBOX.with_borrow_mut(|outbox| {
-        if is_lease && !outbox.entries.iter().any(|entry| entry.bears_on_leases) {
-            return Load::default();
-        }
-        while let Some((method, count)) = outbox.refused.pop_first() {
-            outbox.put(Note::Refused { method, count }, false);
-        }
-        let (mut load, now) = (Load::default(), js::now());
-        for entry in outbox.entries.iter_mut().filter(|entry| entry.carried_until <= now) {
-            entry.carried_until = now.plus_secs(CARRIED_SECS);
-            load.notes.push(Rc::clone(&entry.note));
-            load.numbers.push(entry.number);
-        }
-        load
-    })
+/// The messages that one call carries. Dropping it settles them, also if the call is given up.
+pub(super) struct Carried {
+    pub(super) load: Load,
+    pub(super) receipt: Receipt,
 }
 
-impl Load {
-    pub(super) fn delivered(self, heard: bool) {
-        OUTBOX.with_borrow_mut(|outbox| {
-            outbox.entries.retain_mut(|entry| {
-                let carried = self.numbers.binary_search(&entry.number).is_ok();
-                if carried {
-                    entry.carried_until = Millis(0);
-                }
-                // These can be heard twice without harm. Any other note is sent once.
-                let repeatable = matches!(*entry.note, Note::Closed(_) | Note::Alive(_));
-                !carried || (!heard && repeatable)
-            });
-        });
+impl Carried {
+    pub(super) fn load(carrier: Carrier) -> Self {
+        Self { load: OUTBOX.with_borrow_mut(|outbox| outbox.load(carrier, js::now())), receipt: Receipt::Unknown }
     }
 }
 
-/// Sends what is here now, and stays until the Pool has heard it, whichever call carries it.
-pub(crate) async fn send(env: &Env) {
-    let last = OUTBOX.with_borrow(|outbox| outbox.last_number);
-    for pause in CHECK_PAUSES_MS {
-        let unheard = |at_rest: bool| {
-            let counts = |entry: &Entry| entry.number <= last && (!at_rest || entry.carried_until <= js::now());
-            OUTBOX.with_borrow(|outbox| outbox.entries.iter().any(counts))
-        };
-        if !unheard(false) {
-            return;
-        }
-        js::pause(pause).await;
-        if unheard(true) {
-            let _already_logged = call::<()>(env, &Command::Nothing).await;
-        }
+impl Drop for Carried {
+    fn drop(&mut self) {
+        OUTBOX.with_borrow_mut(|outbox| outbox.settle(&self.load, &self.receipt, js::now()));
     }
 }
 
-/// Gives the work of sending, and of flushing the log, after a short wait for a ride, unless another request has that already.
-pub(crate) fn send_soon(env: Env) -> Option<impl Future<Output = ()>> {
+/// Sends what is here now, and stays until the Pool has stored it, whichever call carries it. Bills that it cannot
+/// deliver soon are parked meanwhile. `then` runs once the Pool has heard it all, or has failed to.
+pub(crate) async fn send(env: &Env, then: impl FnOnce()) {
+    let (mark, leaves_at) = (OUTBOX.with_borrow(Outbox::mark), Millis(js::now().0 + LONGEST_STAY_MS));
+    let delivering = async {
+        let mut is_well = true;
+        while is_well && OUTBOX.with_borrow(|outbox| outbox.has_unheard(mark)) && js::now() < leaves_at {
+            is_well = step(env, mark).await;
+        }
+        then();
+        // In an outage only a bill is worth staying for, or every refused request would.
+        let is_owed = |outbox: &Outbox| outbox.has_precious(mark);
+        while OUTBOX.with_borrow(is_owed) && js::now() < leaves_at {
+            if !step(env, mark).await {
+                js::pause(LOOK_EVERY_MS).await;
+            }
+        }
+    };
+    select(pin!(delivering), pin!(park(env, mark))).await;
+    let needless = OUTBOX.with_borrow_mut(Outbox::take_needless_parcels);
+    if !needless.is_empty() {
+        js::pause(KV_WRITE_GAP_MS).await;
+        let _already_logged = js::within(CALL_DEADLINE_MS, parked::delete(env, &needless)).await;
+    }
+}
+
+/// Makes a call, or waits a little for another's. False if the Pool is in trouble.
+async fn step(env: &Env, mark: Mark) -> bool {
+    if OUTBOX.with_borrow(|outbox| outbox.awaits_flush(mark, js::now())) {
+        return client::flush(env).await;
+    }
+    js::pause(LOOK_EVERY_MS).await;
+    true
+}
+
+/// Never ends.
+async fn park(env: &Env, mark: Mark) {
+    js::pause(PARK_AFTER_MS).await;
+    while OUTBOX.with_borrow(|outbox| outbox.needs_parking(mark)) {
+        match js::random().ok().and_then(|random| OUTBOX.with_borrow_mut(|outbox| outbox.parcel(random, js::now()))) {
+            Some(parcel) if parked::put(env, &parcel).await.is_ok() => {
+                OUTBOX.with_borrow_mut(|outbox| outbox.parked(&parcel));
+            }
+            _ => js::pause(KV_WRITE_GAP_MS).await,
+        }
+    }
+    pending().await
+}
+
+/// Sends the outbox and flushes the log after a short wait for a ride, unless another request is waiting to.
+pub(crate) async fn send_soon(env: &Env) {
+    /// Dropped when the wait ends, or is given up.
+    struct Tending;
+    impl Drop for Tending {
+        fn drop(&mut self) {
+            TENDED_UNTIL.set(Millis(0));
+            log::flush();
+        }
+    }
     let now = js::now();
-    if OUTBOX.with_borrow(|outbox| now < outbox.tended_until) {
-        return None;
+    if now < TENDED_UNTIL.get() {
+        return;
     }
-    OUTBOX.with_borrow_mut(|outbox| outbox.tended_until = now.plus_secs(1));
-    Some(async move {
-        js::pause(RIDE_WAIT_MS).await;
-        OUTBOX.with_borrow_mut(|outbox| outbox.tended_until = Millis(0));
-        log::flush();
-        send(&env).await;
-    })
+    TENDED_UNTIL.set(now.plus_secs(1));
+    let tending = Tending;
+    js::pause(RIDE_WAIT_MS).await;
+    drop(tending);
+    send(env, || ()).await;
 }

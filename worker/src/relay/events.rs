@@ -1,4 +1,4 @@
-//! A stream, event by event. A long one is then handed to the runtime; see `tapped`.
+//! A stream. The client gets whole events only, so a `ping` or an `error` can follow at any time.
 
 use std::mem;
 use std::time::Duration;
@@ -6,50 +6,52 @@ use std::time::Duration;
 use tidegate_core::classify::Verdict;
 use tidegate_core::resources::Resource;
 use tidegate_core::sse::{PING, Phase};
+use tidegate_core::time::Millis;
 
-use super::tapped;
-use crate::js::{ReadError, Writer};
-use crate::upstream::{self, Open};
+use super::Pings;
+use crate::js::{self, ReadError, Writer};
+use crate::upstream::{self, EVENT_CHUNK_BYTES, Open};
 
 /// InvokeModel has no pings of its own.
-const PING_EVERY: Duration = Duration::from_secs(15);
-/// Clients and proxies give a silent stream up long before `timeout_secs` does.
-const PING_AFTER_SILENCE: Duration = Duration::from_secs(60);
-/// A short reply costs little this way, and its client never sees part of an event.
-const CHUNKS_BEFORE_TAP: u32 = 8;
+const INVOKE_PING_SECS: u64 = 15;
+const PING_BEFORE_POOL_SECS: u64 = 30;
 
-pub(super) async fn relay(open: &mut Open, client: &Writer, own: impl AsyncFn(Vec<Resource>)) -> Verdict {
+pub(super) async fn relay(open: &mut Open, client: &Writer, pings: Pings, own: impl AsyncFn(Vec<Resource>)) -> Verdict {
     let silence = open.terms.silence;
-    let (mut chunks, mut silent_for) = (0, Duration::ZERO);
+    let ping_secs = if open.decoder.is_some() { pings.every_secs.min(INVOKE_PING_SECS) } else { pings.every_secs };
+    let (mut sent, mut heard) = (pings.silent_since, js::now());
     let error = loop {
-        own(mem::take(&mut open.scanner.made)).await;
-        if !client.send(&open.scanner.take(), silence).await {
-            return Verdict::ClientLeft;
+        // Recording a resource can mean waiting out an outage of the Pool.
+        if !open.scanner.made.is_empty() && sent.plus_secs(PING_BEFORE_POOL_SECS) <= js::now() {
+            client.send(PING.as_bytes(), silence).await;
         }
-        if let Some(verdict) = open.ending() {
+        own(mem::take(&mut open.scanner.made)).await;
+        let events = open.scanner.take();
+        let has_left = !client.send(&events, silence).await;
+        if let Some(verdict) = open.ending().or(has_left.then_some(Verdict::ClientLeft)) {
             return verdict;
         }
-        let is_plain = open.decoder.is_none() && !open.terms.may_make_resources;
-        if is_plain
-            && chunks >= CHUNKS_BEFORE_TAP
-            && open.scanner.phase == Phase::Content
-            && open.scanner.held_bytes() == 0
-        {
-            match tapped::relay(open, client).await {
-                Ok(verdict) => return verdict,
-                Err(error) => break error,
-            }
+        let now = js::now();
+        if !events.is_empty() {
+            // The time that a slow client took is no silence of the upstream.
+            (sent, heard) = (now, now);
         }
-        let left = silence.saturating_sub(silent_for);
-        let wait = left.min(if open.decoder.is_some() { PING_EVERY } else { PING_AFTER_SILENCE });
-        match open.advance(wait).await {
-            Ok(()) => (chunks, silent_for) = (chunks + 1, Duration::ZERO),
-            Err(ReadError::Silent) if wait < left => {
-                silent_for += wait;
-                if !client.send(PING.as_bytes(), silence).await {
-                    return Verdict::ClientLeft;
-                }
+        let (stalls_at, ping_at) = (heard.plus_secs(silence.as_secs()), sent.plus_secs(ping_secs));
+        if stalls_at <= now {
+            break ReadError::Silent;
+        }
+        if ping_at <= now {
+            if !client.send(PING.as_bytes(), silence).await {
+                return Verdict::ClientLeft;
             }
+            sent = now;
+            continue;
+        }
+        let (read, forwarded_at) = advance(open, client, Duration::from_millis(stalls_at.min(ping_at).0 - now.0)).await;
+        (sent, heard) = (sent.max(forwarded_at), heard.max(forwarded_at));
+        match read {
+            Ok(()) => heard = js::now(),
+            Err(ReadError::Silent) => {}
             Err(error) => break error,
         }
     };
@@ -58,4 +60,15 @@ pub(super) async fn relay(open: &mut Open, client: &Writer, own: impl AsyncFn(Ve
         client.send(error.event().as_bytes(), silence).await;
     }
     verdict
+}
+
+/// Reads on until the scanner has something new. Also gives when a delta last went to the client without it.
+async fn advance(open: &mut Open, client: &Writer, limit: Duration) -> (Result<(), ReadError>, Millis) {
+    if open.decoder.is_some() || open.scanner.phase != Phase::Content || open.scanner.held_bytes() > 0 {
+        return (open.advance(limit).await, Millis(0));
+    }
+    let (rest, deltas, at) =
+        open.fetch.reader().forward_deltas(client, EVENT_CHUNK_BYTES, limit, open.terms.silence).await;
+    open.scanner.deltas += u64::from(deltas);
+    (rest.and_then(|chunk| open.scan(chunk)), at)
 }

@@ -82,7 +82,8 @@ impl Store {
     }
 
     pub(crate) fn revoke_key(&self, id: &str, now: Millis) -> Result<(), ApiError> {
-        self.run("DELETE FROM resources WHERE key_id = ?", [id.into()])?;
+        // A batch that is still to be booked stays for that.
+        self.run("DELETE FROM resources WHERE key_id = ? AND audit_at IS NULL", [id.into()])?;
         self.run("UPDATE keys SET revoked_at = ? WHERE id = ?", [number(now.0), id.into()])
     }
 }

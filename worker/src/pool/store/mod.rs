@@ -1,6 +1,8 @@
 //! The Pool's SQLite tables. Calls are synchronous, so writes with no await between them commit together.
 
 mod archive;
+mod batches;
+mod books;
 mod keys;
 mod resources;
 mod schema;
@@ -12,8 +14,11 @@ use tidegate_core::error::ApiError;
 use tidegate_core::health::Health;
 use tidegate_core::time::Millis;
 use tidegate_core::vault::VaultError;
+use wasm_bindgen::JsValue;
 use worker::{SqlStorage, SqlStorageValue};
 
+pub(super) use self::batches::Unbooked;
+pub(super) use self::books::thrown;
 pub(super) use self::keys::Selection;
 use super::unavailable;
 
@@ -37,7 +42,11 @@ struct Single<T> {
 }
 
 #[derive(Clone)]
-pub(super) struct Store(SqlStorage);
+pub(super) struct Store {
+    sql: SqlStorage,
+    /// For the one value that is not in a table.
+    storage: JsValue,
+}
 
 impl Store {
     pub(super) fn meta<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, ApiError> {
@@ -107,7 +116,7 @@ impl Store {
     }
 
     fn run(&self, sql: &str, values: impl Into<Vec<SqlStorageValue>>) -> Result<(), ApiError> {
-        self.0.exec(sql, values.into()).map(drop).map_err(|error| failed(&error))
+        self.sql.exec(sql, values.into()).map(drop).map_err(|error| failed(&error))
     }
 
     fn query<T: DeserializeOwned>(
@@ -115,7 +124,7 @@ impl Store {
         sql: &str,
         values: impl Into<Vec<SqlStorageValue>>,
     ) -> Result<Vec<T>, ApiError> {
-        self.0.exec(sql, values.into()).and_then(|cursor| cursor.to_array()).map_err(|error| failed(&error))
+        self.sql.exec(sql, values.into()).and_then(|cursor| cursor.to_array()).map_err(|error| failed(&error))
     }
 }
 

@@ -19,10 +19,15 @@ struct Row {
 
 impl Store {
     pub(crate) fn own(&self, key_id: &str, account_id: &str, resource: &Resource, now: Millis) -> Result<(), ApiError> {
+        let is_unbooked = resource.kind == Kind::Batch && resource.known != Known::Deleted;
+        let advance = is_unbooked.then(|| Advance::nothing(now));
         let on_conflict = match resource.known {
             Known::Named => "DO NOTHING".into(),
             // A description can be overtaken by a delete.
-            _ => format!("DO UPDATE SET known = ?5, expires = ?6 WHERE kind = ?3 AND known != ?5 AND NOT {DELETED}"),
+            _ => format!(
+                "DO UPDATE SET known = ?5, expires = ?6, audit_at = iif(?9 IS NULL, NULL, audit_at)
+                 WHERE kind = ?3 AND known != ?5 AND NOT {DELETED}"
+            ),
         };
         // The position orders a key's list even when the clock stands still.
         let position = "(SELECT coalesce(max(position), 0) + 1 FROM resources WHERE key_id = ?1 AND kind = ?3)";
@@ -36,11 +41,12 @@ impl Store {
             // One that is described from the first was made by a create, not by code.
             number((resource.known != Known::Named).into()),
             // So that a batch's results are booked even if the closing note of its create is lost.
-            encode(&(resource.kind == Kind::Batch).then(|| Advance::nothing(now)))?,
+            encode(&advance)?,
+            advance.map(|advance| advance.next_audit(now).0 as f64).into(),
         ];
         self.run(
             &format!(
-                "INSERT INTO resources VALUES (?1, ?2, ?3, ?4, ?5, ?6, {position}, ?7, ?8) ON CONFLICT {on_conflict}"
+                "INSERT INTO resources VALUES (?1, ?2, ?3, ?4, ?5, ?6, {position}, ?7, ?8, ?9) ON CONFLICT {on_conflict}"
             ),
             values,
         )

@@ -1,14 +1,15 @@
 //! The tables, and the way to them from each earlier format.
 
+use tidegate_core::coordinator::closed::RUN_KEPT_SECS;
 use tidegate_core::desk::{HOME_KEPT_SECS, MOST_HOMES};
 use tidegate_core::error::ApiError;
 use tidegate_core::time::Millis;
 use tidegate_core::vault::VaultError;
-use worker::SqlStorage;
+use worker::Storage;
 
 use super::{Store, number};
 
-const FORMAT: u32 = 3;
+const FORMAT: u32 = 4;
 
 const META: &str = "CREATE TABLE IF NOT EXISTS meta (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID";
 
@@ -22,8 +23,10 @@ const TABLES: &str = "
         created_at INTEGER NOT NULL, limits TEXT NOT NULL DEFAULT '{}', standing TEXT, revoked_at INTEGER) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS resources (key_id TEXT, id TEXT, kind TEXT NOT NULL, account_id TEXT NOT NULL,
         known TEXT NOT NULL, expires INTEGER, position INTEGER NOT NULL, created INTEGER NOT NULL, advance TEXT,
-        PRIMARY KEY (key_id, id)) WITHOUT ROWID;
+        audit_at INTEGER, PRIMARY KEY (key_id, id)) WITHOUT ROWID;
+    CREATE INDEX IF NOT EXISTS resources_to_audit ON resources (audit_at) WHERE audit_at IS NOT NULL;
     CREATE INDEX IF NOT EXISTS resources_in_order ON resources (key_id, kind, position);
+    CREATE TABLE IF NOT EXISTS closed (first TEXT PRIMARY KEY, last TEXT NOT NULL, newest INTEGER NOT NULL) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS homes (conversation TEXT PRIMARY KEY, account_id TEXT NOT NULL, seen INTEGER NOT NULL,
         model INTEGER NOT NULL) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS usage (day TEXT, key_id TEXT, account_id TEXT, model TEXT, batch INTEGER,
@@ -44,23 +47,40 @@ const FROM_FORMAT_2: &str = "
     UPDATE accounts SET health = json_set(health, '$.state.state', 'revoked')
         WHERE health ->> '$.state.state' = 'disabled' AND health ->> '$.state.reason' LIKE 'the token server refused%'";
 
+/// Before format 4, batches were not audited.
+const WITHOUT_AUDITS: &str =
+    "SELECT name AS value FROM sqlite_master WHERE name = 'resources' AND sql NOT LIKE '%audit_at%'";
+const ADD_AUDITS: &str = "
+    ALTER TABLE resources ADD COLUMN audit_at INTEGER;
+    UPDATE resources SET audit_at = 0 WHERE kind = 'batch' AND advance != 'null' AND known != '\"deleted\"'";
+
 impl Store {
-    pub(crate) fn open(sql: SqlStorage) -> Result<Self, ApiError> {
-        let store = Self(sql);
+    pub(crate) fn open(storage: &Storage) -> Result<Self, ApiError> {
+        let store = Self { sql: storage.sql(), storage: storage.as_raw().into() };
         store.run(META, [])?;
         match store.meta::<u32>("format")? {
             Some(FORMAT) => {}
             // Storage that was never in use holds no key, but may hold the table in an older shape.
-            None => store.run(&format!("DROP TABLE IF EXISTS keys; {TABLES}"), [])?,
-            Some(1) => store.migrate(&format!("{FROM_FORMAT_1}; {TABLES}; {FROM_FORMAT_2}"))?,
-            Some(2) => store.migrate(FROM_FORMAT_2)?,
+            None => store.make_tables("DROP TABLE IF EXISTS keys;")?,
+            Some(1) => store.migrate(&format!("{FROM_FORMAT_1}; {FROM_FORMAT_2};"))?,
+            Some(2) => store.migrate(&format!("{FROM_FORMAT_2};"))?,
+            Some(3) => store.migrate("")?,
             Some(_) => return Err(VaultError::Unreadable("format".into()).into()),
         }
         Ok(store)
     }
 
+    fn make_tables(&self, first: &str) -> Result<(), ApiError> {
+        if self.single::<String>(WITHOUT_AUDITS, [])?.is_some() {
+            self.run(ADD_AUDITS, [])?;
+        }
+        self.run(&format!("{first} {TABLES}"), [])
+    }
+
     fn migrate(&self, sql: &str) -> Result<(), ApiError> {
-        self.run(sql, []).and_then(|()| self.mark_in_use())
+        self.make_tables(sql)?;
+        self.move_books()?;
+        self.mark_in_use()
     }
 
     pub(crate) fn is_new(&self) -> Result<bool, ApiError> {
@@ -76,6 +96,7 @@ impl Store {
         let oldest = now.minus_secs(retention_days * 86_400);
         self.run("DELETE FROM usage WHERE day < ?", [oldest.date().into()])?;
         self.run("DELETE FROM keys WHERE revoked_at < ?", [number(oldest.minus_secs(86_400).0)])?;
+        self.run("DELETE FROM closed WHERE newest < ?", [number(now.minus_secs(RUN_KEPT_SECS).0)])?;
         self.run("DELETE FROM resources WHERE expires <= ?", [number(now.0)])?;
         self.run(
             "DELETE FROM homes WHERE seen < max(?, coalesce((SELECT seen FROM homes ORDER BY seen DESC LIMIT 1 OFFSET ?), 0))",

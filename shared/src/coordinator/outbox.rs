@@ -1,0 +1,327 @@
+//! One isolate's messages for the Pool. Those that bear on the next lease ride along with it, and the rest go in
+//! batches, so a busy isolate makes about one Pool call for each request. A bill stays until the Pool has stored it.
+
+use alloc::collections::BTreeMap;
+use alloc::format;
+use alloc::rc::Rc;
+use alloc::string::String;
+use alloc::vec::Vec;
+use serde::{Deserialize, Serialize};
+
+use super::link::CALL_DEADLINE_MS;
+use super::message::{self, Message, PARKED_PREFIX};
+use crate::desk::Note;
+use crate::time::Millis;
+
+/// Past this the oldest go, unless that would lose a bill.
+const MOST_ENTRIES: usize = 2000;
+const MOST_IN_LOAD: usize = 128;
+const MOST_IN_PARCEL: usize = 1000;
+const MOST_PARCELS: usize = 100;
+const PREVIOUS_RELEASE_STORES_MS: u64 = 200;
+
+/// What a call to the Pool is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Carrier {
+    Lease,
+    /// It only carries messages, and is answered once they are stored.
+    Flush,
+    Other,
+}
+
+/// What became of a call's messages.
+#[non_exhaustive]
+pub enum Receipt {
+    /// They may have been heard, or not.
+    Unknown,
+    /// An older Pool could not read the command or one of them, and so heard none.
+    NotUnderstood,
+    /// The previous release's Pool gives no acknowledgement.
+    Heard(Option<Acknowledgement>),
+}
+
+#[derive(Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Acknowledgement {
+    /// Changes when the Pool loses its memory. A flush vouches for all that the same incarnation heard before it.
+    incarnation: u64,
+    /// The positions of the messages that it could not take.
+    unread: Vec<usize>,
+}
+
+impl Acknowledgement {
+    pub fn new(incarnation: u64, unread: Vec<usize>) -> Self {
+        Self { incarnation, unread }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Delivery {
+    Unheard,
+    /// A reset of the Pool could still lose it.
+    Unstored {
+        incarnation: u64,
+    },
+    /// By a Pool that stores a little after it answers. Having it heard again after that shows that there was no reset.
+    HeardOnce,
+    /// It was in a call that was not understood, so it goes alone.
+    Suspect,
+    /// It was not understood alone, and is now cut to its essentials.
+    Simplified,
+    Unreadable,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Keeping {
+    /// Losing it costs only a count or a hint.
+    Expendable,
+    /// A bill, or what frees a hold.
+    Precious,
+    /// KV has it too.
+    Parked,
+}
+
+struct Entry {
+    message: Rc<Message>,
+    bears_on_leases: bool,
+    delivery: Delivery,
+    keeping: Keeping,
+    carried_until: Millis,
+}
+
+/// The messages that one call carries.
+#[non_exhaustive]
+pub struct Load {
+    carrier: Carrier,
+    entries: Vec<(u64, Rc<Message>)>,
+    /// Heard before, and so not sent again: a flush only has to vouch for them.
+    unstored: Vec<u64>,
+}
+
+impl Load {
+    pub fn messages(&self) -> impl Iterator<Item = &Message> {
+        self.entries.iter().map(|(_, message)| message.as_ref())
+    }
+}
+
+/// Messages on their way to KV.
+#[non_exhaustive]
+pub struct Parcel {
+    pub key: String,
+    pub value: String,
+}
+
+/// Stands for all that had been put by some time.
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub struct Mark(u64);
+
+#[derive(Default)]
+#[non_exhaustive]
+pub struct Outbox {
+    entries: BTreeMap<u64, Entry>,
+    last_number: u64,
+    /// By method.
+    refused: BTreeMap<String, u64>,
+    /// Until then one request is writing a parcel.
+    parking_until: Millis,
+    /// By KV key, while all that a parcel holds may yet be delivered from here.
+    parcels: BTreeMap<String, Vec<u64>>,
+}
+
+impl Outbox {
+    /// `holds` says that the Pool may be holding a slot or a reservation for the note's request.
+    pub fn put(&mut self, message: Message, holds: bool) {
+        let (is_precious, bears_on_leases) = match &message {
+            Message::Note(Note::Closed(closing)) => (
+                holds || closing.bill.is_some() || !closing.summary.attempts.is_empty(),
+                holds || !closing.outcomes.iter().all(|outcome| outcome.is_routine()),
+            ),
+            Message::Note(note) => (false, !matches!(note, Note::Refused { .. })),
+            Message::Made { .. } | Message::Wasted { .. } => (true, true),
+        };
+        let entry = Entry {
+            message: message.into(),
+            bears_on_leases,
+            delivery: Delivery::Unheard,
+            keeping: if is_precious { Keeping::Precious } else { Keeping::Expendable },
+            carried_until: Millis(0),
+        };
+        self.last_number += 1;
+        self.entries.insert(self.last_number, entry);
+        if self.entries.len() > MOST_ENTRIES {
+            let oldest = |keeping| self.entries.iter().find(|(_, entry)| entry.keeping == keeping).map(|(n, _)| *n);
+            if let Some(number) = oldest(Keeping::Expendable).or_else(|| oldest(Keeping::Parked)) {
+                self.abandon(number);
+            }
+        }
+    }
+
+    /// Any copy in KV is now the only one.
+    fn abandon(&mut self, number: u64) {
+        self.entries.remove(&number);
+        self.parcels.retain(|_, numbers| numbers.binary_search(&number).is_err());
+    }
+
+    /// A stranger's request must not cost a call, so it is only counted.
+    pub fn count_refused(&mut self, method: &str) {
+        *self.refused.entry(method.into()).or_default() += 1;
+    }
+
+    pub fn mark(&self) -> Mark {
+        Mark(self.last_number)
+    }
+
+    pub fn has_unheard(&self, mark: Mark) -> bool {
+        self.up_to(mark)
+            .any(|entry| matches!(entry.delivery, Delivery::Unheard | Delivery::Suspect | Delivery::Simplified))
+    }
+
+    pub fn has_precious(&self, mark: Mark) -> bool {
+        self.up_to(mark).any(|entry| entry.keeping != Keeping::Expendable)
+    }
+
+    /// Whether a flush would carry any of them, as no other call does just now.
+    pub fn awaits_flush(&self, mark: Mark, now: Millis) -> bool {
+        self.up_to(mark).any(|entry| entry.carried_until <= now && entry.delivery != Delivery::Unreadable)
+    }
+
+    fn up_to(&self, Mark(last): Mark) -> impl Iterator<Item = &Entry> {
+        self.entries.range(..=last).map(|(_, entry)| entry)
+    }
+
+    pub fn load(&mut self, carrier: Carrier, now: Millis) -> Load {
+        while let Some((method, count)) = (carrier != Carrier::Lease).then(|| self.refused.pop_first()).flatten() {
+            self.put(Message::Note(Note::Refused { method, count }), false);
+        }
+        let goes = |entry: &Entry| match entry.delivery {
+            Delivery::Unheard => carrier != Carrier::Lease || entry.bears_on_leases,
+            Delivery::HeardOnce => carrier == Carrier::Flush,
+            _ => false,
+        };
+        let goes_alone = |entry: &Entry| matches!(entry.delivery, Delivery::Suspect | Delivery::Simplified);
+        let (mut entries, mut unstored) = (Vec::new(), Vec::new());
+        if carrier == Carrier::Flush {
+            self.carry(&mut unstored, usize::MAX, now, |entry| matches!(entry.delivery, Delivery::Unstored { .. }));
+            self.carry(&mut entries, 1, now, goes_alone);
+        }
+        if entries.is_empty() {
+            self.carry(&mut entries, MOST_IN_LOAD, now, |entry| goes(entry) && entry.keeping != Keeping::Expendable);
+            self.carry(&mut entries, MOST_IN_LOAD, now, goes);
+            entries.sort_by_key(|(number, _)| *number);
+        }
+        Load { carrier, entries, unstored: unstored.into_iter().map(|(number, _)| number).collect() }
+    }
+
+    fn carry(&mut self, load: &mut Vec<(u64, Rc<Message>)>, most: usize, now: Millis, goes: impl Fn(&Entry) -> bool) {
+        let going = self.entries.iter_mut().filter(|(_, entry)| entry.carried_until <= now && goes(entry));
+        for (number, entry) in going.take(most - load.len()) {
+            // In case the request that carries it is cut off.
+            entry.carried_until = Millis(now.0 + CALL_DEADLINE_MS).plus_secs(1);
+            load.push((*number, Rc::clone(&entry.message)));
+        }
+    }
+
+    pub fn settle(&mut self, Load { carrier, entries, unstored }: &Load, receipt: &Receipt, now: Millis) {
+        for number in unstored {
+            let Some(entry) = self.entries.get_mut(number) else { continue };
+            entry.carried_until = Millis(0);
+            match receipt {
+                Receipt::Heard(Some(ack))
+                    if entry.delivery == (Delivery::Unstored { incarnation: ack.incarnation }) =>
+                {
+                    self.entries.remove(number);
+                }
+                _ => entry.delivery = Delivery::Unheard,
+            }
+        }
+        for (position, (number, _)) in entries.iter().enumerate() {
+            let Some(entry) = self.entries.get_mut(number) else { continue };
+            entry.carried_until = Millis(0);
+            let stays = match receipt {
+                Receipt::Unknown => {
+                    // It is late now, so any call takes it.
+                    entry.bears_on_leases = true;
+                    entry.message.is_repeatable()
+                }
+                Receipt::NotUnderstood => entry.misread(),
+                Receipt::Heard(Some(ack)) if ack.unread.contains(&position) => entry.give_up(),
+                Receipt::Heard(_) if entry.keeping == Keeping::Expendable => false,
+                Receipt::Heard(Some(ack)) => {
+                    entry.delivery = Delivery::Unstored { incarnation: ack.incarnation };
+                    *carrier != Carrier::Flush
+                }
+                Receipt::Heard(None) => {
+                    entry.carried_until = Millis(now.0 + PREVIOUS_RELEASE_STORES_MS);
+                    core::mem::replace(&mut entry.delivery, Delivery::HeardOnce) != Delivery::HeardOnce
+                }
+            };
+            if !stays && entry.delivery == Delivery::Unreadable {
+                self.abandon(*number);
+            } else if !stays {
+                self.entries.remove(number);
+            }
+        }
+    }
+
+    /// Whether any of them is neither stored by the Pool nor in KV.
+    pub fn needs_parking(&self, mark: Mark) -> bool {
+        self.up_to(mark).any(|entry| entry.keeping == Keeping::Precious)
+    }
+
+    /// All that needs parking, unless another request is at it. `random` keeps its key apart from every other, since KV
+    /// takes one write a second for a key.
+    pub fn parcel(&mut self, random: [u8; 16], now: Millis) -> Option<Parcel> {
+        let precious = self.entries.iter().filter(|(_, entry)| entry.keeping == Keeping::Precious);
+        let (numbers, messages): (Vec<u64>, Vec<&Message>) =
+            precious.take(MOST_IN_PARCEL).map(|(number, entry)| (*number, entry.message.as_ref())).unzip();
+        (self.parking_until <= now && !numbers.is_empty()).then(|| {
+            let key = format!("{PARKED_PREFIX}{:032x}", u128::from_be_bytes(random));
+            self.parking_until = now.plus_secs(1);
+            self.parcels.insert(key.clone(), numbers);
+            if self.parcels.len() > MOST_PARCELS {
+                self.parcels.pop_first();
+            }
+            Parcel { key, value: message::parked(messages) }
+        })
+    }
+
+    /// They stay here too, since this isolate may reach the Pool long before the Pool sees them in KV.
+    pub fn parked(&mut self, parcel: &Parcel) {
+        for number in self.parcels.get(&parcel.key).cloned().unwrap_or_default() {
+            match self.entries.get_mut(&number) {
+                Some(Entry { delivery: Delivery::Unreadable, .. }) => self.abandon(number),
+                Some(entry) => entry.keeping = Keeping::Parked,
+                None => {}
+            }
+        }
+    }
+
+    /// The keys of parcels whose messages have all been delivered since. The previous release's Pool soon forgets what
+    /// it has booked, so its successor would book them again.
+    pub fn take_needless_parcels(&mut self) -> Vec<String> {
+        let is_needless = |_: &String, numbers: &mut Vec<u64>| !numbers.iter().any(|n| self.entries.contains_key(n));
+        self.parcels.extract_if(.., is_needless).map(|(key, _)| key).collect()
+    }
+}
+
+impl Entry {
+    /// False if it is of no more use.
+    fn misread(&mut self) -> bool {
+        match (self.delivery, self.message.essentials()) {
+            (Delivery::Unheard | Delivery::HeardOnce, _) => self.delivery = Delivery::Suspect,
+            (Delivery::Suspect, Some(essentials)) => {
+                (self.message, self.delivery) = (essentials.into(), Delivery::Simplified);
+            }
+            _ => return self.give_up(),
+        }
+        true
+    }
+
+    /// A later Pool may read it, from KV. False if it is of no more use.
+    fn give_up(&mut self) -> bool {
+        self.delivery = Delivery::Unreadable;
+        self.keeping == Keeping::Precious
+    }
+}

@@ -1,0 +1,49 @@
+// One isolate: the built Worker, with what Cloudflare does to it and standalone workerd does not.
+import Worker from "./index.js";
+
+/** The status with which the network tells a stub to throw. */
+const THROWS = 599;
+
+const poolOver = (link) => ({
+  idFromName: (name) => name,
+  get: () => ({
+    async fetch(url, options) {
+      const reply = await link.fetch(url, options);
+      if (reply.status !== THROWS) return reply;
+      const { message, ...marks } = await reply.json();
+      throw Object.assign(new Error(message), marks);
+    },
+  }),
+});
+
+/** workerd cannot pipe from one of its own transform streams to another. */
+async function copy(source, writer) {
+  try {
+    for await (const chunk of source) await writer.write(chunk);
+    await writer.close();
+  } catch (error) {
+    await writer.abort(error);
+  }
+}
+
+export default {
+  async fetch(request, env, context) {
+    const [work, ended] = [[], Promise.withResolvers()];
+    request.signal.addEventListener("abort", ended.resolve);
+    // Some disconnects are reported never to reach the signal.
+    const seen = request.headers.has("x-platform-deaf") ? new Request(request, { signal: new AbortController().signal }) : request;
+    const answering = new Worker({ waitUntil: (promise) => work.push(promise) }, { ...env, POOL: poolOver(env.POOL_LINK) }).fetch(seen);
+
+    // Once this settles, workerd drops the request's timers and calls, and none of its promises settles.
+    const allDone = async () => {
+      while (work.length) await Promise.allSettled(work.splice(0));
+    };
+    context.waitUntil(Promise.race([allDone(), ended.promise.then(() => scheduler.wait(Number(env.WAIT_UNTIL_MS)))]));
+
+    const reply = await answering;
+    if (!reply.body || reply.headers.get("content-type")?.startsWith("application/json")) return ended.resolve() ?? reply;
+    const { readable, writable } = new IdentityTransformStream();
+    work.push(copy(reply.body, writable.getWriter()).finally(ended.resolve));
+    return new Response(readable, reply);
+  },
+};
