@@ -4,10 +4,12 @@ import { randomBytes } from "node:crypto";
 import { request } from "node:http";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import { ask, assertError, gatewayWith, inParallel, until } from "./support/gateway.mjs";
+import { meter } from "../scripts/bench/memory.mjs";
+import { freePort } from "../scripts/lib/ports.mjs";
+import { Gateway, ask, assertError, gatewayWith, inParallel, until } from "./support/gateway.mjs";
 import { platformWith } from "./support/platform.mjs";
 import { seeded } from "./support/random.mjs";
-import { DELTA, open } from "./support/streams.mjs";
+import { DELTA, STREAM, open } from "./support/streams.mjs";
 import { sendJson } from "./upstream/anthropic.mjs";
 import { REPLY, event, messageFor } from "./upstream/messages.mjs";
 
@@ -192,6 +194,34 @@ test("calls on a key with limits leave nothing behind in Wasm", async (t) => {
   };
   const warm = await wasmAfter(1000);
   assert.ok((await wasmAfter(4000)) - warm < 512 << 10);
+});
+
+test("streams that are abandoned, cut or stalled leave nothing behind in JavaScript", async (t) => {
+  const endings = { abandoned: () => {}, cut: (response) => response.destroy(), closed: (response) => response.end(), stalled: () => {} };
+  const breaks = async (response, { headers }) => {
+    const how = headers["anthropic-test"];
+    open(response).write(START);
+    for (let i = 0; i < (how === "abandoned" ? 500 : 4) && !response.destroyed; i++) await sleep(response.write(DELTA) && i % 3);
+    endings[how](response);
+  };
+  const inspector = `127.0.0.1:${await freePort(0)}`;
+  const gateway = await gatewayWith(t, { a: breaks }, Object.assign(new Gateway(), { flags: [`--inspector-addr=${inspector}`] }));
+  // No breaker opens in passthrough mode.
+  await gateway.configure({ timeout_secs: 1, mode: "passthrough", upstream_url: gateway.upstream.url });
+  const mebibytes = await meter(`http://${inspector}`);
+  const heapAfter = async (how, calls) => {
+    await inParallel(calls, how === "stalled" ? 200 : 16, async () => {
+      const reply = await gateway.call(STREAM, { headers: { "x-tidegate-key": gateway.key, "x-api-key": gateway.upstreamKeys.a, "anthropic-test": how } });
+      let seen = 0;
+      for await (const chunk of reply.body) if ((seen += chunk.length) > 300 && how === "abandoned") break;
+    });
+    await sleep(1500);
+    return Number(await mebibytes());
+  };
+  for (const how of Object.keys(endings)) {
+    const warm = await heapAfter(how, 200);
+    assert.ok((await heapAfter(how, 600)) - warm < 0.6, how);
+  }
 });
 
 test("each stated limit refuses, and names itself", async (t) => {

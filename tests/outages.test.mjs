@@ -56,6 +56,7 @@ describe("a Pool that fails", { concurrency: 6 }, () => {
     await end();
     await sleep(30_000);
     const parked = platform.kv.get(platform.kv.keys("parked:")[0]);
+    assert.match(parked, /Closed/);
     platform.link.fail();
     await assertServed(platform.callAt(1, ask(), { key }));
     const booked = await platform.settled(10_000);

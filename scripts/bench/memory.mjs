@@ -6,7 +6,7 @@ import * as start from "./targets.mjs";
 const CALLS = 100_000;
 
 /** @param {string} inspector @returns {Promise<() => Promise<string>>} Collects garbage, and gives the MiB in use. */
-async function meter(inspector) {
+export async function meter(inspector) {
   /** @type {{id: string, webSocketDebuggerUrl: string}[]} */
   const isolates = await (await fetch(`${inspector}/json`)).json();
   const socket = new WebSocket(isolates.find(({ id }) => id.includes("tidegate"))?.webSocketDebuggerUrl ?? "");

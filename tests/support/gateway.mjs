@@ -46,10 +46,12 @@ export class Gateway {
   port = 0;
   log = "";
   upstreamKeys = {};
+  /** For workerd. */
+  flags = [];
 
   async start(secrets = {}) {
     const env = { ...this.secrets, ...secrets };
-    const { child, url } = startWorkerd({ host: "127.0.0.1", port: this.port, data: this.data, env, output: "pipe" });
+    const { child, url } = startWorkerd({ host: "127.0.0.1", port: this.port, data: this.data, env, output: "pipe", flags: this.flags });
     this.child = child;
     for (const output of [child.stdout, child.stderr]) output.on("data", (text) => (this.log += text));
     this.url = await url.catch((error) => assert.fail(`${error.message}\n${this.log}`));

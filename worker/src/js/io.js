@@ -105,6 +105,8 @@ class Burst {
   /** Settles when all has been written. @type {Promise<void> | undefined} */
   writing;
   size = 0;
+  /** Nothing more may be added. */
+  isOver = false;
   #bytes = new Uint8Array(0);
   #client;
 
@@ -178,29 +180,34 @@ export class Reader {
    * @param {Writer} client @param {number} most @param {number} ms @param {number} patienceMs For the client.
    */
   async forwardDeltas(client, most, ms, patienceMs) {
-    const [burst, reader] = [new Burst(client), /** @type {ByteReader} */ (this.#reader)];
-    let isOver = false;
-    const forward = async () => {
-      for (let buffer = new Uint8Array(most); !isOver; ) {
-        const { value } = await (this.#pending ??= reader.read(buffer));
-        if (isOver) break;
-        this.#pending = undefined;
-        if (!value?.length) return void (this.ended = true);
-        let end = 0;
-        for (let next; (next = endOfDelta(value, end)); end = next) this.forwarded++;
-        if (end) burst.add(value.subarray(0, end));
-        if (end < value.length) return value.subarray(end);
-        buffer = new Uint8Array(/** @type {ArrayBuffer} */ (value.buffer));
-        if (burst.size > BURST_BYTES) await burst.writing;
-      }
-    };
+    const burst = new Burst(client);
     this.forwarded = 0;
     try {
-      return await within(ms, forward());
+      return await within(ms, Reader.#forward(this, burst, most));
     } finally {
-      isOver = true;
+      burst.isOver = true;
       if (burst.writing) await client.taken(burst.writing, patienceMs);
       this.forwardedAt = burst.sentAt;
+    }
+  }
+
+  /**
+   * Static, and no closure: the runtime keeps a broken stream's error for as long as the stream, and the error keeps the
+   * receiver and scope of each function on its stack. If those led back to the stream, neither would ever be freed.
+   * @param {Reader} source @param {Burst} burst @param {number} most
+   */
+  static async #forward(source, burst, most) {
+    for (let buffer = new Uint8Array(most); !burst.isOver; ) {
+      const { value } = await (source.#pending ??= /** @type {ByteReader} */ (source.#reader).read(buffer));
+      if (burst.isOver) break;
+      source.#pending = undefined;
+      if (!value?.length) return void (source.ended = true);
+      let end = 0;
+      for (let next; (next = endOfDelta(value, end)); end = next) source.forwarded++;
+      if (end) burst.add(value.subarray(0, end));
+      if (end < value.length) return value.subarray(end);
+      buffer = new Uint8Array(/** @type {ArrayBuffer} */ (value.buffer));
+      if (burst.size > BURST_BYTES) await burst.writing;
     }
   }
 
