@@ -114,6 +114,21 @@ describe("a Pool that fails", { concurrency: 6 }, () => {
     });
   }
 
+  for (const fault of ["swallowed", "overloaded"]) {
+    test(`an agent with one slot does not see that its last call ended while the Pool was ${fault}`, async (t) => {
+      const { platform, key, end } = await runningStream(t);
+      platform.link.fail(fault);
+      await end();
+      const next = platform.callAt(0, ask(), { key });
+      await sleep(5000);
+      // The other isolate is the last to get through.
+      platform.link.fail((body) => (body.includes("Closed") ? fault : undefined));
+      await sleep(fault === "swallowed" ? 3500 : 2500);
+      platform.link.fail();
+      await assertServed(next);
+    });
+  }
+
   for (const fault of ["unreachable", "swallowed"]) {
     test(`a Pool that stays ${fault} gives a retryable 503, and nothing goes upstream`, async (t) => {
       const platform = await platformWith(t, { a: "healthy" });

@@ -16,6 +16,9 @@ const FORGOTTEN_SECS: u64 = 10;
 /// How soon a waiting request learns that another's call was answered.
 const LOOK_EVERY_MS: u64 = 100;
 const LEAST_PAUSE_MS: u64 = 20;
+/// Longer than another isolate takes to give up a call and make the next.
+const LATE_NOTES_SECS: u64 = 7;
+const LATE_NOTES_PAUSE_MS: u64 = 500;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -83,6 +86,7 @@ pub struct Link {
     /// The latest call to have been answered. Calls end in any order, and only the latest says how things stand.
     answered: u64,
     outage: Option<Outage>,
+    last_failure: Option<Millis>,
 }
 
 impl Link {
@@ -110,6 +114,14 @@ impl Link {
         Turn::Go(self.out_of_turn(now))
     }
 
+    /// How long to pause before asking again, if a key is refused as busy just after an outage. The notes of its
+    /// requests that ended meanwhile may still be on their way, from any isolate.
+    pub fn pause_for_late_notes(&self, refusal: &ApiError, since: Millis, now: Millis) -> Option<u64> {
+        let is_busy = refusal.status == 429 && refusal.retry_after_secs == Some(1);
+        let is_recovering = self.last_failure.is_some_and(|at| now < at.plus_secs(LATE_NOTES_SECS));
+        (is_busy && is_recovering && now < since.plus_secs(LONGEST_WAIT_SECS)).then_some(LATE_NOTES_PAUSE_MS)
+    }
+
     /// For the operator, who may be revoking the very key that overloads the Pool.
     pub fn out_of_turn(&mut self, now: Millis) -> Try {
         self.calls += 1;
@@ -133,6 +145,7 @@ impl Link {
 
     /// `random` is any value. It keeps isolates from calling in step.
     pub fn failed(&mut self, call: Try, trouble: Trouble, random: u16, now: Millis) {
+        self.last_failure = Some(now);
         // A call that was turned away is news even if a later one got through.
         if call.number < self.answered && trouble != Trouble::Overloaded {
             return;

@@ -14,7 +14,7 @@ use tidegate_core::pool::{Lease, Leased};
 
 use super::Exchange;
 use crate::js;
-use crate::pool::{Command, Grant, outbox};
+use crate::pool::{self, Command, Grant, outbox};
 
 /// Time for several accounts' token servers to fall silent in turn.
 const LONGEST_REFRESH_WAIT_SECS: u64 = 120;
@@ -60,6 +60,11 @@ impl Exchange {
             let current =
                 config.map(|(version, config)| (version, Rc::new(config))).inspect(|new| CONFIG.set(Some(new.clone())));
             let (_, config) = current.or(known).ok_or_else(|| ApiError::new(500, "the Pool sent no settings"))?;
+            let pause = leased.as_ref().err().and_then(|refusal| pool::pause_for_late_notes(refusal, began));
+            if let Some(ms) = pause.filter(|_| !self.request.signal().aborted()) {
+                js::pause(ms).await;
+                continue;
+            }
             match leased? {
                 Leased::Ready(lease) => return Ok((Some(lease), config)),
                 Leased::PassThrough => return Ok((None, config)),

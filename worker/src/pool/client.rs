@@ -7,6 +7,7 @@ use serde::de::DeserializeOwned;
 use tidegate_core::coordinator::link::{CALL_DEADLINE_MS, Link, Trouble, Try, Turn};
 use tidegate_core::coordinator::outbox::{Carrier, Receipt};
 use tidegate_core::error::ApiError;
+use tidegate_core::time::Millis;
 use worker::Env;
 
 use super::outbox::Carried;
@@ -92,6 +93,10 @@ pub(crate) async fn call_while<T: DeserializeOwned>(
         }
         now = js::now();
     }
+}
+
+pub(crate) fn pause_for_late_notes(refusal: &ApiError, since: Millis) -> Option<u64> {
+    LINK.with_borrow(|link| link.pause_for_late_notes(refusal, since, js::now()))
 }
 
 /// Sends a load of the outbox, if it is this isolate's turn. False if that has to be tried again after a pause.

@@ -32,7 +32,7 @@ use tidegate_core::pool::{Lane, Leased};
 use tidegate_core::resources::{PageQuery, Resource};
 use tidegate_core::spending::Query;
 
-pub(crate) use self::client::{call, call_while};
+pub(crate) use self::client::{call, call_while, pause_for_late_notes};
 use crate::log;
 
 #[derive(Serialize, Deserialize)]
