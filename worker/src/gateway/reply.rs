@@ -23,7 +23,8 @@ const PATIENCE: Duration = Duration::from_secs(60);
 impl Exchange {
     pub(super) async fn answer(&self) {
         let mut early = None;
-        let ending = match select(pin!(self.run()), pin!(self.ping_while_waiting(&mut early))).await {
+        // The large futures are boxed, so that a request that only waits for its bill to be stored holds little.
+        let ending = match select(Box::pin(self.run()), pin!(self.ping_while_waiting(&mut early))).await {
             Either::Left((ending, _)) => ending,
             Either::Right(((), running)) => running.await,
         };
@@ -90,9 +91,9 @@ impl Exchange {
         };
         let pings = Pings { every_secs: leasing::ping_secs(), silent_since: self.silent_since.get().unwrap_or(now) };
         let relayed = {
-            let relaying = pin!(self.holding(relay::relay(&mut open, client, pings, own)));
+            let relaying = Box::pin(self.holding(relay::relay(&mut open, client, pings, own)));
             // The closing note must not wait for the opening's.
-            match select(relaying, pin!(self.report_opening(opening))).await {
+            match select(relaying, Box::pin(self.report_opening(opening))).await {
                 Either::Left((relayed, _)) => relayed,
                 Either::Right(((), relaying)) => relaying.await,
             }

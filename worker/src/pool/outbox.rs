@@ -86,7 +86,7 @@ pub(crate) async fn send(env: &Env, then: impl FnOnce()) {
     let needless = OUTBOX.with_borrow_mut(Outbox::take_needless_parcels);
     if !needless.is_empty() {
         js::pause(KV_WRITE_GAP_MS).await;
-        let _already_logged = js::within(CALL_DEADLINE_MS, parked::delete(env, &needless)).await;
+        let _already_logged = Box::pin(js::within(CALL_DEADLINE_MS, parked::delete(env, &needless))).await;
     }
 }
 
@@ -104,7 +104,7 @@ async fn park(env: &Env, mark: Mark) {
     js::pause(PARK_AFTER_MS).await;
     while OUTBOX.with_borrow(|outbox| outbox.needs_parking(mark)) {
         match js::random().ok().and_then(|random| OUTBOX.with_borrow_mut(|outbox| outbox.parcel(random, js::now()))) {
-            Some(parcel) if parked::put(env, &parcel).await.is_ok() => {
+            Some(parcel) if Box::pin(parked::put(env, &parcel)).await.is_ok() => {
                 OUTBOX.with_borrow_mut(|outbox| outbox.parked(&parcel));
             }
             _ => js::pause(KV_WRITE_GAP_MS).await,
