@@ -129,7 +129,6 @@ test("a flood of wrong keys is turned away without the Pool, while good keys wor
   const gateway = await gatewayWith(t, { a: "healthy" });
   const [unused, revoked] = [await gateway.newKey(), await gateway.newKey()];
   const as = (key) => gateway.call(ask(), { headers: { "x-api-key": key } });
-  const poolCalls = async () => Number((await (await fetch(`${gateway.url}/metrics`, { headers: { authorization: `Bearer ${gateway.secrets.TIDEGATE_ADMIN_TOKEN}` } })).text()).match(/^pool_calls_total (\d+)/m)[1]);
   await inParallel(3000, 32, async (i) => {
     if (i === 1500) {
       await gateway.admin("DELETE", `/admin/keys/${revoked.id}`);
@@ -139,7 +138,7 @@ test("a flood of wrong keys is turned away without the Pool, while good keys wor
     if (i % 3) await assertError(await as(`tg_${randomBytes(32).toString("base64url")}`), 401, "authentication_error");
     else assert.equal((await (await fetch(`${gateway.url}/health`)).json()).status, "healthy");
   });
-  assert.ok((await poolCalls()) < 500);
+  assert.ok((await gateway.metric("pool_calls_total")) < 500);
 });
 
 test("bodies near the limit take turns, what cannot wait is shed with a retryable error, and Wasm stays small", async (t) => {

@@ -7,7 +7,6 @@ import { sendJson } from "./upstream/anthropic.mjs";
 import { event } from "./upstream/messages.mjs";
 
 const COUNT = { path: "/v1/messages/count_tokens" };
-const balance = async (gateway) => (await fetch(`${gateway.url}/v1/balance`, { headers: { "x-api-key": gateway.key } })).json();
 
 async function limitedTo(t, limits, behaviour = "healthy") {
   const gateway = await gatewayWith(t, { a: behaviour });
@@ -83,7 +82,7 @@ test("models and expiry hold for every way of asking, and change at once", async
   assert.equal((await gateway.cli(["keys", "set", gateway.keyId, "--unset", "models", "--expires-in", "2s"])).code, 0);
   await gateway.servedBy(opus);
   await until(async () => (await gateway.call()).status === 401, "the key to expire");
-  assert.match((await balance(gateway)).error.message, /expired/);
+  assert.match((await gateway.balance()).error.message, /expired/);
   assert.match((await gateway.cli(["keys", "list"])).stdout, /another .*expired/);
 });
 
@@ -92,7 +91,7 @@ test("a burst passes a budget by less than one call; then it is a 429 that SDKs 
   const gateway = await limitedTo(t, { budget_usd: 0.25 }, dime);
   const replies = await Promise.all(Array.from({ length: 40 }, () => gateway.call(ask({ max_tokens: 10_000 }))));
   assert.equal(replies.filter((reply) => reply.ok).length, 3);
-  const { spent_usd, remaining_usd, reserved_usd, budget_period, resets_at } = await balance(gateway);
+  const { spent_usd, remaining_usd, reserved_usd, budget_period, resets_at } = await gateway.balance();
   assert.deepEqual([spent_usd, remaining_usd, reserved_usd, budget_period, new Date(resets_at).getUTCDate()], [0.3, 0, 0, "month", 1]);
 
   const reply = await gateway.call();
@@ -112,7 +111,7 @@ test("a stream that the upstream fails before any count costs the budget nothing
   const gateway = await limitedTo(t, { budget_usd: 1 }, (response) => response.writeHead(200, { "content-type": "text/event-stream" }).end(overloaded));
   assert.equal(await (await gateway.call(ask({ stream: true }))).text(), overloaded);
   await gateway.logged(1);
-  assert.deepEqual([(await balance(gateway)).spent_usd, (await gateway.usage()).rows], [0, []]);
+  assert.deepEqual([(await gateway.balance()).spent_usd, (await gateway.usage()).rows], [0, []]);
 });
 
 test("an unpriced model cannot slip past a budget until it has a price", async (t) => {
@@ -121,7 +120,7 @@ test("an unpriced model cannot slip past a budget until it has a price", async (
   await assertError(await gateway.call(ask({ model: "house" })), 403, "permission_error", /no price/);
   await gateway.configure({ prices: { house: { input: 0, output: 1000 } } });
   await gateway.servedBy(ask({ model: "house" }));
-  assert.equal((await balance(gateway)).spent_usd, 0.015);
+  assert.equal((await gateway.balance()).spent_usd, 0.015);
 });
 
 test("a batch must fit the budget, is charged ahead, and is corrected once when its results are read", async (t) => {
@@ -130,7 +129,7 @@ test("a batch must fit the budget, is charged ahead, and is corrected once when 
   const requests = (count) => Array.from({ length: count }, (_, i) => ({ custom_id: `r${i}`, params: ask({ max_tokens: 20_000 }) }));
   await assert.rejects(batches.create({ requests: requests(11) }), /this batch could cost \$1.10/);
   const { id } = await batches.create({ requests: requests(4) });
-  assert.ok((await balance(gateway)).spent_usd > 0.4);
+  assert.ok((await gateway.balance()).spent_usd > 0.4);
   const workspace = gateway.upstream.workspaceOf(gateway.upstreamKeys.a);
   workspace.endBatches();
   for (let i = 0; i < 2; i++) await Array.fromAsync(await batches.results(id));
@@ -138,7 +137,7 @@ test("a batch must fit the budget, is charged ahead, and is corrected once when 
   const { rows: [row, ...others] } = await gateway.usage();
   const halfPrice = (workspace.ledger.input_tokens * 2000 + workspace.ledger.output_tokens * 10_000) / 2;
   assert.deepEqual([row.batch, row.requests, row.cost_nano_usd, others], [true, 4, halfPrice, []]);
-  assert.equal((await balance(gateway)).spent_usd, row.cost_usd);
+  assert.equal((await gateway.balance()).spent_usd, row.cost_usd);
 });
 
 test("passthrough keeps rpm, records usage, and refuses a key whose limits it cannot check", async (t) => {

@@ -229,7 +229,7 @@ describe("a Pool that fails", { concurrency: 6 }, () => {
     await platform.restartIsolate(0);
     await platform.restartPool();
     platform.link.fail();
-    const balance = await (await fetch(`${platform.url}/v1/balance`, { headers: { "x-api-key": platform.key } })).json();
+    const balance = await platform.balance();
     assert.deepEqual([balance.spent_usd > 0, balance.reserved_usd], [true, 0]);
     await until(() => platform.kv.keys("parked:").length === 0, "the collection");
     platform.upstream.workspaceOf(platform.upstreamKeys.a).endBatches();

@@ -106,7 +106,7 @@ test("a 524 on a call that is not streamed is sent once, charged its input, blam
   await until(async () => (await gateway.usage()).total.partial_requests === 24, "the bills");
   const { accounts } = (await gateway.admin("GET", "/admin/pool")).body;
   assert.deepEqual(accounts.map(({ status, last_error }) => [status, Boolean(last_error)]), Array(4).fill(["available", false]));
-  const balance = await (await fetch(`${gateway.url}/v1/balance`, { headers: { "x-api-key": gateway.key } })).json();
+  const balance = await gateway.balance();
   assert.deepEqual([balance.spent_usd > 0, balance.spent_usd < 24 * 64e-5, balance.reserved_usd], [true, true, 0]);
 });
 

@@ -2,12 +2,12 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { MODEL, ask, execute, gatewayWith, inParallel, until } from "./support/gateway.mjs";
+import { open } from "./support/streams.mjs";
 import { startTokenServer } from "./support/token-server.mjs";
 import { sendJson } from "./upstream/anthropic.mjs";
 import { event } from "./upstream/messages.mjs";
 
 const START = event("message_start", { message: { usage: { input_tokens: 1000, output_tokens: 1 } } });
-const open = (response) => response.writeHead(200, { "content-type": "text/event-stream" });
 const said = (content) => [{ role: "user", content }];
 
 test("over 1,000 mixed calls the recorded tokens are the upstream's own; abandoned calls count once", async (t) => {

@@ -40,6 +40,11 @@ export function execute(command, args, { cwd, env, input = "", timeout = 60_000 
   return Object.assign(promise, { child });
 }
 
+/** `kill -9`, if it is running. */
+export async function stop(running) {
+  if (running?.child.kill("SIGKILL")) await once(running.child, "exit");
+}
+
 export class Gateway {
   data = scratch();
   secrets = newSecrets();
@@ -58,7 +63,7 @@ export class Gateway {
   }
 
   async kill() {
-    if (this.child.kill("SIGKILL")) await once(this.child, "exit");
+    await stop(this);
   }
 
   async admin(method, path, body) {
@@ -101,6 +106,15 @@ export class Gateway {
 
   async usage(query = "") {
     return (await this.admin("GET", `/admin/usage?${query}`)).body;
+  }
+
+  async metric(name) {
+    const reply = await fetch(`${this.url}/metrics`, { headers: { authorization: `Bearer ${this.secrets.TIDEGATE_ADMIN_TOKEN}` } });
+    return Number((await reply.text()).match(new RegExp(`^${name} (\\d+)`, "m"))?.[1]);
+  }
+
+  async balance() {
+    return (await fetch(`${this.url}/v1/balance`, { headers: { "x-api-key": this.key } })).json();
   }
 
   async newKey(limits) {

@@ -1,12 +1,11 @@
 // The built Worker as Cloudflare runs it: isolates and one Pool, each in a process of its own, over a network that fails.
 import assert from "node:assert/strict";
-import { once } from "node:events";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { WORKER_BUILD } from "../../scripts/lib/build.mjs";
 import { startWorkerd } from "../../scripts/lib/serve.mjs";
 import { kvStore, poolLink } from "../platform/network.mjs";
-import { Gateway, ask, gatewayWith, until } from "./gateway.mjs";
+import { Gateway, ask, gatewayWith, stop, until } from "./gateway.mjs";
 
 class Platform extends Gateway {
   isolates = [];
@@ -56,20 +55,11 @@ class Platform extends Gateway {
     return fetch(`${this.isolates[index].url}/v1/messages`, { ...options, body: typeof body === "string" ? body : JSON.stringify(body) });
   }
 
-  async metric(name) {
-    const reply = await fetch(`${this.url}/metrics`, { headers: { authorization: `Bearer ${this.secrets.TIDEGATE_ADMIN_TOKEN}` } });
-    return Number((await reply.text()).match(new RegExp(`^${name} (\\d+)`, "m"))?.[1]);
-  }
-
   /** Waits until the Pool holds nothing for any request, and gives the usage. */
   async settled(ms) {
     await until(async () => (await this.metric("proxy_requests_in_flight")) === 0, "every hold to be freed", ms);
     return (await this.usage()).total;
   }
-}
-
-async function stop(process) {
-  if (process?.child.kill("SIGKILL")) await once(process.child, "exit");
 }
 
 export const platformWith = (t, accounts, options = {}) => gatewayWith(t, accounts, new Platform(options));

@@ -11,7 +11,7 @@ use tidegate_core::time::Millis;
 use worker::Env;
 
 use super::outbox::Carried;
-use super::{Command, Envelope, unavailable};
+use super::{Command, Envelope, unavailable, upgrading};
 use crate::{js, log};
 
 /// A sign-in can take three tries at a silent token server.
@@ -82,8 +82,7 @@ pub(crate) async fn call_while<T: DeserializeOwned>(
                 // That Pool says the same of a body that is nested too deeply.
                 Err(Failure::NotUnderstood { error, .. }) if command.is_operators() => return Err(error),
                 Err(Failure::NotUnderstood { .. }) => {
-                    let refusal = || ApiError::new(503, "the gateway is being upgraded; try again").retry_after(30);
-                    older = Some(command.for_previous_release().ok_or_else(refusal)?);
+                    older = Some(command.for_previous_release().ok_or_else(upgrading)?);
                 }
             },
             _ => return Err(Trouble::Unanswered.error()),

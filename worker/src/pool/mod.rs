@@ -155,3 +155,8 @@ fn unavailable(what: &str, error: &impl std::fmt::Display) -> ApiError {
     log::failure(what, error);
     ApiError::new(503, format!("{what} is unavailable; try again")).retry_after(1)
 }
+
+/// For a command that the Pool's release does not know.
+fn upgrading() -> ApiError {
+    ApiError::new(503, "the gateway is being upgraded; try again").retry_after(30)
+}

@@ -15,7 +15,7 @@ use worker::{DurableObject, Env, Request, Response, Result, State, durable_objec
 
 use super::ledger::Ledger;
 use super::tasks::Shared;
-use super::{Admin, Command, Envelope, Grant, unavailable};
+use super::{Admin, Command, Envelope, Grant, unavailable, upgrading};
 use crate::{js, log};
 
 type Answer = Result<Box<RawValue>, ApiError>;
@@ -45,7 +45,7 @@ impl DurableObject for Pool {
                 Err(error) if error.to_string().starts_with("recursion limit") => {
                     Ok(Err(ApiError::new(400, "the body is nested too deeply")))
                 }
-                Err(_) => Ok(Err(ApiError::new(503, "the gateway is being upgraded; try again").retry_after(30))),
+                Err(_) => Ok(Err(upgrading())),
             }
         }
         .await;

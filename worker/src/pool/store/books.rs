@@ -6,7 +6,7 @@ use tidegate_core::error::ApiError;
 use wasm_bindgen::JsValue;
 use worker::wasm_bindgen_futures::JsFuture;
 
-use super::{Single, Store, decode, failed};
+use super::{Single, Store, decode, failed, text};
 use crate::js::storage;
 
 const BOOKS: &str = "books";
@@ -30,10 +30,6 @@ impl Store {
             self.query("DELETE FROM meta WHERE name = ? RETURNING value", [BOOKS.into()])?;
         rows.iter().try_for_each(|row| storage::put_text(&self.storage, BOOKS, &row.value)).map_err(thrown)
     }
-}
-
-fn text(books: &impl Serialize) -> Result<String, ApiError> {
-    serde_json::to_string(books).map_err(|error| failed(&error))
 }
 
 pub(crate) fn thrown(error: JsValue) -> ApiError {

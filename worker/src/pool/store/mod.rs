@@ -138,7 +138,11 @@ fn number(value: u64) -> SqlStorageValue {
 }
 
 fn encode(value: &impl Serialize) -> Result<SqlStorageValue, ApiError> {
-    serde_json::to_string(value).map(Into::into).map_err(|error| failed(&error))
+    text(value).map(Into::into)
+}
+
+fn text(value: &impl Serialize) -> Result<String, ApiError> {
+    serde_json::to_string(value).map_err(|error| failed(&error))
 }
 
 fn decode<T: DeserializeOwned>(name: &str, text: &str) -> Result<T, ApiError> {
