@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 use serde::Serialize;
-use tidegate_core::oauth::sign_in::DEFAULT_PORT;
+use tidegate_core::accounts::oauth::sign_in::DEFAULT_PORT;
 
 /// Run a Tidegate gateway: its accounts, keys and settings.
 #[derive(Parser)]

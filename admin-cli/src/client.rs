@@ -8,15 +8,16 @@ use reqwest::{Method, Url};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use tidegate_core::account::{is_loopback, origin};
-use tidegate_core::admin::{AccountView, Overview, PoolView};
-use tidegate_core::classify::Verdict;
-use tidegate_core::error::FieldError;
-use tidegate_core::headers::USER_AGENT;
-use tidegate_core::is_name;
-use tidegate_core::keys::{self, KeyView, NewKey};
-use tidegate_core::secret::Secret;
-use tidegate_core::spending::Report;
+use tidegate_core::access::keys::{self, KeyView, NewKey};
+use tidegate_core::base::error::FieldError;
+use tidegate_core::base::fields::is_name;
+use tidegate_core::base::secret::Secret;
+use tidegate_core::base::urls::{is_loopback, origin};
+use tidegate_core::coordinator::overview::Overview;
+use tidegate_core::routing::status::{AccountView, PoolView};
+use tidegate_core::telemetry::spending::Report;
+use tidegate_core::wire::headers::USER_AGENT;
+use tidegate_core::wire::verdict::Verdict;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use serde_json::json;
 use tidegate::client::Error;
-use tidegate_core::error::FieldError;
+use tidegate_core::base::error::FieldError;
 
 use crate::output::printable;
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::{env, fs};
 
 use anyhow::Result;
-use tidegate_core::secret::Secret;
+use tidegate_core::base::secret::Secret;
 
 use crate::exit::Failure;
 

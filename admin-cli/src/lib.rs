@@ -2,7 +2,7 @@
 //!
 //! ```no_run
 //! use tidegate::client::Client;
-//! use tidegate_core::secret::Secret;
+//! use tidegate_core::base::secret::Secret;
 //!
 //! let client = Client::new("http://127.0.0.1:8787", Secret::new("the admin token"))?;
 //! println!("{} available", client.pool()?.counts.accounts_available);

@@ -4,8 +4,8 @@
 //! use serde_json::json;
 //! use tidegate::client::Client;
 //! use tidegate::login::{self, Listener};
-//! use tidegate_core::oauth::sign_in::{DEFAULT_PORT, SignIn};
-//! use tidegate_core::secret::Secret;
+//! use tidegate_core::accounts::oauth::sign_in::{DEFAULT_PORT, SignIn};
+//! use tidegate_core::base::secret::Secret;
 //!
 //! let sign_in = SignIn::parse(json!({
 //!     "id": "azure", "provider": "foundry", "resource": "my-resource", "client_id": "my-client",
@@ -25,10 +25,10 @@ use std::net::{Ipv4Addr, TcpListener};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use tidegate_core::account::Account;
-use tidegate_core::oauth::sign_in::{Pending, RedirectError, SignIn, exchange_pause};
-use tidegate_core::oauth::{MAX_REPLY_BYTES, TIMEOUT_SECS, TokenError, TokenRequest, Tokens};
-use tidegate_core::secret::Secret;
+use tidegate_core::accounts::account::Account;
+use tidegate_core::accounts::oauth::sign_in::{PendingSignIn, RedirectError, SignIn};
+use tidegate_core::accounts::oauth::{MAX_REPLY_BYTES, TIMEOUT_SECS, TokenError, TokenRequest, Tokens};
+use tidegate_core::base::secret::Secret;
 use tiny_http::{Header, Response, Server};
 
 use crate::system::now;
@@ -73,7 +73,7 @@ impl Listener {
     }
 
     /// Gives the authorization code. A request without this sign-in's state changes nothing.
-    pub fn wait(self, pending: &Pending, timeout: Duration) -> Result<Secret, Error> {
+    pub fn wait(self, pending: &PendingSignIn, timeout: Duration) -> Result<Secret, Error> {
         let deadline = Instant::now() + timeout;
         loop {
             let left = deadline.checked_duration_since(Instant::now()).ok_or(Error::TimedOut)?;
@@ -107,22 +107,16 @@ fn page(text: &'static str) -> Response<io::Cursor<Vec<u8>>> {
 }
 
 /// Starts a sign-in whose redirect goes to `port`.
-pub fn begin(sign_in: SignIn, port: u16) -> Result<Pending, Error> {
+pub fn begin(sign_in: SignIn, port: u16) -> Result<PendingSignIn, Error> {
     let (mut verifier, mut state) = ([0; 32], [0; 32]);
     getrandom::fill(&mut verifier).and_then(|()| getrandom::fill(&mut state)).map_err(|_| Error::Random)?;
     Ok(sign_in.begin(port, verifier, state))
 }
 
 /// Trades the code for tokens, and gives the account to upload. Nothing is written to disk.
-pub fn exchange(pending: Pending, code: &Secret) -> Result<Account, Error> {
-    let mut tries = 0;
-    let tokens = loop {
-        let tokens = send(&pending.exchange(code));
-        tries += 1;
-        let Some(ms) = exchange_pause(&tokens, tries) else { break tokens };
-        thread::sleep(Duration::from_millis(ms));
-    };
-    tokens.and_then(|tokens| pending.finish(tokens, now())).map_err(Error::Token)
+pub fn exchange(pending: PendingSignIn, code: &Secret) -> Result<Account, Error> {
+    let sleep = async |ms| thread::sleep(Duration::from_millis(ms));
+    pollster::block_on(pending.redeem(code, async |request| send(request), sleep, now)).map_err(Error::Token)
 }
 
 fn send(request: &TokenRequest) -> Result<Tokens, TokenError> {

@@ -4,20 +4,10 @@ use std::io::{self, Write};
 
 use anyhow::Result;
 use comfy_table::{Row, Table, presets};
-use serde::Serialize;
-use tidegate_core::admin::AccountView;
-use tidegate_core::keys::KeyView;
-use tidegate_core::limits::Period;
-use tidegate_core::time::Millis;
-
-use crate::args::Global;
-
-impl Global {
-    pub fn show(&self, value: &impl Serialize, for_people: &str) -> Result<()> {
-        let text = if self.json { serde_json::to_string_pretty(value)? } else { printable(for_people) };
-        print(format!("{text}\n").as_bytes())
-    }
-}
+use tidegate_core::access::keys::KeyView;
+use tidegate_core::access::limits::Period;
+use tidegate_core::base::time::Millis;
+use tidegate_core::routing::status::AccountView;
 
 /// A reader that has had enough is no error.
 pub fn print(bytes: &[u8]) -> Result<()> {

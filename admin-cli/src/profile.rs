@@ -1,12 +1,11 @@
 //! Saved gateways. The admin token goes to the OS keychain, or failing that into the 0600 profile file.
 
-use std::io;
 use std::path::{Path, PathBuf};
-use std::{env, fs};
+use std::{env, fs, io};
 
 use serde::{Deserialize, Serialize};
-use tidegate_core::is_name;
-use tidegate_core::secret::Secret;
+use tidegate_core::base::fields::is_name;
+use tidegate_core::base::secret::Secret;
 
 use crate::system;
 

@@ -6,7 +6,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::Serialize;
 use tempfile::NamedTempFile;
-use tidegate_core::time::Millis;
+use tidegate_core::base::time::Millis;
 
 pub fn now() -> Millis {
     Millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64)

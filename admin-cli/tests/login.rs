@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use tidegate::login::{self, Error, Listener};
-use tidegate_core::oauth::sign_in::SignIn;
+use tidegate_core::accounts::oauth::sign_in::SignIn;
 
 #[test]
 fn a_sign_in_times_out_when_the_browser_never_returns() {

@@ -1,16 +1,16 @@
 #![no_main]
 
-use tidegate_core::account::Account;
-use tidegate_core::config::Config;
-use tidegate_core::oauth::import;
-use tidegate_core::operation::Operation;
-use tidegate_core::resources::{Kind, PageQuery};
-use tidegate_core::spending::Query;
+use tidegate_core::accounts::account::Account;
+use tidegate_core::accounts::oauth::import;
+use tidegate_core::settings::config::Config;
+use tidegate_core::telemetry::spending::Query;
+use tidegate_core::wire::operation::{Operation, ResourceKind};
+use tidegate_core::wire::resources::PageQuery;
 
 // What is accepted is accepted again in the form in which it is stored.
 libfuzzer_sys::fuzz_target!(|text: &str| {
     let _any_result =
-        (Operation::route("GET", text), PageQuery::parse(Kind::File, Some(text)), Query::parse(Some(text)));
+        (Operation::route("GET", text), PageQuery::parse(ResourceKind::File, Some(text)), Query::parse(Some(text)));
     if let Ok(account) = import::account(text).and_then(Account::parse) {
         assert!(Account::parse(account.portable()).is_ok());
     }

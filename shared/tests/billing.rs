@@ -4,15 +4,19 @@ mod support;
 
 use serde_json::{Value, json};
 use support::{MODEL, START, Tables};
-use tidegate_core::classify::Verdict;
-use tidegate_core::desk::{Bill, Desk, HOLD_SECS, Note};
-use tidegate_core::error::ApiError;
-use tidegate_core::keys::KeyRecord;
-use tidegate_core::pool::Leased;
-use tidegate_core::prices::Price;
-use tidegate_core::sse::Scanner;
-use tidegate_core::time::Millis;
-use tidegate_core::usage::{Charge, Usage};
+use tidegate_core::access::keys::KeyRecord;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::Coordinator;
+use tidegate_core::coordinator::notification::{Bill, Notification};
+use tidegate_core::provider::failover::Failover;
+use tidegate_core::routing::lease::Leased;
+use tidegate_core::routing::request::RequestId;
+use tidegate_core::settings::config::HOLD_SECS;
+use tidegate_core::settings::prices::Price;
+use tidegate_core::wire::sse::Scanner;
+use tidegate_core::wire::usage::{Charge, Usage};
+use tidegate_core::wire::verdict::Verdict;
 
 fn micro_usd(model: &str, counts: Value) -> Option<u64> {
     let charges = support::usage(counts).charges(Some(model));
@@ -80,7 +84,7 @@ fn a_model_that_gave_way_to_a_fallback_before_writing_is_billed_by_its_category(
 }
 
 struct Caller {
-    desk: Desk,
+    coordinator: Coordinator,
     key: KeyRecord,
     calls: u64,
 }
@@ -88,34 +92,34 @@ struct Caller {
 impl Caller {
     fn with(limits: Value) -> Self {
         Self {
-            desk: support::desk(json!({}), [support::member("a", json!({}))]),
+            coordinator: support::coordinator(json!({}), [support::member("a", json!({}))]),
             key: support::key(1, limits),
             calls: 0,
         }
     }
 
-    /// Starts a call that may write a dollar of output, and gives its closing note for `cents` of output.
-    fn start(&mut self, cents: u64, verdict: Verdict, now: Millis) -> Result<Note, ApiError> {
+    /// Starts a call that may write a dollar of output, and gives its completion for `cents` of output.
+    fn start(&mut self, cents: u64, verdict: Verdict, now: Millis) -> Result<Notification, ApiError> {
         self.calls += 1;
-        let mut ask = support::ask(self.calls, &json!({"model": MODEL, "max_tokens": 100_000}));
-        let mut failover = tidegate_core::failover::Failover::default();
+        let mut lease_request = support::lease_request(self.calls, &json!({"model": MODEL, "max_tokens": 100_000}));
+        let mut failover = Failover::default();
         failover.waited(0, 0);
-        ask.tried = failover.tried().clone();
-        let Leased::Ready(lease) = self.desk.lease(&self.key, &ask, &Tables::default(), now)? else {
+        lease_request.tried = failover.tried().clone();
+        let Leased::Ready(lease) = self.coordinator.lease(&self.key, &lease_request, &Tables::default(), now)? else {
             panic!("no lease")
         };
         let reported = if verdict == Verdict::Served { cents * 1000 } else { 0 };
         let bill =
             Bill::for_call(&support::usage(json!({"output_tokens": reported})), Some(MODEL), &verdict, cents * 1000);
-        Ok(support::closing(&ask, &self.key, Some((lease.ticket, verdict)), bill))
+        Ok(support::completion(&lease_request, &self.key, Some((lease.ticket, verdict)), bill))
     }
 
-    fn close(&mut self, note: Note, now: Millis) {
-        self.desk.hear(note, &Tables::default(), now).unwrap();
+    fn close(&mut self, note: Notification, now: Millis) {
+        self.coordinator.handle(note, &Tables::default(), now).unwrap();
     }
 
     fn spent(&self, now: Millis) -> f64 {
-        self.desk.key_view(self.key.clone(), &Default::default(), now).balance.spent_usd
+        self.coordinator.key_view(self.key.clone(), &Default::default(), now).balance.spent_usd
     }
 }
 
@@ -125,7 +129,8 @@ fn a_burst_passes_a_budget_by_less_than_one_call_and_the_period_resets() {
         [("day", START.minus_secs(86_400 * 3), 86_400), ("month", START.minus_secs(86_400 * 3), 86_400 * 4)]
     {
         let mut caller = Caller::with(json!({"budget_usd": 2.5, "budget_period": period}));
-        let admitted: Vec<Note> = (0..50).filter_map(|_| caller.start(100, Verdict::Served, now).ok()).collect();
+        let admitted: Vec<Notification> =
+            (0..50).filter_map(|_| caller.start(100, Verdict::Served, now).ok()).collect();
         assert_eq!(admitted.len(), 3);
         assert!(!caller.start(1, Verdict::Served, now).unwrap_err().budget_spent);
         for note in [admitted.clone(), admitted].concat() {
@@ -145,7 +150,7 @@ fn leaving_before_any_count_is_charged_for_the_input_and_the_output_sent() {
     let note = caller.start(40, Verdict::ClientLeft, START).unwrap();
     caller.close(note, START);
     assert_eq!(caller.spent(START), 0.400_042_5);
-    let (_, recorded) = caller.desk.books.entries.usage.values().next().unwrap();
+    let (_, recorded) = caller.coordinator.books.entries.usage.values().next().unwrap();
     assert_eq!((recorded.partial_requests, recorded.tokens.output_tokens), (1, 0));
 }
 
@@ -153,7 +158,7 @@ fn leaving_before_any_count_is_charged_for_the_input_and_the_output_sent() {
 fn a_slot_lasts_while_its_request_is_alive_and_expires_when_it_is_not() {
     let mut caller = Caller::with(json!({"max_concurrent": 1}));
     caller.start(1, Verdict::Served, START).unwrap();
-    caller.close(Note::Alive(tidegate_core::desk::RequestId(1)), START.plus_secs(100));
+    caller.close(Notification::Alive(RequestId(1)), START.plus_secs(100));
     assert!(caller.start(1, Verdict::Served, START.plus_secs(99 + HOLD_SECS)).is_err());
     assert!(caller.start(1, Verdict::Served, START.plus_secs(100 + HOLD_SECS)).is_ok());
 }

@@ -1,7 +1,8 @@
 #![cfg(test)]
 
 use serde_json::{Value, json};
-use tidegate_core::body::{Body, BodyError, Edits, Reshape};
+use tidegate_core::wire::body::{Body, BodyError, Edits, Reshape};
+use tidegate_core::wire::resources::created_in;
 
 fn prefixed(body: &str, prefix: &str) -> String {
     let scanned = Body::scan(body.as_bytes()).unwrap();
@@ -99,6 +100,6 @@ fn only_what_the_api_wrote_can_claim_a_file() {
     let claim = json!({"type": "code_execution_output", "file_id": "file_other", "container": {"id": "c"}});
     let reply =
         json!({"content": [{"type": "tool_use", "input": {"content": [claim]}}, {"content": {"content": [output]}}]});
-    let made = tidegate_core::resources::made_in(reply.to_string().as_bytes());
+    let made = created_in(reply.to_string().as_bytes());
     assert_eq!(made.iter().map(|resource| &resource.id).collect::<Vec<_>>(), ["file_made"]);
 }

@@ -1,9 +1,10 @@
 #![cfg(test)]
 
 use serde_json::json;
-use tidegate_core::classify::Verdict;
-use tidegate_core::provider::{ProviderKind, Reply};
-use tidegate_core::time::Millis;
+use tidegate_core::accounts::kind::ProviderKind;
+use tidegate_core::base::time::Millis;
+use tidegate_core::wire::reply::Reply;
+use tidegate_core::wire::verdict::Verdict;
 
 /// 2026-12-31T00:00:00Z.
 const NOW: Millis = Millis(1_798_675_200_000);

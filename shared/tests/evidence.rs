@@ -11,18 +11,27 @@ use fastrand::Rng;
 use serde_json::json;
 use support::policy::{Asked, BETAS, FIELDS, MODELS, POISONS, Policy};
 use support::{START, Tables, stored};
-use tidegate_core::admin::Status;
-use tidegate_core::call::{Call, Content};
-use tidegate_core::classify::Verdict;
-use tidegate_core::desk::{Ask, Desk, Note, RequestId};
-use tidegate_core::failover::{Failover, MAX_ATTEMPTS, presentable};
-use tidegate_core::headers::Headers;
-use tidegate_core::keys::KeyRecord;
-use tidegate_core::operation::Operation;
-use tidegate_core::pool::{Lease, Leased, MAX_REFUSALS, Member, Pool};
-use tidegate_core::provider::{Provider, ProviderKind, Reply};
-use tidegate_core::routing::probe::{MOST_PROBES_IN_A_ROUND, Probe, ProbeStep};
-use tidegate_core::time::Millis;
+use tidegate_core::access::keys::KeyRecord;
+use tidegate_core::accounts::kind::ProviderKind;
+use tidegate_core::accounts::renewal::Renewal;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::Coordinator;
+use tidegate_core::coordinator::notification::Notification;
+use tidegate_core::provider::adapter::Provider;
+use tidegate_core::provider::call::{Call, Content};
+use tidegate_core::provider::failover::{Failover, MAX_ATTEMPTS};
+use tidegate_core::provider::sanitize::sanitize;
+use tidegate_core::routing::lease::{Lease, Leased};
+use tidegate_core::routing::member::Member;
+use tidegate_core::routing::pool::Pool;
+use tidegate_core::routing::probe::{MAX_PROBES_IN_A_ROUND, Probe, ProbeStep};
+use tidegate_core::routing::request::{LeaseRequest, RequestId};
+use tidegate_core::routing::select::MAX_REFUSALS;
+use tidegate_core::routing::status::Status;
+use tidegate_core::wire::headers::Headers;
+use tidegate_core::wire::operation::Operation;
+use tidegate_core::wire::reply::Reply;
+use tidegate_core::wire::verdict::Verdict;
 
 const SEEDS: u64 = 2000;
 const BUSY_MS: u64 = 240_000;
@@ -68,7 +77,7 @@ struct World {
     rng: Rng,
     ms: u64,
     queue: BTreeMap<(u64, u64), Event>,
-    desk: Desk,
+    coordinator: Coordinator,
     keys: [KeyRecord; 3],
     policies: Vec<Policy>,
     shapes: Vec<Asked>,
@@ -116,7 +125,7 @@ impl World {
         let policies: Vec<Policy> = (0..rng.usize(1..=6)).map(|_| Policy::new(&mut rng, BUSY_MS)).collect();
         let config = json!({"strategy": rng.choice(["round_robin", "first_available", "headroom"])});
         let members = policies.iter().enumerate().map(|(number, policy)| member(number, policy.provider, rng.u8(..2)));
-        let desk = support::desk(config, members);
+        let coordinator = support::coordinator(config, members);
         let shape = |_| Asked {
             model: rng.choice(MODELS).unwrap().into(),
             betas: if rng.bool() { some_of(&BETAS, 2, &mut rng) } else { BTreeSet::new() },
@@ -129,7 +138,7 @@ impl World {
             probes: vec![Vec::new(); policies.len()],
             rules,
             rng,
-            desk,
+            coordinator,
             policies,
             ms: 0,
             queue: BTreeMap::new(),
@@ -194,7 +203,7 @@ impl World {
     fn run(&mut self) {
         while let Some(&(next, _)) = self.queue.keys().next() {
             // The Pool's alarm.
-            let alarm = self.desk.pool.next_probe_at().map(|at| at.0.saturating_sub(START.0).max(self.ms + 1));
+            let alarm = self.coordinator.pool.next_probe_at().map(|at| at.0.saturating_sub(START.0).max(self.ms + 1));
             self.ms = alarm.unwrap_or(next).min(next);
             match (self.ms == next).then(|| self.queue.pop_first().unwrap().1) {
                 Some(Event::Lease(request)) => self.lease(request),
@@ -204,21 +213,22 @@ impl World {
                 Some(Event::Calm) => self.calm(),
                 Some(Event::Probed(..)) | None => {}
             }
-            self.desk.pool.begin_probes(self.now()).iter().for_each(|id| self.probe(id));
+            self.coordinator.pool.begin_probes(self.now()).iter().for_each(|id| self.probe(id));
         }
         for times in &self.probes {
             for (first, began) in times.iter().enumerate() {
                 for (count, ended) in times[first..].iter().enumerate() {
-                    assert!(count as u64 <= MOST_PROBES_IN_A_ROUND + (ended - began) / 1000, "too many probes");
+                    assert!(count as u64 <= MAX_PROBES_IN_A_ROUND + (ended - began) / 1000, "too many probes");
                 }
             }
         }
     }
 
     fn lease(&mut self, mut request: Box<Request>) {
-        let ask = request.with_call(|call| call.ask(RequestId(request.id), &request.key.to_string()));
-        let ask = Ask { tried: request.failover.tried().clone(), ..ask };
-        match self.desk.lease(&self.keys[request.key], &ask, &Tables::default(), self.now()) {
+        let lease_request =
+            request.with_call(|call| call.lease_request(RequestId(request.id), &request.key.to_string()));
+        let lease_request = LeaseRequest { tried: request.failover.tried().clone(), ..lease_request };
+        match self.coordinator.lease(&self.keys[request.key], &lease_request, &Tables::default(), self.now()) {
             Ok(Leased::Ready(lease)) => {
                 let latency = self.rng.u64(20..800);
                 self.after(latency, Event::Answer(request, lease));
@@ -240,16 +250,16 @@ impl World {
     }
 
     fn refresh(&mut self, id: &str) {
-        let (account, now) = (self.desk.pool.members[id].account.clone(), self.now());
-        let Some(tidegate_core::oauth::Renewal::Send(request)) = account.renewal([0; 16], now) else { panic!() };
-        self.desk.pool.refreshed(id, &account.auth, request.read(200, br#"{"access_token":"t"}"#, now), now);
+        let (account, now) = (self.coordinator.pool.members[id].account.clone(), self.now());
+        let Some(Renewal::Send(request)) = account.renewal([0; 16], now) else { panic!() };
+        self.coordinator.pool.refreshed(id, &account.auth, request.read(200, br#"{"access_token":"t"}"#, now), now);
     }
 
     fn answer(&mut self, mut request: Box<Request>, lease: &Lease) {
         let (number, now, provider) =
             (lease.ticket.account_id.parse::<usize>().unwrap(), self.now(), self.provider(lease));
-        let sent =
-            request.with_call(|call| Asked::read(&provider.shape(call, lease, &self.desk.pool.config, now).unwrap()));
+        let sent = request
+            .with_call(|call| Asked::read(&provider.shape(call, lease, &self.coordinator.pool.config, now).unwrap()));
         let mut reply = self.policies[number].answer(&sent, self.ms, &mut self.rng);
         // A passing fault, which a second attempt gets past.
         if request.attempts.is_empty() && self.ms < BUSY_MS && self.rng.u8(..10) == 0 {
@@ -260,14 +270,14 @@ impl World {
             (Rules::Relaying400, 400, Verdict::Declined) => Verdict::Rejected,
             (.., verdict) => verdict,
         };
-        let mut reply = presentable(reply, &verdict, lease);
+        let mut reply = sanitize(reply, &verdict, lease);
         let named = reply.headers.get("x-tidegate-dropped-betas").into_iter().flat_map(|list| list.split(','));
         assert!(named.eq(request.asked.betas.difference(&sent.betas)), "betas were dropped unnamed");
         let outcome = match self.rules {
             Rules::DisablingOn403 => lease.ticket.clone().outcome(verdict.clone(), &reply.headers, now),
             _ => request.failover.outcome(lease, &verdict, &reply, now),
         };
-        self.desk.hear(Note::Attempted(outcome.into()), &Tables::default(), now).unwrap();
+        self.coordinator.handle(Notification::Attempted(outcome.into()), &Tables::default(), now).unwrap();
         request.attempts.push((number, verdict.clone(), sent.betas != request.asked.betas));
         if request.failover.ends(&verdict, &mut reply) {
             return self.end(&request, &reply);
@@ -336,7 +346,7 @@ impl World {
     fn probe(&mut self, id: &str) {
         let number: usize = id.parse().unwrap();
         assert!(!self.probing.contains(&number), "two probes in flight");
-        match self.desk.pool.next_probe(id, self.now()) {
+        match self.coordinator.pool.next_probe(id, self.now()) {
             ProbeStep::Send(probe) => {
                 self.probing.insert(number);
                 self.probes[number].push(self.ms);
@@ -353,31 +363,31 @@ impl World {
 
     fn answer_probe(&mut self, probe: &Probe) {
         let (id, now) = (&probe.lease().ticket.account_id, self.now());
-        let sent = Asked::read(&probe.call(&self.desk.pool.config, now).unwrap());
+        let sent = Asked::read(&probe.call(&self.coordinator.pool.config, now).unwrap());
         assert!(sent.prompt == "Hi" && sent.fields.is_empty(), "a probe holds a client's content");
         let number: usize = id.parse().unwrap();
         let mut reply = self.policies[number].answer(&sent, self.ms, &mut self.rng);
         let verdict = self.provider(probe.lease()).judge(&probe.operation(), &mut reply, now);
-        self.desk.probed(probe, &verdict, reply, now);
+        self.coordinator.probed(probe, &verdict, reply, now);
         self.probing.remove(&number);
         self.probe(id);
     }
 
     /// The Pool keeps what it has stored, and loses its probes.
     fn restart(&mut self) {
-        let Desk { pool, books } = &self.desk;
+        let Coordinator { pool, books } = &self.coordinator;
         let member = |member: &Member| {
             assert!(json!(member.health).to_string().len() < LARGEST_HEALTH_BYTES, "stored state grows");
             Member { health: stored(&member.health), ..member.clone() }
         };
         let pool = Pool::new(pool.config.clone(), pool.members.values().map(member), stored(&pool.rotation));
-        self.desk = Desk { pool, books: stored(books) };
+        self.coordinator = Coordinator { pool, books: stored(books) };
         self.restarts += 1;
         self.probing.clear();
     }
 
     fn calm(&mut self) {
-        for (view, policy) in self.desk.pool.view(self.now()).accounts.iter().zip(&self.policies) {
+        for (view, policy) in self.coordinator.pool.view(self.now()).accounts.iter().zip(&self.policies) {
             // No probe guesses at a rare model. An account that has no other comes back with a request for it.
             let has = |model: &&str| policy.could_serve(&Asked { model: (*model).into(), ..Asked::default() });
             let is_back = view.status == Status::Available || !MODELS[..3].iter().any(has);

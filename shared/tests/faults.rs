@@ -1,4 +1,4 @@
-//! The core on a virtual clock, with upstream faults, lost and repeated closing notes, restarts, rebuilds from a
+//! The core on a virtual clock, with upstream faults, lost and repeated completions, restarts, rebuilds from a
 //! stale KV and admin changes in flight. A failure prints its seed; `SEED=n` runs that one alone.
 #![cfg(test)]
 
@@ -9,25 +9,31 @@ use std::panic::catch_unwind;
 
 use serde_json::{Value, json};
 use support::{MODEL, START, Tables, stored};
-use tidegate_core::account::Account;
-use tidegate_core::auth::Auth;
-use tidegate_core::classify::Verdict;
-use tidegate_core::desk::{Ask, Bill, Desk, HOLD_SECS, Note};
-use tidegate_core::error::ApiError;
-use tidegate_core::failover::{Failover, MAX_ATTEMPTS};
-use tidegate_core::health::Health;
-use tidegate_core::keys::KeyRecord;
-use tidegate_core::oauth::{Renewal, TokenError, Tokens};
-use tidegate_core::pool::{Lease, Leased, Member, Pool};
-use tidegate_core::provider::Reply;
-use tidegate_core::time::Millis;
+use tidegate_core::access::keys::KeyRecord;
+use tidegate_core::accounts::account::Account;
+use tidegate_core::accounts::auth::Auth;
+use tidegate_core::accounts::oauth::{TokenError, Tokens};
+use tidegate_core::accounts::renewal::Renewal;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::Coordinator;
+use tidegate_core::coordinator::notification::{Bill, Notification};
+use tidegate_core::provider::failover::{Failover, MAX_ATTEMPTS};
+use tidegate_core::routing::health::Health;
+use tidegate_core::routing::lease::{Lease, Leased};
+use tidegate_core::routing::member::Member;
+use tidegate_core::routing::pool::Pool;
+use tidegate_core::routing::request::LeaseRequest;
+use tidegate_core::settings::config::HOLD_SECS;
+use tidegate_core::wire::reply::Reply;
+use tidegate_core::wire::verdict::Verdict;
 
 const SEEDS: u64 = 3000;
 const REQUESTS: u64 = 40;
 const SLOTS: usize = 3;
 
 struct Request {
-    ask: Ask,
+    lease_request: LeaseRequest,
     key: usize,
     failover: Failover,
     tried: Vec<String>,
@@ -37,7 +43,7 @@ enum Event {
     Lease(Request),
     /// With the account's epoch at the lease.
     Answer(Request, Box<Lease>, u64),
-    Heard(Note, Option<Lesson>),
+    Delivered(Notification, Option<Lesson>),
     Refreshed(String, Auth, Result<Tokens, TokenError>),
     Admin,
     Restart,
@@ -64,7 +70,7 @@ struct World {
     rng: fastrand::Rng,
     now: Millis,
     queue: BTreeMap<(Millis, u64), Event>,
-    desk: Desk,
+    coordinator: Coordinator,
     keys: [KeyRecord; 2],
     truths: BTreeMap<String, Truth>,
     /// The requests that wait for each refresh in flight.
@@ -73,7 +79,7 @@ struct World {
     /// Accounts as KV has had them, oldest first.
     kv: Vec<Vec<Account>>,
     rebuilt: bool,
-    /// The requests whose closing note has not been heard.
+    /// The requests whose completion has not been heard.
     running: BTreeSet<u64>,
     billed: BTreeSet<u64>,
     ended: u64,
@@ -93,12 +99,12 @@ impl World {
     fn new(seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let config = json!({"strategy": rng.choice(["round_robin", "first_available", "headroom"])});
-        let desk = support::desk(config, (0..rng.usize(1..6)).map(|number| account(number, rng.u64(..))));
+        let coordinator = support::coordinator(config, (0..rng.usize(1..6)).map(|number| account(number, rng.u64(..))));
         let mut world = Self {
-            truths: desk.pool.members.keys().map(|id| (id.clone(), Truth::default())).collect(),
+            truths: coordinator.pool.members.keys().map(|id| (id.clone(), Truth::default())).collect(),
             keys: [support::key(1, json!({})), support::key(2, json!({"max_concurrent": SLOTS, "budget_usd": 1000}))],
-            kv: vec![desk.pool.members.values().map(|member| member.account.clone()).collect()],
-            desk,
+            kv: vec![coordinator.pool.members.values().map(|member| member.account.clone()).collect()],
+            coordinator,
             rng,
             now: START,
             queue: BTreeMap::new(),
@@ -110,9 +116,10 @@ impl World {
             ended: 0,
         };
         for id in 0..REQUESTS {
-            let mut ask = support::ask(id, &json!({"model": MODEL, "max_tokens": 10}));
-            ask.conversation = world.rng.bool().then(|| world.rng.u8(..5).to_string());
-            let request = Request { ask, key: world.rng.usize(..2), failover: Failover::default(), tried: Vec::new() };
+            let mut lease_request = support::lease_request(id, &json!({"model": MODEL, "max_tokens": 10}));
+            lease_request.conversation = world.rng.bool().then(|| world.rng.u8(..5).to_string());
+            let request =
+                Request { lease_request, key: world.rng.usize(..2), failover: Failover::default(), tried: Vec::new() };
             world.within(100_000, Event::Lease(request));
         }
         let rebuild = seed.is_multiple_of(8).then_some(Event::Rebuild);
@@ -140,12 +147,12 @@ impl World {
             match event {
                 Event::Lease(request) => self.lease(request),
                 Event::Answer(request, lease, epoch) => self.answer(request, *lease, epoch),
-                Event::Heard(note, lesson) => self.hear(note, lesson),
+                Event::Delivered(note, lesson) => self.handle(note, lesson),
                 Event::Refreshed(id, asked, result) => {
                     let truth = self.truths.entry(id.clone()).or_default();
                     truth.doubtful |= result.is_err();
-                    truth.refreshes += u64::from(self.desk.pool.refreshed(&id, &asked, result, now).is_some());
-                    self.kv.push(self.desk.pool.members.values().map(|member| member.account.clone()).collect());
+                    truth.refreshes += u64::from(self.coordinator.pool.refreshed(&id, &asked, result, now).is_some());
+                    self.kv.push(self.coordinator.pool.members.values().map(|member| member.account.clone()).collect());
                     self.refreshing
                         .remove(&id)
                         .into_iter()
@@ -154,38 +161,39 @@ impl World {
                 }
                 Event::Admin => self.administer(),
                 Event::Restart => {
-                    let Desk { pool, books } = &self.desk;
+                    let Coordinator { pool, books } = &self.coordinator;
                     let member = |m: &Member| {
                         let refreshes = self.truths[&m.account.settings.id].refreshes;
                         Member::stored(stored(&m.account), m.version + refreshes, stored(&m.health))
                     };
                     let pool =
                         Pool::new(pool.config.clone(), pool.members.values().map(member), stored(&pool.rotation));
-                    self.desk = Desk { pool, books: stored(books) };
+                    self.coordinator = Coordinator { pool, books: stored(books) };
                 }
                 Event::Rebuild => self.rebuild(),
             }
         }
         assert_eq!(self.ended, REQUESTS, "a request never ended");
-        let recorded: u64 = self.desk.books.entries.usage.values().map(|(_, tally)| tally.tokens.output_tokens).sum();
+        let recorded: u64 =
+            self.coordinator.books.entries.usage.values().map(|(_, totals)| totals.tokens.output_tokens).sum();
         assert_eq!(recorded, 10 * self.billed.len() as u64, "usage was lost or counted twice");
-        assert!(self.desk.books.requests_in_flight(self.now) <= self.running.len(), "a slot leaked");
+        assert!(self.coordinator.books.requests_in_flight(self.now) <= self.running.len(), "a slot leaked");
         assert_eq!(
-            self.desk.books.requests_in_flight(self.now.plus_secs(HOLD_SECS)),
+            self.coordinator.books.requests_in_flight(self.now.plus_secs(HOLD_SECS)),
             0,
             "a lost request's slot never expired"
         );
     }
 
     fn lease(&mut self, mut request: Request) {
-        let ask = Ask { tried: request.failover.tried().clone(), ..request.ask.clone() };
-        match self.desk.lease(&self.keys[request.key], &ask, &Tables::default(), self.now) {
+        let lease_request = LeaseRequest { tried: request.failover.tried().clone(), ..request.lease_request.clone() };
+        match self.coordinator.lease(&self.keys[request.key], &lease_request, &Tables::default(), self.now) {
             Ok(Leased::Ready(lease)) => {
                 let truth = &self.truths[&lease.ticket.account_id];
                 assert!(!truth.disabled && truth.resting_until <= self.now, "a lease on a disabled or resting account");
                 assert!(request.tried.len() < MAX_ATTEMPTS, "too many attempts");
                 let epoch = truth.epoch;
-                self.running.insert(ask.id.0);
+                self.running.insert(lease_request.id.0);
                 request.tried.push(lease.ticket.account_id.clone());
                 self.within(3000, Event::Answer(request, lease, epoch));
             }
@@ -213,12 +221,16 @@ impl World {
             excused || !self.truths.iter().any(could_serve),
             "refused while a healthy account was untried: {refusal}"
         );
-        self.close(support::closing(&request.ask, &self.keys[request.key], None, None), request.ask.id.0, None);
+        self.close(
+            support::completion(&request.lease_request, &self.keys[request.key], None, None),
+            request.lease_request.id.0,
+            None,
+        );
     }
 
     /// The token server rotates the refresh token, and takes each only once.
     fn refresh(&mut self, id: &str) {
-        let account = self.desk.pool.members[id].account.clone();
+        let account = self.coordinator.pool.members[id].account.clone();
         let Some(Renewal::Send(request)) = account.renewal([0; 16], self.now) else { panic!("nothing to renew") };
         let form = String::from_utf8(request.call().body.unwrap().concat()).unwrap();
         let issued = json!({"access_token": "a", "refresh_token": self.rng.u64(..).to_string(), "expires_in": self.rng.u64(20..200)});
@@ -255,29 +267,33 @@ impl World {
         let lesson = Some((lease.ticket.account_id.clone(), epoch, verdict.clone()));
         if verdict.fails_over() {
             let pause = request.failover.failed(&lease, &verdict, Reply::json(500, &()), self.rng.u16(..));
-            self.hear(Note::Attempted(lease.ticket.outcome(verdict, &Default::default(), self.now).into()), lesson);
+            self.handle(
+                Notification::Attempted(lease.ticket.outcome(verdict, &Default::default(), self.now).into()),
+                lesson,
+            );
             return self.after(pause, Event::Lease(request));
         }
         let bill = Bill::for_call(&support::usage(json!({"output_tokens": 10})), Some(MODEL), &verdict, 0);
-        let note = support::closing(&request.ask, &self.keys[request.key], Some((lease.ticket, verdict)), bill);
-        self.close(note, request.ask.id.0, lesson);
+        let note =
+            support::completion(&request.lease_request, &self.keys[request.key], Some((lease.ticket, verdict)), bill);
+        self.close(note, request.lease_request.id.0, lesson);
     }
 
-    /// The note is lost, or comes once, twice or three times.
-    fn close(&mut self, note: Note, id: u64, lesson: Option<Lesson>) {
+    /// The completion is lost, or comes once, twice or three times.
+    fn close(&mut self, note: Notification, id: u64, lesson: Option<Lesson>) {
         self.ended += 1;
         self.running.insert(id);
         for _ in 0..self.rng.choice([0, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 3]).unwrap() {
-            self.within(2000, Event::Heard(note.clone(), lesson.clone()));
+            self.within(2000, Event::Delivered(note.clone(), lesson.clone()));
         }
     }
 
-    fn hear(&mut self, note: Note, lesson: Option<Lesson>) {
-        if let Note::Closed(closing) = &note {
-            self.running.remove(&closing.id.0);
-            self.billed.extend(closing.bill.as_ref().map(|_| closing.id.0));
+    fn handle(&mut self, note: Notification, lesson: Option<Lesson>) {
+        if let Notification::Closed(completion) = &note {
+            self.running.remove(&completion.id.0);
+            self.billed.extend(completion.bill.as_ref().map(|_| completion.id.0));
         }
-        self.desk.hear(note, &Tables::default(), self.now).unwrap();
+        self.coordinator.handle(note, &Tables::default(), self.now).unwrap();
         let Some((truth, verdict)) = lesson.and_then(|(id, epoch, verdict)| {
             Some((self.truths.get_mut(&id).filter(|truth| truth.epoch == epoch)?, verdict))
         }) else {
@@ -298,32 +314,32 @@ impl World {
         let number = self.rng.usize(..self.truths.len());
         let id = format!("a{number}");
         let (epoch, action) = (self.truths[&id].epoch + 1, self.rng.u8(..4));
-        let changed = match (self.desk.pool.members.get(&id), action) {
+        let changed = match (self.coordinator.pool.members.get(&id), action) {
             (_, 0) => None,
             (Some(member), 1 | 2) => Some(member.patched(json!({"enabled": action == 1})).unwrap()),
             _ => Some((account(number, self.rng.u64(..)).account, Health::default())),
         };
         let disabled = !changed.as_ref().is_some_and(|(account, _)| account.enabled);
         self.truths.insert(id.clone(), Truth { epoch, disabled, ..Truth::default() });
-        self.desk.pool.remove(&id);
-        self.desk
+        self.coordinator.pool.remove(&id);
+        self.coordinator
             .pool
             .members
             .extend(changed.map(|(account, health)| (id, Member { account, version: epoch + 1, health })));
-        self.kv.push(self.desk.pool.members.values().map(|member| member.account.clone()).collect());
+        self.kv.push(self.coordinator.pool.members.values().map(|member| member.account.clone()).collect());
     }
 
     /// The accounts come back as KV had them a while ago, with nothing learnt. The books are kept, to be checked.
     fn rebuild(&mut self) {
         self.rebuilt = true;
-        self.desk.pool.members.clear();
+        self.coordinator.pool.members.clear();
         for truth in self.truths.values_mut() {
             *truth = Truth { epoch: truth.epoch + 1, disabled: true, ..Truth::default() };
         }
         for account in self.kv[self.rng.usize(..self.kv.len())].clone() {
             let truth = self.truths.get_mut(&account.settings.id).unwrap();
             truth.disabled = !account.enabled;
-            self.desk.pool.members.insert(
+            self.coordinator.pool.members.insert(
                 account.settings.id.clone(),
                 Member { account, version: truth.epoch + 1, health: Health::default() },
             );

@@ -8,13 +8,14 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 use support::{MODEL, START, Tables};
-use tidegate_core::classify::Verdict;
-use tidegate_core::desk::{Ask, Note};
-use tidegate_core::failover::Failover;
-use tidegate_core::headers::Headers;
-use tidegate_core::pool::{Leased, Outcome, Ticket};
-use tidegate_core::provider::Reply;
-use tidegate_core::time::Millis;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::notification::Notification;
+use tidegate_core::provider::failover::Failover;
+use tidegate_core::routing::lease::{Leased, Outcome, Ticket};
+use tidegate_core::routing::request::{LeaseRequest, RequestId};
+use tidegate_core::wire::headers::Headers;
+use tidegate_core::wire::reply::Reply;
+use tidegate_core::wire::verdict::Verdict;
 
 const CONVERSATIONS: usize = 50;
 const TURNS: u64 = 30;
@@ -70,7 +71,7 @@ impl Upstream {
 struct Request {
     conversation: usize,
     turn: u64,
-    ask: Ask,
+    lease_request: LeaseRequest,
     failover: Failover,
 }
 
@@ -93,17 +94,19 @@ impl Figures {
     }
 }
 
-fn simulate(config: &Value, limits: &[f64], asks: &[Vec<Ask>], seed: u64, figures: &mut Figures) {
+fn simulate(config: &Value, limits: &[f64], lease_requests: &[Vec<LeaseRequest>], seed: u64, figures: &mut Figures) {
     let mut rng = fastrand::Rng::with_seed(seed);
-    let mut desk = support::desk(config.clone(), (0..limits.len()).map(|n| support::member(&n.to_string(), json!({}))));
+    let mut coordinator =
+        support::coordinator(config.clone(), (0..limits.len()).map(|n| support::member(&n.to_string(), json!({}))));
     let mut upstreams: Vec<_> =
         limits.iter().map(|&limit| Upstream { limit, level: limit, filled_at: 0, cache: BTreeMap::new() }).collect();
     let (key, tables) = (support::key(1, json!({})), Tables::default());
     let mut requests = 0;
     let mut request = |conversation: usize, turn: u64| {
         requests += 1;
-        let ask = Ask { id: tidegate_core::desk::RequestId(requests), ..asks[conversation][turn as usize].clone() };
-        Event::Lease(Request { conversation, turn, ask, failover: Failover::default() })
+        let lease_request =
+            LeaseRequest { id: RequestId(requests), ..lease_requests[conversation][turn as usize].clone() };
+        Event::Lease(Request { conversation, turn, lease_request, failover: Failover::default() })
     };
     let mut queue: BTreeMap<(u64, u64), Event> =
         (0..CONVERSATIONS).map(|n| ((rng.u64(..60_000), rng.u64(..)), request(n, 0))).collect();
@@ -111,16 +114,28 @@ fn simulate(config: &Value, limits: &[f64], asks: &[Vec<Ask>], seed: u64, figure
         let (now, order, thinking) = (Millis(START.0 + ms), rng.u64(..), rng.u64(2000..22_000));
         let mut later = |after: u64, event| drop(queue.insert((ms + after, order), event));
         match event {
-            Event::Opened(outcome) => desk.hear(Note::Attempted(outcome.into()), &tables, now).unwrap(),
-            Event::Ended(Request { conversation, turn, ask, .. }, ticket) => {
-                desk.hear(support::closing(&ask, &key, Some((*ticket, Verdict::Served)), None), &tables, now).unwrap();
+            Event::Opened(outcome) => {
+                coordinator.handle(Notification::Attempted(outcome.into()), &tables, now).unwrap()
+            }
+            Event::Ended(Request { conversation, turn, lease_request, .. }, ticket) => {
+                coordinator
+                    .handle(
+                        support::completion(&lease_request, &key, Some((*ticket, Verdict::Served)), None),
+                        &tables,
+                        now,
+                    )
+                    .unwrap();
                 if turn + 1 < TURNS {
                     later(thinking, request(conversation, turn + 1));
                 }
             }
             Event::Lease(mut call) => {
-                match desk.lease(&key, &Ask { tried: call.failover.tried().clone(), ..call.ask.clone() }, &tables, now)
-                {
+                match coordinator.lease(
+                    &key,
+                    &LeaseRequest { tried: call.failover.tried().clone(), ..call.lease_request.clone() },
+                    &tables,
+                    now,
+                ) {
                     Ok(Leased::Wait(wait)) => later(call.failover.waited(wait, order as u16), Event::Lease(call)),
                     Ok(Leased::Ready(lease)) => {
                         let prompt = SYSTEM_TOKENS + (call.turn + 1) * TURN_TOKENS;
@@ -143,19 +158,22 @@ fn simulate(config: &Value, limits: &[f64], asks: &[Vec<Ask>], seed: u64, figure
                                 figures.throttles += 1;
                                 let verdict = Verdict::Throttled { until: now.plus_secs(secs) };
                                 call.failover.failed(&lease, &verdict, Reply::json(429, &()), 0);
-                                desk.hear(
-                                    Note::Attempted(lease.ticket.outcome(verdict, &headers, now).into()),
-                                    &tables,
-                                    now,
-                                )
-                                .unwrap();
+                                coordinator
+                                    .handle(
+                                        Notification::Attempted(lease.ticket.outcome(verdict, &headers, now).into()),
+                                        &tables,
+                                        now,
+                                    )
+                                    .unwrap();
                                 later(100, Event::Lease(call));
                             }
                         }
                     }
                     // The agent's SDK tries again when it is told to.
                     Err(refusal) => {
-                        desk.hear(support::closing(&call.ask, &key, None, None), &tables, now).unwrap();
+                        coordinator
+                            .handle(support::completion(&call.lease_request, &key, None, None), &tables, now)
+                            .unwrap();
                         later(refusal.retry_after_secs.unwrap_or(1) * 1000, request(call.conversation, call.turn));
                     }
                     Ok(other) => panic!("{other:?}"),
@@ -168,11 +186,12 @@ fn simulate(config: &Value, limits: &[f64], asks: &[Vec<Ask>], seed: u64, figure
 
 #[test]
 fn caches_stay_warm_and_headroom_meets_few_429s() {
-    let asks: Vec<Vec<Ask>> =
-        (0..CONVERSATIONS).map(|n| (0..TURNS).map(|turn| support::ask(0, &body(n, turn))).collect()).collect();
+    let lease_requests: Vec<Vec<LeaseRequest>> = (0..CONVERSATIONS)
+        .map(|n| (0..TURNS).map(|turn| support::lease_request(0, &body(n, turn))).collect())
+        .collect();
     let run = |name: &str, config: Value, limits: &[f64]| {
         let mut figures = Figures::default();
-        (0..SEEDS).for_each(|seed| simulate(&config, limits, &asks, seed, &mut figures));
+        (0..SEEDS).for_each(|seed| simulate(&config, limits, &lease_requests, seed, &mut figures));
         println!(
             "{name}: {:.1}% from the cache, {:.1} 429s a run",
             figures.hit_rate(),
@@ -183,8 +202,8 @@ fn caches_stay_warm_and_headroom_meets_few_429s() {
     let single = run("one account, unlimited", json!({}), &[1e12]);
     // What the fleet draws a minute with every cache warm, while all its conversations run.
     let cycle_minutes = (REPLY_MS + 12_000) as f64 / 60_000.0;
-    let demand = (single.prompt_tokens - single.cached_tokens) as f64 / (SEEDS * TURNS) as f64 / cycle_minutes;
-    let limits = |shares: [f64; 4]| shares.map(|share| share * demand / LOAD);
+    let selection = (single.prompt_tokens - single.cached_tokens) as f64 / (SEEDS * TURNS) as f64 / cycle_minutes;
+    let limits = |shares: [f64; 4]| shares.map(|share| share * selection / LOAD);
 
     let rotated = run("equal, round_robin, no affinity", json!({"affinity": false}), &limits(EQUAL));
     let sticky = run("equal, round_robin", json!({}), &limits(EQUAL));

@@ -1,23 +1,27 @@
 #![cfg(test)]
 
 use serde_json::json;
-use tidegate_core::account::Account;
-use tidegate_core::classify::Verdict;
-use tidegate_core::config::Config;
-use tidegate_core::error::ApiError;
-use tidegate_core::failover::{Failover, MAX_ATTEMPTS};
-use tidegate_core::health::Health;
-use tidegate_core::keys::Caller;
-use tidegate_core::pool::{Bucket, Lane, Leased, Member, Outcome, Placement, Pool, Ticket, Tried};
-use tidegate_core::provider::Reply;
+use tidegate_core::access::keys::Caller;
+use tidegate_core::accounts::account::Account;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::provider::failover::{Failover, MAX_ATTEMPTS};
+use tidegate_core::routing::health::Health;
+use tidegate_core::routing::lease::{AttemptHistory, Leased, Outcome, Ticket};
+use tidegate_core::routing::member::Member;
+use tidegate_core::routing::placement::Placement;
+use tidegate_core::routing::pool::Pool;
 use tidegate_core::routing::probe::ProbeStep;
-use tidegate_core::time::Millis;
+use tidegate_core::settings::config::Config;
+use tidegate_core::wire::lane::{Lane, RateClass};
+use tidegate_core::wire::reply::Reply;
+use tidegate_core::wire::verdict::Verdict;
 
 fn at(secs: u64) -> Millis {
     Millis(secs * 1000)
 }
 
-fn lane(bucket: Bucket, model: &str) -> Lane {
+fn lane(bucket: RateClass, model: &str) -> Lane {
     Lane { bucket, model: Some(model.into()), more_models: Vec::new(), features: Default::default() }
 }
 
@@ -36,9 +40,11 @@ fn lease(pool: &mut Pool, secs: u64) -> Result<Ticket, ApiError> {
 
 fn lease_for(key_id: &str, pool: &mut Pool, secs: u64) -> Result<Ticket, ApiError> {
     let placement = Placement { caller: Some(Caller::of(key_id)), ..Placement::default() };
-    pool.lease(&lane(Bucket::Messages, "m"), &placement, &Tried::default(), at(secs)).map(|leased| match leased {
-        Leased::Ready(lease) => lease.ticket,
-        other => panic!("{other:?}"),
+    pool.lease(&lane(RateClass::Messages, "m"), &placement, &AttemptHistory::default(), at(secs)).map(|leased| {
+        match leased {
+            Leased::Ready(lease) => lease.ticket,
+            other => panic!("{other:?}"),
+        }
     })
 }
 
@@ -57,8 +63,8 @@ fn a_throttle_rests_one_model_across_the_group_and_never_gets_shorter() {
     settle(&mut pool, &ticket, Verdict::Throttled { until: at(30) }, 0);
     settle(&mut pool, &ticket, Verdict::Throttled { until: at(5) }, 1);
     assert_eq!(wait(&mut pool, 10), Some(20));
-    for other in [lane(Bucket::Messages, "other"), lane(Bucket::CountTokens, "m"), lane(Bucket::Fast, "m")] {
-        assert!(pool.lease(&other, &Placement::default(), &Tried::default(), at(10)).is_ok());
+    for other in [lane(RateClass::Messages, "other"), lane(RateClass::CountTokens, "m"), lane(RateClass::Fast, "m")] {
+        assert!(pool.lease(&other, &Placement::default(), &AttemptHistory::default(), at(10)).is_ok());
     }
     assert!(lease(&mut pool, 30).is_ok());
 }
@@ -144,7 +150,7 @@ fn attempts_are_bounded_and_go_to_new_accounts_first() {
     for (size, attempts) in [(1, 3), (2, 3), (5, 5), (30, MAX_ATTEMPTS)] {
         let (mut pool, mut failover, mut visited) = (pool_of(size), Failover::default(), Vec::new());
         while let Ok(Leased::Ready(lease)) =
-            pool.lease(&lane(Bucket::Messages, "m"), &Placement::default(), failover.tried(), at(0))
+            pool.lease(&lane(RateClass::Messages, "m"), &Placement::default(), failover.tried(), at(0))
         {
             let pause = failover.failed(&lease, &Verdict::fault("down"), Reply::json(529, &()), u16::MAX);
             visited.push(lease.ticket.account_id);
@@ -194,12 +200,18 @@ fn an_account_with_a_stated_time_gets_no_probe_before_it() {
 #[test]
 fn a_model_name_cannot_stand_for_another_lane() {
     let mut pool = pool_of(1);
-    let Ok(Leased::Ready(first)) =
-        pool.lease(&lane(Bucket::Messages, "m (token counting)"), &Placement::default(), &Tried::default(), at(0))
-    else {
+    let Ok(Leased::Ready(first)) = pool.lease(
+        &lane(RateClass::Messages, "m (token counting)"),
+        &Placement::default(),
+        &AttemptHistory::default(),
+        at(0),
+    ) else {
         panic!("no lease")
     };
     settle(&mut pool, &first.ticket, Verdict::Throttled { until: at(60) }, 0);
-    assert!(pool.lease(&lane(Bucket::CountTokens, "m"), &Placement::default(), &Tried::default(), at(0)).is_ok());
+    assert!(
+        pool.lease(&lane(RateClass::CountTokens, "m"), &Placement::default(), &AttemptHistory::default(), at(0))
+            .is_ok()
+    );
     assert_eq!(pool.rotation.turn, 1);
 }

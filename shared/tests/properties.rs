@@ -4,7 +4,7 @@ mod support;
 
 use fastrand::Rng;
 use support::properties;
-use tidegate_core::body::{Body, BodyError};
+use tidegate_core::wire::body::{Body, BodyError};
 
 const KEYS: [&str; 12] = [
     "model",

@@ -4,21 +4,25 @@ mod support;
 
 use serde_json::{Value, json};
 use support::{MODEL, START, Tables};
-use tidegate_core::classify::Verdict;
-use tidegate_core::failover::presentable;
-use tidegate_core::pool::Leased;
-use tidegate_core::provider::Reply;
+use tidegate_core::provider::sanitize::sanitize;
+use tidegate_core::routing::lease::Leased;
+use tidegate_core::wire::reply::Reply;
+use tidegate_core::wire::verdict::Verdict;
 
 fn shown(body: &Value) -> Value {
     let account =
         json!({"provider": "foundry", "resource": "long", "auth": {"type": "api_key", "key": "a/made+up/secret/key"}});
-    let (mut desk, ask) =
-        (support::desk(json!({}), [support::member("a", account)]), support::ask(1, &json!({"model": MODEL})));
-    let Ok(Leased::Ready(lease)) = desk.lease(&support::key(1, json!({})), &ask, &Tables::default(), START) else {
+    let (mut coordinator, lease_request) = (
+        support::coordinator(json!({}), [support::member("a", account)]),
+        support::lease_request(1, &json!({"model": MODEL})),
+    );
+    let Ok(Leased::Ready(lease)) =
+        coordinator.lease(&support::key(1, json!({})), &lease_request, &Tables::default(), START)
+    else {
         panic!()
     };
     let reply = Reply { body: body.to_string().replace('/', "\\/").into_bytes(), ..Reply::json(400, &()) };
-    serde_json::from_slice(&presentable(reply, &Verdict::Declined, &lease).body).unwrap()
+    serde_json::from_slice(&sanitize(reply, &Verdict::Declined, &lease).body).unwrap()
 }
 
 #[test]

@@ -1,10 +1,10 @@
 #![cfg(test)]
 
 use serde_json::json;
-use tidegate_core::operation::Operation;
-use tidegate_core::provider::Reply;
-use tidegate_core::resources::Resource;
-use tidegate_core::time::Millis;
+use tidegate_core::base::time::Millis;
+use tidegate_core::wire::operation::Operation;
+use tidegate_core::wire::reply::Reply;
+use tidegate_core::wire::resources::Resource;
 
 #[test]
 fn a_file_is_remembered_until_35_days_after_its_expiry() {

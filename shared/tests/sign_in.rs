@@ -3,18 +3,18 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::json;
-use tidegate_core::oauth::sign_in::{Pending, RedirectError, SignIn};
+use tidegate_core::accounts::oauth::sign_in::{PendingSignIn, RedirectError, SignIn};
 
 /// From RFC 7636, appendix B.
 const VERIFIER: &str = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk";
 const CHALLENGE: &str = "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM";
 
-fn pending(request: serde_json::Value) -> Pending {
+fn pending(request: serde_json::Value) -> PendingSignIn {
     let verifier = URL_SAFE_NO_PAD.decode(VERIFIER).unwrap().try_into().unwrap();
     SignIn::parse(request).unwrap().begin(54545, verifier, [0; 32])
 }
 
-fn google() -> Pending {
+fn google() -> PendingSignIn {
     pending(json!({"id": "a", "provider": "vertex", "project": "p", "client_id": "c"}))
 }
 

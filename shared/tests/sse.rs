@@ -1,7 +1,7 @@
 #![cfg(test)]
 
-use tidegate_core::secret::Secret;
-use tidegate_core::sse::{MAX_EVENT_BYTES, Phase, Scanner};
+use tidegate_core::base::secret::Secret;
+use tidegate_core::wire::sse::{MAX_EVENT_BYTES, Phase, Scanner};
 
 const STREAM: &str = ": comment\n\n\
     event: message_start\ndata: {\"message\":{\"usage\":{\"input_tokens\":4,\"output_tokens\":1}}}\n\n\

@@ -1,7 +1,7 @@
 #![cfg(test)]
 
-use tidegate_core::secret::Secret;
-use tidegate_core::vault::{Vault, VaultError};
+use tidegate_core::accounts::vault::{Vault, VaultError};
+use tidegate_core::base::secret::Secret;
 
 #[test]
 fn a_record_opens_only_with_its_own_key_name_version_and_format() {

@@ -2,17 +2,19 @@
 
 use serde_json::Value;
 use serde_json::value::RawValue;
-use tidegate_core::error::ApiError;
-use tidegate_core::keys::{Caller, read_only_token};
-use tidegate_core::provider::Reply;
-use tidegate_core::secret::Secret;
-use tidegate_core::spending::Query;
-use tidegate_core::{backup, headers, is_name};
+use tidegate_core::access::keys::{Caller, read_only_token};
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::fields::is_name;
+use tidegate_core::base::secret::Secret;
+use tidegate_core::coordinator::backup;
+use tidegate_core::telemetry::spending::Query;
+use tidegate_core::wire::headers;
+use tidegate_core::wire::reply::Reply;
 use worker::Env;
 
 use crate::http::Incoming;
-use crate::pool::{self, Admin, Command};
-use crate::{check, intake, js, strangers};
+use crate::pool::protocol::{Admin, Command};
+use crate::{check, js, pool, request_body, throttle};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 
@@ -62,7 +64,7 @@ pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiErr
     };
     let result = pool::call::<Box<RawValue>>(env, &command).await?;
     if matches!(command, Command::Admin(Admin::CreateKey(_) | Admin::Restore(_))) {
-        strangers::forget_roster();
+        throttle::forget_checksums();
     }
     let creates =
         matches!(command, Command::Admin(Admin::AddAccount(_) | Admin::CreateKey(_)) | Command::CompleteOauth(_));
@@ -80,6 +82,6 @@ pub(crate) fn authorize(request: &Incoming, env: &Env) -> Result<Role, ApiError>
 }
 
 async fn json_body(request: &Incoming, limit: usize) -> Result<Value, ApiError> {
-    serde_json::from_slice(&intake::body(request, Caller::of("admin"), limit).await?)
+    serde_json::from_slice(&request_body::read(request, Caller::of("admin"), limit).await?)
         .map_err(|error| ApiError::new(400, format!("the body is not valid JSON: {error}")))
 }

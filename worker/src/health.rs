@@ -3,17 +3,17 @@
 use std::cell::{Cell, OnceCell};
 
 use serde_json::json;
-use tidegate_core::admin::PoolStatus;
-use tidegate_core::config::Mode;
-use tidegate_core::error::ApiError;
-use tidegate_core::provider::Reply;
-use tidegate_core::time::Millis;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::routing::status::PoolStatus;
+use tidegate_core::settings::config::Mode;
+use tidegate_core::wire::reply::Reply;
 use worker::Env;
 
 use crate::admin::authorize;
 use crate::http::Incoming;
-use crate::pool::{self, Command, Report};
-use crate::{js, strangers};
+use crate::pool::protocol::{Command, Report};
+use crate::{js, pool, throttle};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -35,7 +35,7 @@ pub(crate) async fn metrics(request: &Incoming, env: &Env) -> Result<Reply, ApiE
 
 pub(crate) async fn health(request: &Incoming, env: &Env) -> Reply {
     let is_admin = authorize(request, env).is_ok();
-    if let Some((status, mode, at)) = LAST_HEALTH.get().filter(|_| !is_admin && !strangers::may_ask_pool()) {
+    if let Some((status, mode, at)) = LAST_HEALTH.get().filter(|_| !is_admin && !throttle::may_call_pool()) {
         if request.arrived < at.plus_secs(1) {
             return Reply::json(200, &json!({"status": status, "mode": mode}));
         }

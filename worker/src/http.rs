@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use js_sys::Uint8Array;
-use tidegate_core::headers::Headers;
-use tidegate_core::provider::Reply;
-use tidegate_core::time::Millis;
+use tidegate_core::base::time::Millis;
+use tidegate_core::wire::headers::Headers;
+use tidegate_core::wire::reply::Reply;
 use wasm_bindgen::JsValue;
 use worker::web_sys::{AbortSignal, ReadableStream, Request, Response};
 
@@ -53,8 +53,8 @@ impl Incoming {
     }
 
     /// For a body that is known to be small.
-    pub(crate) async fn small_body(&self, patience: Duration) -> Result<Uint8Array, ReadError> {
-        js::read_small(&self.request, patience).await
+    pub(crate) async fn small_body(&self, timeout: Duration) -> Result<Uint8Array, ReadError> {
+        js::read_small(&self.request, timeout).await
     }
 }
 

@@ -6,24 +6,25 @@ mod dashboard;
 mod gateway;
 mod health;
 mod http;
-mod intake;
 mod js;
 mod log;
 mod memory;
 mod pool;
 mod relay;
+mod request_body;
 mod signing;
-mod strangers;
 mod task;
+mod throttle;
 mod token_server;
 mod upstream;
 
-use tidegate_core::error::ApiError;
-use tidegate_core::operation::Operation;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::wire::operation::Operation;
 use worker::web_sys::{Request, Response};
 use worker::{Context, Env, event};
 
 use crate::http::Incoming;
+use crate::pool::delivery;
 
 #[event(start)]
 fn start() {
@@ -38,7 +39,7 @@ async fn fetch(request: Request, env: Env, context: Context) -> worker::Result<R
         let env = env.clone();
         context.wait_until(async move {
             reaping.await;
-            pool::outbox::send(&env, log::flush).await;
+            delivery::send(&env, log::flush).await;
         });
     }
     if let Some(operation) = Operation::route(&request.method, request.path()) {

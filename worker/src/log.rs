@@ -3,9 +3,10 @@
 use std::cell::RefCell;
 
 use serde::Serialize;
-use tidegate_core::classify::Verdict;
-use tidegate_core::desk::Summary;
-use tidegate_core::usage::Usage;
+use tidegate_core::accounts::oauth::TokenError;
+use tidegate_core::telemetry::summary::Summary;
+use tidegate_core::wire::usage::Usage;
+use tidegate_core::wire::verdict::Verdict;
 
 use crate::http::Incoming;
 use crate::js;
@@ -57,7 +58,7 @@ pub(crate) fn failure(what: &str, error: &impl std::fmt::Display) {
     worker::console_error!("{}", serde_json::json!({"event": "failure", "what": what, "error": error.to_string()}));
 }
 
-pub(crate) fn refresh(account: &str, error: Option<&tidegate_core::oauth::TokenError>) {
+pub(crate) fn refresh(account: &str, error: Option<&TokenError>) {
     worker::console_log!(
         "{}",
         serde_json::json!({"event": "refresh", "account": account, "error": error.map(ToString::to_string)})

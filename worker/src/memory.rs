@@ -7,10 +7,10 @@ use std::cell::{Cell, RefCell};
 use std::mem;
 use std::ops::Deref;
 
-use tidegate_core::body::MAX_BYTES;
-use tidegate_core::error::ApiError;
-use tidegate_core::keys::Caller;
-use tidegate_core::room::{self, LARGEST_SHARING, Room};
+use tidegate_core::access::keys::Caller;
+use tidegate_core::access::memory_budget::{self, MAX_CLAIM_BYTES, MemoryBudget};
+use tidegate_core::base::error::ApiError;
+use tidegate_core::wire::body::MAX_BYTES;
 
 use crate::js;
 
@@ -18,7 +18,7 @@ const WAIT_STEP_MS: u64 = 50;
 const WAIT_STEPS: u32 = 100;
 
 thread_local! {
-    static SHARED: RefCell<Room> = RefCell::default();
+    static SHARED: RefCell<MemoryBudget> = RefCell::default();
     /// Absent while a request has it.
     static LARGE: Cell<Option<Vec<u8>>> = const { Cell::new(Some(Vec::new())) };
 }
@@ -31,13 +31,13 @@ pub(crate) struct Claim {
 
 impl Claim {
     pub(crate) fn take(caller: Caller, size: usize) -> Option<Self> {
-        SHARED.with_borrow_mut(|room| room.claim(caller, size)).then(|| Self { caller, size })
+        SHARED.with_borrow_mut(|budget| budget.claim(caller, size)).then(|| Self { caller, size })
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        SHARED.with_borrow_mut(|room| room.release(self.caller, self.size));
+        SHARED.with_borrow_mut(|budget| budget.release(self.caller, self.size));
     }
 }
 
@@ -49,8 +49,8 @@ pub(crate) struct Buffer {
 }
 
 impl Buffer {
-    /// Waits a few seconds for room. The body is unread meanwhile, so waiting costs nothing.
-    pub(crate) async fn with_room(caller: Caller, size: usize) -> Result<Self, ApiError> {
+    /// Waits a few seconds for memory. The body is unread meanwhile, so waiting costs nothing.
+    pub(crate) async fn within_budget(caller: Caller, size: usize) -> Result<Self, ApiError> {
         for _ in 0..WAIT_STEPS {
             match Self::take(caller, size) {
                 Some(buffer) => return Ok(buffer),
@@ -60,12 +60,13 @@ impl Buffer {
         Err(overloaded())
     }
 
-    /// Adds so many bytes, for the caller to fill. A body of unknown length moves to more room as it grows. It does
+    /// Adds so many bytes, for the caller to fill. A body of unknown length moves to a larger buffer as it grows. It does
     /// not wait, as it holds some already.
     pub(crate) fn grow(&mut self, more: usize) -> Result<&mut [u8], ApiError> {
         let (start, end) = (self.bytes.len(), self.bytes.len() + more);
         if end > self.bytes.capacity() {
-            let mut larger = Self::take(self.caller, room::guessed(end, start * 3)).ok_or_else(overloaded)?;
+            let mut larger =
+                Self::take(self.caller, memory_budget::estimated_claim(end, start * 3)).ok_or_else(overloaded)?;
             larger.bytes.extend_from_slice(&self.bytes);
             *self = larger;
         }
@@ -78,7 +79,7 @@ impl Buffer {
             return Some(Self { bytes: Vec::with_capacity(size), caller, claim });
         }
         // A small body must not keep a large one out.
-        let mut bytes = (size > LARGEST_SHARING / 4).then(|| LARGE.take()).flatten()?;
+        let mut bytes = (size > MAX_CLAIM_BYTES / 4).then(|| LARGE.take()).flatten()?;
         bytes.reserve_exact(MAX_BYTES);
         Some(Self { bytes, caller, claim: None })
     }

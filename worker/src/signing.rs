@@ -1,8 +1,8 @@
 //! RS256, by the runtime's WebCrypto.
 
 use js_sys::{Array, JSON, Promise, Reflect, Uint8Array};
-use tidegate_core::oauth::Assertion;
-use tidegate_core::oauth::federation::Identity;
+use tidegate_core::accounts::oauth::Assertion;
+use tidegate_core::accounts::oauth::federation::Identity;
 use wasm_bindgen::prelude::*;
 use worker::wasm_bindgen_futures::JsFuture;
 

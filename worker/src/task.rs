@@ -9,7 +9,7 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use tidegate_core::time::Millis;
+use tidegate_core::base::time::Millis;
 
 use crate::js::{self, Heartbeat};
 

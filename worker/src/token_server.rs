@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use tidegate_core::oauth::{MAX_REPLY_BYTES, Renewal, TIMEOUT_SECS, TokenError, TokenRequest, Tokens};
+use tidegate_core::accounts::oauth::{MAX_REPLY_BYTES, TIMEOUT_SECS, TokenError, TokenRequest, Tokens};
+use tidegate_core::accounts::renewal::Renewal;
 
 use crate::js::{self, Fetch, ReadError};
 use crate::{signing, upstream};

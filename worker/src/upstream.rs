@@ -7,34 +7,36 @@ use std::time::Duration;
 
 use futures_util::future::{Either, select};
 use js_sys::Uint8Array;
-use tidegate_core::body::MAX_BYTES;
-use tidegate_core::classify::Verdict;
-use tidegate_core::error::ApiError;
-use tidegate_core::headers::Headers;
-use tidegate_core::operation::Operation;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::splice::Parts;
+use tidegate_core::provider::adapter::Provider;
 use tidegate_core::provider::bedrock::eventstream::{self, Decoder};
-use tidegate_core::provider::{Provider, Reply, UpstreamCall, event_status};
-use tidegate_core::splice::Parts;
-use tidegate_core::sse::{HOLD_BYTES, HOLD_MS, Phase, Scanner};
-use tidegate_core::usage::Usage;
 use tidegate_core::wire::assembly::{Assembly, AssemblyError};
+use tidegate_core::wire::body::MAX_BYTES;
+use tidegate_core::wire::headers::Headers;
+use tidegate_core::wire::operation::Operation;
+use tidegate_core::wire::reply::{Reply, event_status};
+use tidegate_core::wire::sse::{HOLD_BYTES, HOLD_MS, Phase, Scanner};
+use tidegate_core::wire::upstream_call::UpstreamCall;
+use tidegate_core::wire::usage::Usage;
+use tidegate_core::wire::verdict::Verdict;
 use wasm_bindgen::JsValue;
 use worker::web_sys::AbortSignal;
 
-use crate::intake::PIECE_BYTES;
 use crate::js::{self, Fetch, ReadError, Writer};
+use crate::request_body::PIECE_BYTES;
 
 const MAX_ERROR_BYTES: usize = 1 << 20;
 pub(crate) const EVENT_CHUNK_BYTES: usize = 8 << 10;
 /// A batch that is made after its client has left must still be recorded, all within the 30 s that the runtime gives.
 const BATCH_LINGER: Duration = Duration::from_secs(15);
-const LONGEST_UPLOAD: Duration = Duration::from_secs(3600);
+const MAX_UPLOAD: Duration = Duration::from_secs(3600);
 
-pub(crate) struct Terms {
+pub(crate) struct AttemptOptions {
     pub(crate) provider: &'static dyn Provider,
     pub(crate) operation: Operation,
     pub(crate) threaded: bool,
-    pub(crate) silence: Duration,
+    pub(crate) idle_timeout: Duration,
     /// Whether to hold a stream's opening back, for a failover.
     pub(crate) hold: bool,
     /// The call asks for a stream, of which the client wants a whole reply.
@@ -42,27 +44,27 @@ pub(crate) struct Terms {
     /// Cancels the call when the client leaves.
     pub(crate) client: Option<AbortSignal>,
     /// Gets a stream's counts when it is dropped, however that comes about.
-    pub(crate) counted: Rc<RefCell<Counted>>,
+    pub(crate) counted: Rc<RefCell<StreamCounts>>,
 }
 
 #[derive(Default)]
-pub(crate) struct Counted {
+pub(crate) struct StreamCounts {
     pub(crate) usage: Usage,
     pub(crate) deltas: u64,
 }
 
-impl Terms {
+impl AttemptOptions {
     /// For one attempt whose reply is not searched for resources.
     pub(crate) fn plain(
         provider: &'static dyn Provider,
         operation: Operation,
-        silence: Duration,
+        idle_timeout: Duration,
         client: Option<AbortSignal>,
     ) -> Self {
         Self {
             provider,
             operation,
-            silence,
+            idle_timeout,
             client,
             threaded: false,
             hold: false,
@@ -72,34 +74,38 @@ impl Terms {
     }
 }
 
-pub(crate) enum Answer {
+pub(crate) enum UpstreamReply {
     Whole(Reply, Verdict),
-    Open(Box<Open>),
+    Open(Box<OpenReply>),
 }
 
 /// A reply that is still arriving. Dropping it cancels the upstream call.
-pub(crate) struct Open {
+pub(crate) struct OpenReply {
     pub(crate) headers: Headers,
-    pub(crate) terms: Terms,
+    pub(crate) options: AttemptOptions,
     pub(crate) fetch: Fetch,
     pub(crate) scanner: Scanner,
     /// For Bedrock's binary framing.
     pub(crate) decoder: Option<Decoder>,
 }
 
-impl Drop for Open {
+impl Drop for OpenReply {
     fn drop(&mut self) {
-        self.terms
+        self.options
             .counted
-            .replace(Counted { usage: std::mem::take(&mut self.scanner.usage), deltas: self.scanner.deltas });
+            .replace(StreamCounts { usage: std::mem::take(&mut self.scanner.usage), deltas: self.scanner.deltas });
     }
 }
 
 /// `unread_body` is for a call whose body the core did not see.
-pub(crate) async fn attempt(call: UpstreamCall<'_>, unread_body: Option<JsValue>, terms: Terms) -> Answer {
-    let client = terms.client.clone();
+pub(crate) async fn attempt(
+    call: UpstreamCall<'_>,
+    unread_body: Option<JsValue>,
+    options: AttemptOptions,
+) -> UpstreamReply {
+    let client = options.client.clone();
     let mut headers = Headers::new();
-    exchange(&call, unread_body, terms, &mut headers).await.unwrap_or_else(|error| {
+    exchange(&call, unread_body, options, &mut headers).await.unwrap_or_else(|error| {
         let is_unreachable = error == ReadError::Broken && headers.is_empty();
         let (error, verdict) = match broken(error, client.as_ref()) {
             (error, Verdict::Fault { .. }) if is_unreachable => (error, Verdict::unreachable()),
@@ -107,15 +113,15 @@ pub(crate) async fn attempt(call: UpstreamCall<'_>, unread_body: Option<JsValue>
         };
         let mut reply = Reply::from(error);
         reply.headers.extend(headers.remove_entry("request-id"));
-        Answer::Whole(reply, verdict)
+        UpstreamReply::Whole(reply, verdict)
     })
 }
 
 /// For a call of Tidegate's own, which asks for no stream.
-pub(crate) async fn ask(call: UpstreamCall<'_>, terms: Terms) -> (Reply, Verdict) {
-    match attempt(call, None, terms).await {
-        Answer::Whole(reply, verdict) => (reply, verdict),
-        Answer::Open(_) => {
+pub(crate) async fn attempt_unstreamed(call: UpstreamCall<'_>, options: AttemptOptions) -> (Reply, Verdict) {
+    match attempt(call, None, options).await {
+        UpstreamReply::Whole(reply, verdict) => (reply, verdict),
+        UpstreamReply::Open(_) => {
             let error = ApiError::new(502, "the upstream answered with a stream, though none was asked for");
             (error.clone().into(), Verdict::fault(error.message))
         }
@@ -134,31 +140,32 @@ pub(crate) fn broken(error: ReadError, client: Option<&AbortSignal>) -> (ApiErro
 async fn exchange(
     call: &UpstreamCall<'_>,
     unread_body: Option<JsValue>,
-    terms: Terms,
+    options: AttemptOptions,
     headers: &mut Headers,
-) -> Result<Answer, ReadError> {
-    let linger = if terms.operation == Operation::CreateBatch { BATCH_LINGER } else { Duration::ZERO };
-    let fetch = Fetch::new(terms.client.as_ref(), linger, terms.operation.downloads());
+) -> Result<UpstreamReply, ReadError> {
+    let linger = if options.operation == Operation::CreateBatch { BATCH_LINGER } else { Duration::ZERO };
+    let fetch = Fetch::new(options.client.as_ref(), linger, options.operation.downloads());
     // The wait covers the sending of the body, whose progress is not seen here.
-    let patience = if terms.operation == Operation::Upload { terms.silence + LONGEST_UPLOAD } else { terms.silence };
+    let timeout =
+        if options.operation == Operation::Upload { options.idle_timeout + MAX_UPLOAD } else { options.idle_timeout };
     let status;
-    (status, *headers) = send(&fetch, call, unread_body, patience).await?;
+    (status, *headers) = send(&fetch, call, unread_body, timeout).await?;
     let is = |kind| headers.get("content-type").is_some_and(|given| given.starts_with(kind));
     let decoder = is(eventstream::CONTENT_TYPE).then(Decoder::default);
-    let has_events = terms.operation == Operation::Messages && (decoder.is_some() || is("text/event-stream"));
-    if status == 200 && (has_events || terms.operation.downloads()) {
-        let scanner = Scanner::new(terms.threaded);
-        let open = Open { headers: headers.clone(), terms, fetch, scanner, decoder };
-        return match (has_events, open.terms.assembles) {
+    let has_events = options.operation == Operation::Messages && (decoder.is_some() || is("text/event-stream"));
+    if status == 200 && (has_events || options.operation.downloads()) {
+        let scanner = Scanner::new(options.threaded);
+        let open = OpenReply { headers: headers.clone(), options, fetch, scanner, decoder };
+        return match (has_events, open.options.assembles) {
             (true, true) => open.assemble().await,
             (true, false) => open.hold().await,
-            (false, _) => Ok(Answer::Open(open.into())),
+            (false, _) => Ok(UpstreamReply::Open(open.into())),
         };
     }
-    let body = fetch.collect(if status < 300 { MAX_BYTES } else { MAX_ERROR_BYTES }, terms.silence).await?;
+    let body = fetch.collect(if status < 300 { MAX_BYTES } else { MAX_ERROR_BYTES }, options.idle_timeout).await?;
     let mut reply = Reply { status, headers: headers.clone(), body };
-    let verdict = terms.provider.judge(&terms.operation, &mut reply, js::now());
-    Ok(Answer::Whole(reply, verdict))
+    let verdict = options.provider.judge(&options.operation, &mut reply, js::now());
+    Ok(UpstreamReply::Whole(reply, verdict))
 }
 
 /// Gives the reply's status and headers.
@@ -166,23 +173,23 @@ pub(crate) async fn send(
     fetch: &Fetch,
     call: &UpstreamCall<'_>,
     unread_body: Option<JsValue>,
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<(u16, Headers), ReadError> {
     let Some(large) = call.body.as_ref().filter(|parts| parts.size() > PIECE_BYTES) else {
         return fetch
-            .send(call, &call.body.as_ref().map(|parts| joined(&parts.0)).or(unread_body).unwrap_or_default(), patience)
+            .send(call, &call.body.as_ref().map(|parts| joined(&parts.0)).or(unread_body).unwrap_or_default(), timeout)
             .await;
     };
     let writer = Writer::new(Some(large.size() as u32), None);
     let body = writer.readable().into();
-    match select(pin!(fetch.send(call, &body, patience)), pin!(pour(large, &writer, patience))).await {
+    match select(pin!(fetch.send(call, &body, timeout)), pin!(stream_body(large, &writer, timeout))).await {
         Either::Left((head, _)) => head,
         Either::Right(((), head)) => head.await,
     }
 }
 
 /// Sends a large body in pieces, so that there is never a second copy of it. The call reports any failure.
-async fn pour(parts: &Parts<'_>, writer: &Writer, patience: Duration) {
+async fn stream_body(parts: &Parts<'_>, writer: &Writer, timeout: Duration) {
     let mut slices = parts.0.iter().flat_map(|part| part.chunks(PIECE_BYTES)).peekable();
     while slices.peek().is_some() {
         let mut size = 0;
@@ -191,11 +198,11 @@ async fn pour(parts: &Parts<'_>, writer: &Writer, patience: Duration) {
             size <= PIECE_BYTES
         };
         let piece: Vec<&[u8]> = std::iter::from_fn(|| slices.next_if(&mut fits)).collect();
-        if !writer.send_array(&joined(&piece).into(), patience).await {
+        if !writer.send_array(&joined(&piece).into(), timeout).await {
             return;
         }
     }
-    writer.finish(patience).await;
+    writer.finish(timeout).await;
 }
 
 fn joined(slices: &[impl AsRef<[u8]>]) -> JsValue {
@@ -209,10 +216,10 @@ fn joined(slices: &[impl AsRef<[u8]>]) -> JsValue {
     whole.into()
 }
 
-impl Open {
+impl OpenReply {
     /// Reads one chunk of events.
-    pub(crate) async fn advance(&mut self, silence: Duration) -> Result<(), ReadError> {
-        let chunk = self.fetch.reader().read(1, EVENT_CHUNK_BYTES, silence).await?;
+    pub(crate) async fn advance(&mut self, idle_timeout: Duration) -> Result<(), ReadError> {
+        let chunk = self.fetch.reader().read(1, EVENT_CHUNK_BYTES, idle_timeout).await?;
         self.scan(chunk)
     }
 
@@ -253,20 +260,20 @@ impl Open {
     fn judge(&self, data: &[u8]) -> (Reply, Verdict) {
         let mut reply = Reply { status: event_status(data), headers: self.headers.clone(), body: data.to_vec() };
         reply.headers.insert("content-type".into(), "application/json".into());
-        let verdict = self.terms.provider.classify(&reply, js::now());
+        let verdict = self.options.provider.classify(&reply, js::now());
         (reply, verdict)
     }
 
     /// The client has seen nothing yet, so a stream that fails at any point can fail over.
-    async fn assemble(mut self) -> Result<Answer, ReadError> {
+    async fn assemble(mut self) -> Result<UpstreamReply, ReadError> {
         self.scanner.assembly = Some(Assembly::default());
         while !self.scanner.is_over() {
-            self.advance(self.terms.silence).await?;
+            self.advance(self.options.idle_timeout).await?;
             self.scanner.take();
         }
         if let Phase::Failed { data, .. } = &self.scanner.phase {
             let (reply, verdict) = self.judge(data);
-            return Ok(Answer::Whole(reply, verdict));
+            return Ok(UpstreamReply::Whole(reply, verdict));
         }
         let (mut reply, verdict) = match self.scanner.assembly.take().unwrap_or_default().finish() {
             Ok(body) => (Reply { status: 200, headers: Headers::new(), body }, Verdict::Served),
@@ -281,26 +288,26 @@ impl Open {
         reply.headers = self.headers.clone();
         reply.headers.insert("content-type".into(), "application/json".into());
         self.release().await;
-        Ok(Answer::Whole(reply, verdict))
+        Ok(UpstreamReply::Whole(reply, verdict))
     }
 
-    async fn hold(mut self) -> Result<Answer, ReadError> {
+    async fn hold(mut self) -> Result<UpstreamReply, ReadError> {
         let deadline = js::now().0 + HOLD_MS;
-        while self.terms.hold && self.scanner.phase == Phase::Opening && self.scanner.held_bytes() < HOLD_BYTES {
+        while self.options.hold && self.scanner.phase == Phase::Opening && self.scanner.held_bytes() < HOLD_BYTES {
             let Some(left) = deadline.checked_sub(js::now().0).filter(|left| *left > 0) else { break };
             match self.advance(Duration::from_millis(left)).await {
                 Err(ReadError::Silent) => break,
-                // The relay then finds the client gone, and books the counts so far.
-                Err(_) if self.terms.client.as_ref().is_some_and(AbortSignal::aborted) => break,
+                // The relay then finds the client gone, and records the counts so far.
+                Err(_) if self.options.client.as_ref().is_some_and(AbortSignal::aborted) => break,
                 other => other?,
             }
         }
         if let Phase::Failed { before_content: true, data } = &self.scanner.phase {
             let (reply, verdict) = self.judge(data);
             if verdict.fails_over() {
-                return Ok(Answer::Whole(reply, verdict));
+                return Ok(UpstreamReply::Whole(reply, verdict));
             }
         }
-        Ok(Answer::Open(self.into()))
+        Ok(UpstreamReply::Open(self.into()))
     }
 }

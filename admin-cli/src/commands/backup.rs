@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tidegate::client::{Client, Error};
 use tidegate::system;
-use tidegate_core::secret::Secret;
+use tidegate_core::base::secret::Secret;
 
 use crate::args::{BackupFile, Global};
 use crate::exit::Failure;

@@ -6,8 +6,8 @@ use anyhow::Result;
 use serde::Serialize;
 use serde_json::{Value, json};
 use tidegate::client::{Client, Error};
-use tidegate_core::admin::{AccountView, Status};
-use tidegate_core::classify::Verdict;
+use tidegate_core::routing::status::{AccountView, SWITCHED_OFF, Status};
+use tidegate_core::wire::verdict::Verdict;
 
 use crate::args::Global;
 use crate::output;
@@ -142,7 +142,7 @@ fn account(client: &Client, view: &AccountView, usual_model: &str) -> Finding {
     );
     let why = &output::why_out(view);
     match view.status {
-        Status::Disabled if why == tidegate_core::admin::SWITCHED_OFF => return found(Grade::Ok, why, ""),
+        Status::Disabled if why == SWITCHED_OFF => return found(Grade::Ok, why, ""),
         Status::Disabled => return found(Grade::Failed, why, &replace),
         Status::CoolingDown => {
             return found(

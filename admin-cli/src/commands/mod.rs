@@ -1,10 +1,10 @@
 //! One module for each group of commands.
 
 mod accounts;
+mod add_account;
 mod backup;
 mod config;
 mod doctor;
-mod enrol;
 mod keys;
 mod manual;
 mod sign_in;
@@ -18,6 +18,8 @@ use anyhow::Result;
 use serde_json::{Map, Value};
 
 use crate::args::{Command, Global};
+use crate::output::{print, printable};
+use serde::Serialize;
 
 pub fn run(command: Command, global: &Global) -> Result<ExitCode> {
     let client = || sign_in::connect(global).map(|(client, _)| client);
@@ -26,7 +28,7 @@ pub fn run(command: Command, global: &Global) -> Result<ExitCode> {
         Command::Logout => sign_in::logout(global)?,
         Command::Whoami { offline } => sign_in::whoami(offline, global)?,
         Command::Accounts(command) => accounts::run(*command, &client()?, global)?,
-        Command::Federation { issuer, rotate } => enrol::identity(issuer.as_deref(), rotate, &client()?, global)?,
+        Command::Federation { issuer, rotate } => add_account::identity(issuer.as_deref(), rotate, &client()?, global)?,
         Command::Keys(command) => keys::run(command, &client()?, global)?,
         Command::Config(command) => config::run(command, &client()?, global)?,
         Command::Status { watch: false } => return status::once(&client()?, global),
@@ -42,6 +44,13 @@ pub fn run(command: Command, global: &Global) -> Result<ExitCode> {
         Command::TestCall(call) => test_call::run(&call, &client()?, global)?,
     }
     Ok(ExitCode::SUCCESS)
+}
+
+impl Global {
+    fn show(&self, value: &impl Serialize, for_people: &str) -> Result<()> {
+        let text = if self.json { serde_json::to_string_pretty(value)? } else { printable(for_people) };
+        print(format!("{text}\n").as_bytes())
+    }
 }
 
 /// A change of the fields that flags gave, which restores the defaults of those named in `unset`.

@@ -4,8 +4,8 @@ use anyhow::Result;
 use serde_json::json;
 use tidegate::client::Client;
 use tidegate::profile::Profile;
-use tidegate_core::account::origin;
-use tidegate_core::secret::Secret;
+use tidegate_core::base::secret::Secret;
+use tidegate_core::base::urls::origin;
 
 use crate::args::{Global, Login};
 use crate::exit::Failure;

@@ -8,9 +8,10 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::json;
 use tidegate::client::{Client, Error};
-use tidegate_core::admin::{Overview, PoolStatus, PoolView};
-use tidegate_core::classify::Verdict;
-use tidegate_core::stats::Recent;
+use tidegate_core::coordinator::overview::Overview;
+use tidegate_core::routing::status::{PoolStatus, PoolView};
+use tidegate_core::telemetry::stats::RecentRequest;
+use tidegate_core::wire::verdict::Verdict;
 
 use crate::args::Global;
 use crate::{exit, output};
@@ -86,7 +87,7 @@ fn board(client: &Client, overview: &Overview) -> String {
         sparkline(overview),
     );
     let keys = output::keys(overview.keys.get(..ROWS).unwrap_or(&overview.keys), overview.time);
-    let recent = overview.recent.iter().take(ROWS).map(|Recent { summary, .. }| {
+    let recent = overview.recent.iter().take(ROWS).map(|RecentRequest { summary, .. }| {
         let steps = summary.attempts.iter().map(|attempt| match attempt.verdict {
             Verdict::Served => attempt.account.clone(),
             _ => format!("{} ({})", attempt.account, attempt.verdict.name()),

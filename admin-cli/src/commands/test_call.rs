@@ -6,9 +6,9 @@ use std::time::Instant;
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
 use tidegate::client::Client;
-use tidegate_core::headers::ACCOUNT;
-use tidegate_core::secret::Secret;
-use tidegate_core::usage::Usage;
+use tidegate_core::base::secret::Secret;
+use tidegate_core::wire::headers::ACCOUNT;
+use tidegate_core::wire::usage::Usage;
 
 use crate::args::{Global, TestCall};
 use crate::{input, output};

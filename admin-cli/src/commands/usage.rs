@@ -5,7 +5,7 @@ use std::io;
 use anyhow::Result;
 use serde_json::json;
 use tidegate::client::Client;
-use tidegate_core::spending::{Report, Row};
+use tidegate_core::telemetry::spending::{Report, Row};
 
 use crate::args::{Global, Usage};
 use crate::output;

@@ -1,4 +1,17 @@
-//! Upstream accounts: their credentials, and what each can serve. It imports only from `wire` and `base`.
+//! Upstream accounts: their credentials, how those are sealed and renewed, and what each account can be asked for.
+//! Nothing here changes with traffic; what the pool learns about an account belongs in `routing`.
 
+pub mod account;
+pub mod auth;
 pub(crate) mod capabilities;
+pub mod kind;
+pub(crate) mod model_ids;
 mod models;
+pub mod oauth;
+pub(crate) mod providers;
+pub mod renewal;
+pub mod scope;
+pub mod settings;
+mod spec;
+pub mod token;
+pub mod vault;

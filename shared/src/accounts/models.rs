@@ -3,12 +3,11 @@
 use alloc::borrow::Cow;
 use alloc::string::String;
 
-use crate::account::Settings;
-use crate::provider::ProviderKind;
-use crate::provider::bedrock::Route;
+use super::kind::ProviderKind;
+use super::settings::AccountSettings;
 use crate::wire::model::ModelName;
 
-impl Settings {
+impl AccountSettings {
     pub(crate) fn allows(&self, model: &str) -> bool {
         self.models.is_none() || self.entry_for(model).is_some()
     }
@@ -42,15 +41,7 @@ impl Settings {
 
     /// Whether calls for this model go to a cloud's regional or multi-region endpoint, and not its global one.
     pub(crate) fn is_regional(&self, model: &str) -> bool {
-        match self.provider {
-            ProviderKind::Vertex => self.location() != "global",
-            ProviderKind::Bedrock => match ModelName::parse(&self.upstream_name(model)).bedrock_prefix {
-                Some(prefix) => !prefix.ends_with("global."),
-                // Mantle takes no profile, and serves from the region that is called.
-                None => self.inference_profile() != "global" || self.route == Some(Route::Mantle),
-            },
-            ProviderKind::Anthropic | ProviderKind::Foundry => false,
-        }
+        (self.provider.spec().is_regional)(self, model)
     }
 
     pub(crate) fn location(&self) -> &str {

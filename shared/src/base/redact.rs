@@ -2,8 +2,8 @@
 
 use alloc::string::String;
 
-use crate::json;
-use crate::secret::Secret;
+use super::json;
+use super::secret::Secret;
 
 const MARK: &str = "[redacted]";
 /// A shorter private word could be part of an ordinary one, so it goes only where it stands alone.

@@ -2,15 +2,17 @@
 
 use alloc::string::String;
 use alloc::vec::Vec;
+
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use crate::desk::{Ask, Note, RequestId};
-use crate::features::Feature;
-use crate::resources::Resource;
-use crate::time::Millis;
-use crate::usage::Charge;
+use super::notification::Notification;
+use crate::base::time::Millis;
+use crate::routing::request::{LeaseRequest, RequestId};
+use crate::wire::features::Feature;
+use crate::wire::resources::Resource;
+use crate::wire::usage::Charge;
 
 /// Of the KV keys of parked messages.
 pub const PARKED_PREFIX: &str = "parked:";
@@ -24,14 +26,14 @@ pub enum Message {
     /// What an attempt used before it broke and the request went on to another. It has an `id` of its own.
     Wasted { id: RequestId, arrived: Millis, key_id: String, account_id: String, charges: Vec<Charge> },
     #[serde(untagged)]
-    Note(Note),
+    Notification(Notification),
 }
 
 impl Message {
-    /// Of a closing note that is not all understood, this reads the part that frees the hold and books the bill.
+    /// Of a completion that is not all understood, this reads the part that frees the hold and records the bill.
     pub fn read(text: &str) -> Option<Self> {
-        // Notes are tried alone first, since that takes one pass.
-        (serde_json::from_str(text).map(Self::Note).or_else(|_| serde_json::from_str(text)).ok())
+        // Notifications are tried alone first, since that takes one pass.
+        (serde_json::from_str(text).map(Self::Notification).or_else(|_| serde_json::from_str(text)).ok())
             .or_else(|| essentials(serde_json::from_str(text).ok()?))
     }
 
@@ -40,20 +42,20 @@ impl Message {
         essentials(serde_json::to_value(self).ok()?)
     }
 
-    /// Whether it can be heard twice without harm.
+    /// Whether it can be handled twice without harm.
     pub(super) fn is_repeatable(&self) -> bool {
-        !matches!(self, Self::Note(Note::Attempted(_) | Note::Refused { .. }))
+        !matches!(self, Self::Notification(Notification::Attempted(_) | Notification::Refused { .. }))
     }
 }
 
-/// A closing note without its verdicts, which are what releases add to.
-fn essentials(mut note: Value) -> Option<Message> {
-    *note.pointer_mut("/Closed/outcomes")? = json!([]);
-    let verdict = if note.pointer("/Closed/summary/status")? == 200 { "served" } else { "rejected" };
-    if let Some(attempts) = note.pointer_mut("/Closed/summary/attempts") {
+/// A completion without its verdicts, which are what releases add to.
+fn essentials(mut completion: Value) -> Option<Message> {
+    *completion.pointer_mut("/Closed/outcomes")? = json!([]);
+    let verdict = if completion.pointer("/Closed/summary/status")? == 200 { "served" } else { "rejected" };
+    if let Some(attempts) = completion.pointer_mut("/Closed/summary/attempts") {
         *attempts = json!([{"account": attempts.as_array()?.last()?.get("account")?, "verdict": verdict}]);
     }
-    serde_json::from_value(note).map(Message::Note).ok()
+    serde_json::from_value(completion).map(Message::Notification).ok()
 }
 
 #[derive(Serialize, Deserialize)]
@@ -73,13 +75,16 @@ pub fn unparked(value: &str) -> Option<Vec<Message>> {
     (format == PARKED_FORMAT).then(|| messages.into_iter().map(|text| Message::read(text.get())).collect())?
 }
 
-impl Ask {
+impl LeaseRequest {
     /// Without the features that the previous release's Pool does not know, where they only put accounts in order. A
     /// wish for one region is kept, so that such a Pool refuses the request rather than send it elsewhere.
     pub fn for_previous_release(&self) -> Option<Self> {
         use Feature::{ComputerToolsets, DynamicWebSearch, FastMode};
-        let mut ask = self.clone();
-        ask.lane.features.retain(|feature| !matches!(feature, ComputerToolsets | DynamicWebSearch | FastMode));
-        (ask.lane.features != self.lane.features).then_some(ask)
+        let mut lease_request = self.clone();
+        lease_request
+            .lane
+            .features
+            .retain(|feature| !matches!(feature, ComputerToolsets | DynamicWebSearch | FastMode));
+        (lease_request.lane.features != self.lane.features).then_some(lease_request)
     }
 }

@@ -1,6 +1,56 @@
-//! How many isolates deal with one Pool that can fail, or be of another release.
+//! The Pool's commands, which join every layer below: giving a lease, settling a request, reports and backups. Also an
+//! isolate's side of them, for a Pool that can fail or be of another release.
 
-pub mod closed;
-pub mod link;
+mod admission;
+pub mod backoff;
+pub mod backup;
+mod billing;
+pub mod dedup;
+mod lease;
 pub mod message;
+mod models;
+pub mod notification;
 pub mod outbox;
+pub mod overview;
+pub mod storage;
+pub mod write_buffer;
+
+use self::notification::Notification;
+use self::storage::Storage;
+use self::write_buffer::WriteBuffer;
+use crate::base::error::ApiError;
+use crate::base::time::Millis;
+use crate::routing::affinity::Affinity;
+use crate::routing::lease::Outcome;
+use crate::routing::pool::Pool;
+
+/// All of the Pool's state that is in memory. No method waits, so each is atomic.
+pub struct Coordinator {
+    pub pool: Pool,
+    /// It has the name that it is stored under.
+    pub books: WriteBuffer,
+}
+
+impl Coordinator {
+    pub fn handle(&mut self, notification: Notification, storage: &impl Storage, now: Millis) -> Result<(), ApiError> {
+        self.books.unsaved |= !matches!(notification, Notification::Attempted(_));
+        match notification {
+            Notification::Attempted(outcome) => self.settle_attempt(&outcome, now),
+            Notification::Alive(id) => {
+                if let Some(hold) = self.books.holds.get_mut(&id.0) {
+                    hold.expires = now.plus_secs(self.pool.config.lease_secs);
+                }
+            }
+            Notification::Refused { method, count } => self.books.stats.count_refused(&method, count),
+            Notification::Closed(completion) => return self.settle_request(*completion, storage, now),
+        }
+        Ok(())
+    }
+
+    fn settle_attempt(&mut self, outcome: &Outcome, now: Millis) {
+        self.pool.settle(outcome, now);
+        if let Some(conversation) = outcome.moved_conversation() {
+            self.books.set_affinity(conversation.clone(), Affinity::to(&outcome.ticket, now));
+        }
+    }
+}

@@ -6,24 +6,25 @@ use alloc::format;
 use alloc::rc::Rc;
 use alloc::string::String;
 use alloc::vec::Vec;
+
 use serde::{Deserialize, Serialize};
 
-use super::link::CALL_DEADLINE_MS;
+use super::backoff::CALL_DEADLINE_MS;
 use super::message::{self, Message, PARKED_PREFIX};
-use crate::desk::Note;
-use crate::time::Millis;
+use super::notification::Notification;
+use crate::base::time::Millis;
 
 /// Past this the oldest go, unless that would lose a bill.
-const MOST_ENTRIES: usize = 2000;
-const MOST_IN_LOAD: usize = 128;
-const MOST_IN_PARCEL: usize = 1000;
-const MOST_PARCELS: usize = 100;
+const MAX_ENTRIES: usize = 2000;
+const MAX_PER_CALL: usize = 128;
+const MAX_PER_PARKED_BATCH: usize = 1000;
+const MAX_PARKED_BATCHES: usize = 100;
 const PREVIOUS_RELEASE_STORES_MS: u64 = 200;
 
 /// What a call to the Pool is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Carrier {
+pub enum CallKind {
     Lease,
     /// It only carries messages, and is answered once they are stored.
     Flush,
@@ -33,18 +34,18 @@ pub enum Carrier {
 /// What became of a call's messages.
 #[non_exhaustive]
 pub enum Receipt {
-    /// They may have been heard, or not.
+    /// They may have been handled, or not.
     Unknown,
-    /// An older Pool could not read the command or one of them, and so heard none.
+    /// An older Pool could not read the command or one of them, and so handled none.
     NotUnderstood,
     /// The previous release's Pool gives no acknowledgement.
-    Heard(Option<Acknowledgement>),
+    Delivered(Option<Acknowledgement>),
 }
 
 #[derive(Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Acknowledgement {
-    /// Changes when the Pool loses its memory. A flush vouches for all that the same incarnation heard before it.
+    /// Changes when the Pool loses its memory. A flush vouches for all that the same incarnation handled before it.
     incarnation: u64,
     /// The positions of the messages that it could not take.
     unread: Vec<usize>,
@@ -58,13 +59,13 @@ impl Acknowledgement {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Delivery {
-    Unheard,
+    Undelivered,
     /// A reset of the Pool could still lose it.
     Unstored {
         incarnation: u64,
     },
-    /// By a Pool that stores a little after it answers. Having it heard again after that shows that there was no reset.
-    HeardOnce,
+    /// By a Pool that stores a little after it answers. Having it delivered again after that shows that there was no reset.
+    DeliveredOnce,
     /// It was in a call that was not understood, so it goes alone.
     Suspect,
     /// It was not understood alone, and is now cut to its essentials.
@@ -73,11 +74,11 @@ enum Delivery {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Keeping {
+enum Durability {
     /// Losing it costs only a count or a hint.
     Expendable,
     /// A bill, or what frees a hold.
-    Precious,
+    Required,
     /// KV has it too.
     Parked,
 }
@@ -86,20 +87,20 @@ struct Entry {
     message: Rc<Message>,
     bears_on_leases: bool,
     delivery: Delivery,
-    keeping: Keeping,
+    durability: Durability,
     carried_until: Millis,
 }
 
 /// The messages that one call carries.
 #[non_exhaustive]
-pub struct Load {
-    carrier: Carrier,
+pub struct MessageBatch {
+    call_kind: CallKind,
     entries: Vec<(u64, Rc<Message>)>,
-    /// Heard before, and so not sent again: a flush only has to vouch for them.
+    /// Delivered before, and so not sent again: a flush only has to vouch for them.
     unstored: Vec<u64>,
 }
 
-impl Load {
+impl MessageBatch {
     pub fn messages(&self) -> impl Iterator<Item = &Message> {
         self.entries.iter().map(|(_, message)| message.as_ref())
     }
@@ -107,7 +108,7 @@ impl Load {
 
 /// Messages on their way to KV.
 #[non_exhaustive]
-pub struct Parcel {
+pub struct ParkedBatch {
     pub key: String,
     pub value: String,
 }
@@ -115,7 +116,7 @@ pub struct Parcel {
 /// Stands for all that had been put by some time.
 #[derive(Clone, Copy)]
 #[non_exhaustive]
-pub struct Mark(u64);
+pub struct Watermark(u64);
 
 #[derive(Default)]
 #[non_exhaustive]
@@ -124,35 +125,36 @@ pub struct Outbox {
     last_number: u64,
     /// By method.
     refused: BTreeMap<String, u64>,
-    /// Until then one request is writing a parcel.
+    /// Until then one request is writing to KV.
     parking_until: Millis,
-    /// By KV key, while all that a parcel holds may yet be delivered from here.
-    parcels: BTreeMap<String, Vec<u64>>,
+    /// By KV key, while all that a parked batch holds may yet be delivered from here.
+    parked_batches: BTreeMap<String, Vec<u64>>,
 }
 
 impl Outbox {
-    /// `holds` says that the Pool may be holding a slot or a reservation for the note's request.
+    /// `holds` says that the Pool may be holding a slot or a reservation for the message's request.
     pub fn put(&mut self, message: Message, holds: bool) {
-        let (is_precious, bears_on_leases) = match &message {
-            Message::Note(Note::Closed(closing)) => (
-                holds || closing.bill.is_some() || !closing.summary.attempts.is_empty(),
-                holds || !closing.outcomes.iter().all(|outcome| outcome.is_routine()),
+        let (is_required, bears_on_leases) = match &message {
+            Message::Notification(Notification::Closed(completion)) => (
+                holds || completion.bill.is_some() || !completion.summary.attempts.is_empty(),
+                holds || !completion.outcomes.iter().all(|outcome| outcome.is_routine()),
             ),
-            Message::Note(note) => (false, !matches!(note, Note::Refused { .. })),
+            Message::Notification(notification) => (false, !matches!(notification, Notification::Refused { .. })),
             Message::Made { .. } | Message::Wasted { .. } => (true, true),
         };
         let entry = Entry {
             message: message.into(),
             bears_on_leases,
-            delivery: Delivery::Unheard,
-            keeping: if is_precious { Keeping::Precious } else { Keeping::Expendable },
+            delivery: Delivery::Undelivered,
+            durability: if is_required { Durability::Required } else { Durability::Expendable },
             carried_until: Millis(0),
         };
         self.last_number += 1;
         self.entries.insert(self.last_number, entry);
-        if self.entries.len() > MOST_ENTRIES {
-            let oldest = |keeping| self.entries.iter().find(|(_, entry)| entry.keeping == keeping).map(|(n, _)| *n);
-            if let Some(number) = oldest(Keeping::Expendable).or_else(|| oldest(Keeping::Parked)) {
+        if self.entries.len() > MAX_ENTRIES {
+            let oldest =
+                |durability| self.entries.iter().find(|(_, entry)| entry.durability == durability).map(|(n, _)| *n);
+            if let Some(number) = oldest(Durability::Expendable).or_else(|| oldest(Durability::Parked)) {
                 self.abandon(number);
             }
         }
@@ -161,79 +163,86 @@ impl Outbox {
     /// Any copy in KV is now the only one.
     fn abandon(&mut self, number: u64) {
         self.entries.remove(&number);
-        self.parcels.retain(|_, numbers| numbers.binary_search(&number).is_err());
+        self.parked_batches.retain(|_, numbers| numbers.binary_search(&number).is_err());
     }
 
-    /// A stranger's request must not cost a call, so it is only counted.
+    /// A request with no valid key must not cost a call, so it is only counted.
     pub fn count_refused(&mut self, method: &str) {
         *self.refused.entry(method.into()).or_default() += 1;
     }
 
-    pub fn mark(&self) -> Mark {
-        Mark(self.last_number)
+    pub fn mark(&self) -> Watermark {
+        Watermark(self.last_number)
     }
 
-    pub fn has_unheard(&self, mark: Mark) -> bool {
+    pub fn has_undelivered(&self, mark: Watermark) -> bool {
         self.up_to(mark)
-            .any(|entry| matches!(entry.delivery, Delivery::Unheard | Delivery::Suspect | Delivery::Simplified))
+            .any(|entry| matches!(entry.delivery, Delivery::Undelivered | Delivery::Suspect | Delivery::Simplified))
     }
 
-    pub fn has_precious(&self, mark: Mark) -> bool {
-        self.up_to(mark).any(|entry| entry.keeping != Keeping::Expendable)
+    pub fn has_required(&self, mark: Watermark) -> bool {
+        self.up_to(mark).any(|entry| entry.durability != Durability::Expendable)
     }
 
     /// Whether a flush would carry any of them, as no other call does just now.
-    pub fn awaits_flush(&self, mark: Mark, now: Millis) -> bool {
+    pub fn awaits_flush(&self, mark: Watermark, now: Millis) -> bool {
         self.up_to(mark).any(|entry| entry.carried_until <= now && entry.delivery != Delivery::Unreadable)
     }
 
-    fn up_to(&self, Mark(last): Mark) -> impl Iterator<Item = &Entry> {
+    fn up_to(&self, Watermark(last): Watermark) -> impl Iterator<Item = &Entry> {
         self.entries.range(..=last).map(|(_, entry)| entry)
     }
 
-    pub fn load(&mut self, carrier: Carrier, now: Millis) -> Load {
-        while let Some((method, count)) = (carrier != Carrier::Lease).then(|| self.refused.pop_first()).flatten() {
-            self.put(Message::Note(Note::Refused { method, count }), false);
+    pub fn take_batch(&mut self, call_kind: CallKind, now: Millis) -> MessageBatch {
+        while let Some((method, count)) = (call_kind != CallKind::Lease).then(|| self.refused.pop_first()).flatten() {
+            self.put(Message::Notification(Notification::Refused { method, count }), false);
         }
         let goes = |entry: &Entry| match entry.delivery {
-            Delivery::Unheard => carrier != Carrier::Lease || entry.bears_on_leases,
-            Delivery::HeardOnce => carrier == Carrier::Flush,
+            Delivery::Undelivered => call_kind != CallKind::Lease || entry.bears_on_leases,
+            Delivery::DeliveredOnce => call_kind == CallKind::Flush,
             _ => false,
         };
         let goes_alone = |entry: &Entry| matches!(entry.delivery, Delivery::Suspect | Delivery::Simplified);
         let (mut entries, mut unstored) = (Vec::new(), Vec::new());
-        if carrier == Carrier::Flush {
+        if call_kind == CallKind::Flush {
             self.carry(&mut unstored, usize::MAX, now, |entry| matches!(entry.delivery, Delivery::Unstored { .. }));
             self.carry(&mut entries, 1, now, goes_alone);
         }
         if entries.is_empty() {
-            self.carry(&mut entries, MOST_IN_LOAD, now, |entry| goes(entry) && entry.keeping != Keeping::Expendable);
-            self.carry(&mut entries, MOST_IN_LOAD, now, goes);
+            self.carry(&mut entries, MAX_PER_CALL, now, |entry| {
+                goes(entry) && entry.durability != Durability::Expendable
+            });
+            self.carry(&mut entries, MAX_PER_CALL, now, goes);
             entries.sort_by_key(|(number, _)| *number);
         }
-        Load { carrier, entries, unstored: unstored.into_iter().map(|(number, _)| number).collect() }
+        MessageBatch { call_kind, entries, unstored: unstored.into_iter().map(|(number, _)| number).collect() }
     }
 
-    fn carry(&mut self, load: &mut Vec<(u64, Rc<Message>)>, most: usize, now: Millis, goes: impl Fn(&Entry) -> bool) {
+    fn carry(&mut self, batch: &mut Vec<(u64, Rc<Message>)>, most: usize, now: Millis, goes: impl Fn(&Entry) -> bool) {
         let going = self.entries.iter_mut().filter(|(_, entry)| entry.carried_until <= now && goes(entry));
-        for (number, entry) in going.take(most - load.len()) {
+        for (number, entry) in going.take(most - batch.len()) {
             // In case the request that carries it is cut off.
             entry.carried_until = Millis(now.0 + CALL_DEADLINE_MS).plus_secs(1);
-            load.push((*number, Rc::clone(&entry.message)));
+            batch.push((*number, Rc::clone(&entry.message)));
         }
     }
 
-    pub fn settle(&mut self, Load { carrier, entries, unstored }: &Load, receipt: &Receipt, now: Millis) {
+    pub fn settle(
+        &mut self,
+        MessageBatch { call_kind, entries, unstored }: &MessageBatch,
+        receipt: &Receipt,
+        now: Millis,
+    ) {
         for number in unstored {
             let Some(entry) = self.entries.get_mut(number) else { continue };
             entry.carried_until = Millis(0);
             match receipt {
-                Receipt::Heard(Some(ack))
+                Receipt::Delivered(Some(ack))
                     if entry.delivery == (Delivery::Unstored { incarnation: ack.incarnation }) =>
                 {
                     self.entries.remove(number);
                 }
-                _ => entry.delivery = Delivery::Unheard,
+                _ => entry.delivery = Delivery::Undelivered,
             }
         }
         for (position, (number, _)) in entries.iter().enumerate() {
@@ -246,15 +255,15 @@ impl Outbox {
                     entry.message.is_repeatable()
                 }
                 Receipt::NotUnderstood => entry.misread(),
-                Receipt::Heard(Some(ack)) if ack.unread.contains(&position) => entry.give_up(),
-                Receipt::Heard(_) if entry.keeping == Keeping::Expendable => false,
-                Receipt::Heard(Some(ack)) => {
+                Receipt::Delivered(Some(ack)) if ack.unread.contains(&position) => entry.give_up(),
+                Receipt::Delivered(_) if entry.durability == Durability::Expendable => false,
+                Receipt::Delivered(Some(ack)) => {
                     entry.delivery = Delivery::Unstored { incarnation: ack.incarnation };
-                    *carrier != Carrier::Flush
+                    *call_kind != CallKind::Flush
                 }
-                Receipt::Heard(None) => {
+                Receipt::Delivered(None) => {
                     entry.carried_until = Millis(now.0 + PREVIOUS_RELEASE_STORES_MS);
-                    core::mem::replace(&mut entry.delivery, Delivery::HeardOnce) != Delivery::HeardOnce
+                    core::mem::replace(&mut entry.delivery, Delivery::DeliveredOnce) != Delivery::DeliveredOnce
                 }
             };
             if !stays && entry.delivery == Delivery::Unreadable {
@@ -266,43 +275,43 @@ impl Outbox {
     }
 
     /// Whether any of them is neither stored by the Pool nor in KV.
-    pub fn needs_parking(&self, mark: Mark) -> bool {
-        self.up_to(mark).any(|entry| entry.keeping == Keeping::Precious)
+    pub fn needs_parking(&self, mark: Watermark) -> bool {
+        self.up_to(mark).any(|entry| entry.durability == Durability::Required)
     }
 
     /// All that needs parking, unless another request is at it. `random` keeps its key apart from every other, since KV
     /// takes one write a second for a key.
-    pub fn parcel(&mut self, random: [u8; 16], now: Millis) -> Option<Parcel> {
-        let precious = self.entries.iter().filter(|(_, entry)| entry.keeping == Keeping::Precious);
+    pub fn parked_batch(&mut self, random: [u8; 16], now: Millis) -> Option<ParkedBatch> {
+        let required = self.entries.iter().filter(|(_, entry)| entry.durability == Durability::Required);
         let (numbers, messages): (Vec<u64>, Vec<&Message>) =
-            precious.take(MOST_IN_PARCEL).map(|(number, entry)| (*number, entry.message.as_ref())).unzip();
+            required.take(MAX_PER_PARKED_BATCH).map(|(number, entry)| (*number, entry.message.as_ref())).unzip();
         (self.parking_until <= now && !numbers.is_empty()).then(|| {
             let key = format!("{PARKED_PREFIX}{:032x}", u128::from_be_bytes(random));
             self.parking_until = now.plus_secs(1);
-            self.parcels.insert(key.clone(), numbers);
-            if self.parcels.len() > MOST_PARCELS {
-                self.parcels.pop_first();
+            self.parked_batches.insert(key.clone(), numbers);
+            if self.parked_batches.len() > MAX_PARKED_BATCHES {
+                self.parked_batches.pop_first();
             }
-            Parcel { key, value: message::parked(messages) }
+            ParkedBatch { key, value: message::parked(messages) }
         })
     }
 
     /// They stay here too, since this isolate may reach the Pool long before the Pool sees them in KV.
-    pub fn parked(&mut self, parcel: &Parcel) {
-        for number in self.parcels.get(&parcel.key).cloned().unwrap_or_default() {
+    pub fn parked(&mut self, parked_batch: &ParkedBatch) {
+        for number in self.parked_batches.get(&parked_batch.key).cloned().unwrap_or_default() {
             match self.entries.get_mut(&number) {
                 Some(Entry { delivery: Delivery::Unreadable, .. }) => self.abandon(number),
-                Some(entry) => entry.keeping = Keeping::Parked,
+                Some(entry) => entry.durability = Durability::Parked,
                 None => {}
             }
         }
     }
 
-    /// The keys of parcels whose messages have all been delivered since. The previous release's Pool soon forgets what
-    /// it has booked, so its successor would book them again.
-    pub fn take_needless_parcels(&mut self) -> Vec<String> {
+    /// The keys of parked batches whose messages have all been delivered since. The previous release's Pool soon forgets what
+    /// it has settled, so its successor would bill them again.
+    pub fn take_obsolete_parked_keys(&mut self) -> Vec<String> {
         let is_needless = |_: &String, numbers: &mut Vec<u64>| !numbers.iter().any(|n| self.entries.contains_key(n));
-        self.parcels.extract_if(.., is_needless).map(|(key, _)| key).collect()
+        self.parked_batches.extract_if(.., is_needless).map(|(key, _)| key).collect()
     }
 }
 
@@ -310,7 +319,7 @@ impl Entry {
     /// False if it is of no more use.
     fn misread(&mut self) -> bool {
         match (self.delivery, self.message.essentials()) {
-            (Delivery::Unheard | Delivery::HeardOnce, _) => self.delivery = Delivery::Suspect,
+            (Delivery::Undelivered | Delivery::DeliveredOnce, _) => self.delivery = Delivery::Suspect,
             (Delivery::Suspect, Some(essentials)) => {
                 (self.message, self.delivery) = (essentials.into(), Delivery::Simplified);
             }
@@ -322,6 +331,6 @@ impl Entry {
     /// A later Pool may read it, from KV. False if it is of no more use.
     fn give_up(&mut self) -> bool {
         self.delivery = Delivery::Unreadable;
-        self.keeping == Keeping::Precious
+        self.durability == Durability::Required
     }
 }

@@ -1,21 +1,24 @@
 //! Anthropic's own API.
 
 use alloc::format;
+
 use chrono::NaiveDateTime;
 
-use super::{ANTHROPIC_URL, Provider, Reply, UpstreamCall, text_at};
-use crate::account::Account;
-use crate::auth::Credential;
-use crate::call::Call;
-use crate::classify::{Verdict, retry_after};
-use crate::config::Config;
-use crate::error::ApiError;
-use crate::headers;
-use crate::oauth::federation;
-use crate::pool::{Lane, Lease};
-use crate::time::Millis;
+use super::adapter::Provider;
+use super::call::Call;
+use crate::accounts::auth::Credential;
+use crate::accounts::oauth::federation;
+use crate::base::error::ApiError;
+use crate::base::json::text_at;
+use crate::base::time::Millis;
+use crate::routing::lease::Lease;
+use crate::settings::config::Config;
+use crate::wire::headers;
+use crate::wire::reply::Reply;
+use crate::wire::upstream_call::{ANTHROPIC_URL, UpstreamCall};
+use crate::wire::verdict::{Verdict, retry_after};
 
-const LONGEST_COOLDOWN_SECS: u64 = 32 * 86_400;
+const MAX_COOLDOWN_SECS: u64 = 32 * 86_400;
 /// Codes for what every account would refuse: an id that does not exist, or a body that is wrong in itself.
 const REQUEST_FAULTS: [&str; 11] = [
     "compaction_block_ambiguous",
@@ -37,10 +40,6 @@ const CODE_PLACES: [&str; 4] = ["/error/details/error_code", "/error/code", "/er
 pub(super) struct Anthropic;
 
 impl Provider for Anthropic {
-    fn serves(&self, _: &Account, _: &Lane) -> bool {
-        true
-    }
-
     fn shape<'a>(
         &self,
         call: &Call<'a>,
@@ -100,7 +99,7 @@ pub(super) fn out_of_credit(why: &str, reply: &Reply, now: Millis) -> Verdict {
         until: stated_time(&reply.error_message())
             .or_else(|| retry_after(&reply.headers, now))
             .filter(|until| *until > now)
-            .map(|until| until.min(now.plus_secs(LONGEST_COOLDOWN_SECS))),
+            .map(|until| until.min(now.plus_secs(MAX_COOLDOWN_SECS))),
         reason: format!("{why} (HTTP {})", reply.status),
     }
 }

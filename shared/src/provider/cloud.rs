@@ -1,11 +1,12 @@
 //! What the clouds have in common: a cloud's own front end, with Anthropic's API behind it.
 
+use super::adapter::Provider;
 use super::anthropic::Anthropic;
-use super::{Provider, Reply};
-use crate::body::Body;
-use crate::classify::Verdict;
-use crate::error::ApiError;
-use crate::time::Millis;
+use crate::base::error::ApiError;
+use crate::base::time::Millis;
+use crate::wire::body::Body;
+use crate::wire::reply::Reply;
+use crate::wire::verdict::Verdict;
 
 pub(super) fn classify(reply: &Reply, now: Millis) -> Verdict {
     match Anthropic.classify(reply, now) {

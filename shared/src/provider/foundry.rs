@@ -3,31 +3,23 @@
 use alloc::format;
 use alloc::string::String;
 
-use super::{Provider, Reply, UpstreamCall, cloud};
-use crate::account::{Account, Settings};
-use crate::auth::{Auth, Credential};
-use crate::call::Call;
-use crate::classify::{Verdict, retry_after};
-use crate::config::Config;
-use crate::error::ApiError;
-use crate::pool::{Bucket, Lane, Lease};
-use crate::prices::FAST_SUFFIX;
-use crate::time::Millis;
-use crate::wire::model::ModelName;
+use super::adapter::Provider;
+use super::call::Call;
+use super::cloud;
+use crate::accounts::auth::Credential;
+use crate::accounts::settings::AccountSettings;
+use crate::base::error::ApiError;
+use crate::base::time::Millis;
+use crate::routing::lease::Lease;
+use crate::settings::config::Config;
+use crate::wire::model::{FAST_SUFFIX, ModelName};
+use crate::wire::reply::Reply;
+use crate::wire::upstream_call::UpstreamCall;
+use crate::wire::verdict::{Verdict, retry_after};
 
 pub(super) struct Foundry;
 
 impl Provider for Foundry {
-    fn serves(&self, account: &Account, lane: &Lane) -> bool {
-        // Only for a file that code execution made on this account.
-        if lane.bucket == Bucket::Lookups {
-            return true;
-        }
-        // Mythos takes Entra only, and its 401 for a key would take the account out.
-        let has_key = matches!(account.auth, Auth::ApiKey { .. });
-        lane.model.as_ref().is_some_and(|model| !(has_key && model.to_ascii_lowercase().contains("mythos")))
-    }
-
     fn shape<'a>(
         &self,
         call: &Call<'a>,
@@ -59,7 +51,7 @@ impl Provider for Foundry {
 }
 
 /// A deployment is named after the undated model, unless the operator says otherwise. Fast mode has its own.
-fn deployment(settings: &Settings, model: &str, fast: bool) -> String {
+fn deployment(settings: &AccountSettings, model: &str, fast: bool) -> String {
     let name = settings.upstream_name(model);
     let parsed = ModelName::parse(&name);
     let is_renamed = settings.renamed(model).is_some();

@@ -1,18 +1,20 @@
 //! The wording of errors, as far as it is known. Vendors reword them, so a phrase may only spare an attempt or name a
 //! cause: without this file each of these errors is a plain refusal, which fails over and is probed.
 
+use super::adapter::Provider;
 use super::anthropic::{credential_refused, out_of_credit};
 use super::bedrock::errors::WRONG_CREDENTIAL;
-use super::{Provider, ProviderKind, Reply, UpstreamCall};
-use crate::account::Account;
-use crate::call::Call;
-use crate::classify::Verdict;
-use crate::config::Config;
-use crate::error::ApiError;
-use crate::headers::WORKSPACE;
-use crate::operation::Operation;
-use crate::pool::{Lane, Lease};
-use crate::time::Millis;
+use super::call::Call;
+use crate::accounts::kind::ProviderKind;
+use crate::base::error::ApiError;
+use crate::base::time::Millis;
+use crate::routing::lease::Lease;
+use crate::settings::config::Config;
+use crate::wire::headers::WORKSPACE;
+use crate::wire::operation::Operation;
+use crate::wire::reply::Reply;
+use crate::wire::upstream_call::UpstreamCall;
+use crate::wire::verdict::Verdict;
 
 /// What every account would refuse. All phrases are in lower case.
 const REQUEST_FAULTS: [&str; 4] =
@@ -56,10 +58,6 @@ const CREDENTIAL_REFUSED: [(&str, &str); 2] = [
 pub(super) struct WithPhrases(pub(super) ProviderKind);
 
 impl Provider for WithPhrases {
-    fn serves(&self, account: &Account, lane: &Lane) -> bool {
-        self.0.without_phrases().serves(account, lane)
-    }
-
     fn shape<'a>(
         &self,
         call: &Call<'a>,

@@ -3,23 +3,25 @@
 use alloc::collections::BTreeMap;
 use alloc::format;
 use alloc::vec::Vec;
+
 use serde_json::json;
 
+use super::call::{Call, Content};
 use super::phrases::cites_content_policy;
-use super::present::presentable;
-use super::{Reply, UpstreamCall};
-use crate::call::{Call, Content};
-use crate::classify::Verdict;
-use crate::config::Config;
-use crate::error::ApiError;
-use crate::headers::{BETA, Headers};
-use crate::operation::Operation;
+use super::sanitize::sanitize;
+use crate::base::error::ApiError;
+use crate::base::time::Millis;
 use crate::routing::exclusion::Evidence;
-use crate::routing::inquiry::Finding;
 use crate::routing::probe::Probe;
-use crate::time::Millis;
+use crate::routing::probe::diagnosis::ProbeResult;
+use crate::settings::config::Config;
+use crate::wire::headers::{BETA, Headers};
+use crate::wire::operation::Operation;
+use crate::wire::reply::Reply;
+use crate::wire::upstream_call::UpstreamCall;
+use crate::wire::verdict::Verdict;
 
-const LONGEST_REASON: usize = 300;
+const MAX_REASON: usize = 300;
 
 impl Probe {
     /// One word in and one token out, with nothing that a client or the `system_prefix` and `betas` settings add.
@@ -38,28 +40,28 @@ impl Probe {
         Ok(UpstreamCall { method, url, headers, body: body.map(|parts| parts.concat().into()) })
     }
 
-    pub(crate) fn finding(&self, verdict: &Verdict, reply: Reply) -> Finding {
+    pub(crate) fn result(&self, verdict: &Verdict, reply: Reply) -> ProbeResult {
         let (answered, cites_policy) = (reply.status, cites_content_policy(&reply));
         let evidence = || {
-            let shown = presentable(reply, verdict, &self.lease);
+            let shown = sanitize(reply, verdict, &self.lease);
             let words = shown.error_message();
-            let words = words.chars().map(|c| if c.is_control() { ' ' } else { c }).take(LONGEST_REASON).collect();
+            let words = words.chars().map(|c| if c.is_control() { ' ' } else { c }).take(MAX_REASON).collect();
             Evidence { status: answered, words }
         };
         match verdict {
-            Verdict::Served => Finding::Served,
-            Verdict::ModelNotOffered | Verdict::BetaRefused | Verdict::Declined => Finding::Refused(evidence()),
+            Verdict::Served => ProbeResult::Served,
+            Verdict::ModelNotOffered | Verdict::BetaRefused | Verdict::Declined => ProbeResult::Refused(evidence()),
             Verdict::OutOfCredit { .. } | Verdict::CredentialRefused { .. } | Verdict::Unauthenticated => {
-                Finding::AccountRefused(verdict.clone(), evidence())
+                ProbeResult::AccountRefused(verdict.clone(), evidence())
             }
             // A probe has no content to object to.
-            Verdict::Rejected if cites_policy => Finding::Refused(evidence()),
+            Verdict::Rejected if cites_policy => ProbeResult::Refused(evidence()),
             // The Pool's location need not be the Worker's.
             Verdict::WrongLocation
             | Verdict::Rejected
             | Verdict::ClientLeft
             | Verdict::Throttled { .. }
-            | Verdict::Fault { .. } => Finding::Unclear,
+            | Verdict::Fault { .. } => ProbeResult::Unclear,
         }
     }
 }

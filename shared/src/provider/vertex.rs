@@ -1,29 +1,24 @@
 //! Claude on Google's Vertex AI.
 
 use alloc::format;
-use alloc::string::String;
 
-use super::{Provider, Reply, UpstreamCall, cloud};
-use crate::account::{Account, Settings};
-use crate::body::{Edits, Reshape};
-use crate::call::Call;
-use crate::classify::Verdict;
-use crate::config::Config;
-use crate::error::ApiError;
-use crate::operation::Operation;
-use crate::pool::{Lane, Lease};
-use crate::time::Millis;
-use crate::wire::model::ModelName;
+use super::adapter::Provider;
+use super::call::Call;
+use super::cloud;
+use crate::accounts::model_ids::vertex_id;
+use crate::base::error::ApiError;
+use crate::base::time::Millis;
+use crate::routing::lease::Lease;
+use crate::settings::config::Config;
+use crate::wire::body::{Edits, Reshape};
+use crate::wire::operation::Operation;
+use crate::wire::reply::Reply;
+use crate::wire::upstream_call::UpstreamCall;
+use crate::wire::verdict::Verdict;
 
 pub(super) struct Vertex;
 
 impl Provider for Vertex {
-    fn serves(&self, Account { settings, .. }: &Account, lane: &Lane) -> bool {
-        let Some(model) = &lane.model else { return false };
-        // The model goes into the URL, where it must not be able to name another resource.
-        model_id(settings, model).bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.@".contains(&b))
-    }
-
     fn shape<'a>(
         &self,
         call: &Call<'a>,
@@ -39,7 +34,7 @@ impl Provider for Vertex {
             "us" | "eu" => format!("https://aiplatform.{location}.rep.googleapis.com"),
             region => format!("https://{region}-aiplatform.googleapis.com"),
         });
-        let model = model_id(settings, call.model());
+        let model = vertex_id(settings, call.model());
         let counting = call.operation == Operation::CountTokens;
         let target = match (counting, body.stream) {
             (true, _) => "count-tokens:rawPredict".into(),
@@ -62,15 +57,5 @@ impl Provider for Vertex {
 
     fn classify(&self, reply: &Reply, now: Millis) -> Verdict {
         cloud::classify(reply, now)
-    }
-}
-
-/// Before 4.6, Vertex knows a model only with its date.
-fn model_id(settings: &Settings, model: &str) -> String {
-    let name = settings.upstream_name(model);
-    let parsed = ModelName::parse(&name);
-    match parsed.snapshot().filter(|_| settings.renamed(model).is_none() && parsed.place().is_none()) {
-        Some(date) => format!("{}@{date}", parsed.alias),
-        None => name.into(),
     }
 }

@@ -3,23 +3,23 @@
 use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::vec::Vec;
+
 use serde::{Deserialize, Serialize};
 
-use crate::classify::Verdict;
-use crate::health::Role;
-use crate::keys::Caller;
-use crate::pool::Lane;
-use crate::time::Millis;
+use crate::access::keys::Caller;
+use crate::base::time::Millis;
+use crate::wire::lane::Lane;
+use crate::wire::verdict::Verdict;
 
 const FAULTS_TO_OPEN: u32 = 5;
 const FIRST_OPEN_SECS: u64 = 15;
-const LONGEST_OPEN_SECS: u64 = 300;
+const MAX_OPEN_SECS: u64 = 300;
 /// A trial whose outcome is never reported stops blocking the next one after this long.
 const TRIAL_SECS: u64 = 60;
 /// Clients choose model names.
-const MOST_LANES: usize = 64;
+const MAX_LANES: usize = 64;
 /// The faults of further keys are counted together.
-const MOST_CALLERS: usize = 8;
+const MAX_CALLERS: usize = 8;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 struct Breaker {
@@ -40,7 +40,7 @@ struct Open {
 
 /// What a breaker means for one key.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Hold {
+pub(crate) enum Admission {
     Clear,
     /// It would not be open without another key's faults.
     LastResort,
@@ -51,7 +51,7 @@ pub(crate) enum Hold {
 #[derive(Clone, Copy)]
 pub(crate) struct Observation<'a> {
     pub(crate) verdict: &'a Verdict,
-    pub(crate) role: Role,
+    pub(crate) role: BreakerRole,
     pub(crate) caller: Option<Caller>,
     pub(crate) now: Millis,
 }
@@ -71,29 +71,29 @@ impl Breaker {
         self.fault_count() - others.map(|(_, count)| *count).max().unwrap_or(0)
     }
 
-    fn hold(&self, caller: Option<Caller>, now: Millis) -> Hold {
+    fn hold(&self, caller: Option<Caller>, now: Millis) -> Admission {
         match self.open_until(now).map(|(until, _)| (until, self.faults_held_against(caller))) {
-            None | Some((_, 0)) => Hold::Clear,
-            Some((until, FAULTS_TO_OPEN..)) => Hold::Until(until),
-            Some(_) => Hold::LastResort,
+            None | Some((_, 0)) => Admission::Clear,
+            Some((until, FAULTS_TO_OPEN..)) => Admission::Until(until),
+            Some(_) => Admission::LastResort,
         }
     }
 
     /// The part that a call plays, if the breaker is open. It claims the single trial when that is due.
-    fn admit(&mut self, caller: Option<Caller>, now: Millis) -> Option<Role> {
+    fn admit(&mut self, caller: Option<Caller>, now: Millis) -> Option<BreakerRole> {
         let is_anothers = self.faults_held_against(caller) == 0;
         let open = self.open.as_mut()?;
         if is_anothers || open.until > now {
-            return Some(Role::SecondOpinion);
+            return Some(BreakerRole::SecondOpinion);
         }
         open.until = now.plus_secs(TRIAL_SECS);
-        Some(Role::Probe)
+        Some(BreakerRole::Probe)
     }
 
     /// A run of faults that all have one `model` does not open it.
     fn observe(&mut self, Observation { verdict, role, caller, now }: Observation<'_>, model: Option<u32>) {
         match (verdict, &mut self.open, role) {
-            (Verdict::Served, None, _) | (Verdict::Served, _, Role::Probe | Role::SecondOpinion) => {
+            (Verdict::Served, None, _) | (Verdict::Served, _, BreakerRole::Probe | BreakerRole::SecondOpinion) => {
                 *self = Self::default()
             }
             (Verdict::Fault { reason }, ..) => {
@@ -102,7 +102,7 @@ impl Breaker {
                 self.count_fault(caller);
                 let secs = match &self.open {
                     None if self.fault_count() < FAULTS_TO_OPEN || self.sole_model.is_some() => return,
-                    Some(open) if !was_anothers && role == Role::Probe => (open.secs * 2).min(LONGEST_OPEN_SECS),
+                    Some(open) if !was_anothers && role == BreakerRole::Probe => (open.secs * 2).min(MAX_OPEN_SECS),
                     Some(_) if !was_anothers => return,
                     // A second key does not inherit the wait that the first one's failed trials have run up.
                     _ => FIRST_OPEN_SECS,
@@ -110,13 +110,13 @@ impl Breaker {
                 self.open = Some(Open { until: now.plus_secs(secs), secs, reason: reason.clone() });
             }
             // The trial proved nothing either way, so the next call may try.
-            (_, Some(open), Role::Probe) => open.until = now,
+            (_, Some(open), BreakerRole::Probe) => open.until = now,
             _ => {}
         }
     }
 
     fn count_fault(&mut self, caller: Option<Caller>) {
-        let has_place = self.faults.len() < MOST_CALLERS || self.faults.iter().any(|(whose, _)| *whose == caller);
+        let has_place = self.faults.len() < MAX_CALLERS || self.faults.iter().any(|(whose, _)| *whose == caller);
         let caller = caller.filter(|_| has_place);
         match self.faults.iter_mut().find(|(whose, _)| *whose == caller) {
             Some((_, count)) => *count = (*count + 1).min(FAULTS_TO_OPEN),
@@ -134,9 +134,9 @@ pub(crate) struct Breakers {
 }
 
 impl Breakers {
-    pub(crate) fn hold(&self, lane: &str, caller: Option<Caller>, now: Millis) -> Hold {
-        match self.lanes.get(lane).map_or(Hold::Clear, |breaker| breaker.hold(caller, now)) {
-            Hold::Clear if self.account.hold(caller, now) != Hold::Clear => Hold::LastResort,
+    pub(crate) fn hold(&self, lane: &str, caller: Option<Caller>, now: Millis) -> Admission {
+        match self.lanes.get(lane).map_or(Admission::Clear, |breaker| breaker.hold(caller, now)) {
+            Admission::Clear if self.account.hold(caller, now) != Admission::Clear => Admission::LastResort,
             hold => hold,
         }
     }
@@ -152,14 +152,20 @@ impl Breakers {
     }
 
     /// Only a message can show that the whole account is back: other calls can have a host of their own.
-    pub(crate) fn admit(&mut self, lane: &Lane, name: &str, caller: Option<Caller>, now: Millis) -> Option<Role> {
+    pub(crate) fn admit(
+        &mut self,
+        lane: &Lane,
+        name: &str,
+        caller: Option<Caller>,
+        now: Millis,
+    ) -> Option<BreakerRole> {
         let for_lane = self.lanes.get_mut(name).and_then(|breaker| breaker.admit(caller, now));
         let for_account = lane.is_message().then(|| self.account.admit(caller, now)).flatten();
-        if for_account == Some(Role::Probe) { for_account } else { for_lane.or(for_account) }
+        if for_account == Some(BreakerRole::Probe) { for_account } else { for_lane.or(for_account) }
     }
 
     pub(crate) fn observe(&mut self, lane: &Lane, name: &str, seen: Observation<'_>) {
-        if seen.role == Role::Uncounted {
+        if seen.role == BreakerRole::Uncounted {
             return;
         }
         if lane.is_message() {
@@ -170,11 +176,24 @@ impl Breakers {
         if breaker == Breaker::default() {
             return;
         }
-        if self.lanes.len() >= MOST_LANES {
+        if self.lanes.len() >= MAX_LANES {
             self.lanes.retain(|_, other| other.open_until(seen.now).is_some());
         }
-        if self.lanes.len() < MOST_LANES {
+        if self.lanes.len() < MAX_LANES {
             self.lanes.insert(name.into(), breaker);
         }
     }
+}
+
+/// What an attempt's outcome may do to a breaker.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum BreakerRole {
+    Ordinary,
+    /// A repeat on the same account, whose fault was counted already; or a look-up, of which one list makes many.
+    Uncounted,
+    /// The one call that an open breaker lets through.
+    Probe,
+    /// A call past a breaker that another key opened, or that makes the account a last resort.
+    SecondOpinion,
 }

@@ -4,17 +4,18 @@ use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt;
+
 use serde::{Deserialize, Serialize};
 
-use crate::keys::Caller;
-use crate::pool::{Bucket, Lane};
-use crate::time::Millis;
+use crate::access::keys::Caller;
+use crate::base::time::Millis;
+use crate::wire::lane::{Lane, RateClass};
 
 const FIRST_RETRY_SECS: u64 = 15;
-const LONGEST_RETRY_SECS: u64 = 3600;
+const MAX_RETRY_SECS: u64 = 3600;
 /// Clients choose beta flags, so those that are dropped are bounded in number, and forgotten after about a day.
-const MOST_DROPPED_BETAS: usize = 64;
-const MOST_BETA_RETRIES: u32 = 30;
+const MAX_DROPPED_BETAS: usize = 64;
+const MAX_BETA_RETRIES: u32 = 30;
 
 /// When something that is out is next tried. The default is at once.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,7 +32,7 @@ impl Retry {
     /// Called as a try begins, so that one which never ends still backs off.
     pub(crate) fn begin(&mut self, now: Millis) {
         self.tries = self.tries.saturating_add(1);
-        self.at = now.plus_secs((FIRST_RETRY_SECS << self.tries.min(10)).min(LONGEST_RETRY_SECS));
+        self.at = now.plus_secs((FIRST_RETRY_SECS << self.tries.min(10)).min(MAX_RETRY_SECS));
     }
 }
 
@@ -63,7 +64,7 @@ pub(crate) struct Target {
 
 impl Target {
     pub(crate) fn lane(&self) -> Lane {
-        Lane::plain(if self.counting { Bucket::CountTokens } else { Bucket::Messages }, &self.model)
+        Lane::plain(if self.counting { RateClass::CountTokens } else { RateClass::Messages }, &self.model)
     }
 }
 
@@ -100,7 +101,7 @@ impl Exclusions {
             caller,
             exclusion: Exclusion { evidence, retry: Retry::first(now) },
         });
-        if self.betas.len() > MOST_DROPPED_BETAS {
+        if self.betas.len() > MAX_DROPPED_BETAS {
             remove_oldest_of_busiest(&mut self.betas, |dropped| dropped.caller);
         }
     }
@@ -118,7 +119,7 @@ impl Exclusions {
     pub(crate) fn lapse(&mut self, probes: bool, is_known_model: impl Fn(&str) -> bool, now: Millis) {
         self.models.retain(|model, Exclusion { retry, .. }| retry.at > now || (probes && is_known_model(model)));
         self.betas.retain(|DroppedBeta { exclusion: Exclusion { retry, .. }, .. }| {
-            retry.at > now || (probes && retry.tries < MOST_BETA_RETRIES)
+            retry.at > now || (probes && retry.tries < MAX_BETA_RETRIES)
         });
     }
 }

@@ -1,8 +1,20 @@
 //! Which account serves a request, and the evidence on which one is passed over.
+//!
+//! Start at `select`, which gives a lease, and at `settle`, which learns from how the attempt went.
 
-pub(crate) mod breaker;
+pub mod affinity;
+pub mod breaker;
 pub(crate) mod exclusion;
-pub(crate) mod inquiry;
+pub mod headroom;
+pub mod health;
+pub mod lease;
+pub mod member;
+pub mod placement;
+pub mod pool;
 pub(crate) mod preference;
 pub mod probe;
-pub(crate) mod queue;
+mod refresh;
+pub mod request;
+pub mod select;
+mod settle;
+pub mod status;

@@ -2,17 +2,18 @@
 
 use alloc::string::String;
 use alloc::vec::Vec;
+
 use serde::{Deserialize, Serialize};
 
 use super::exclusion::remove_oldest_of_busiest;
-use crate::keys::Caller;
-use crate::time::Millis;
+use crate::access::keys::Caller;
+use crate::base::time::Millis;
 
-const MOST_PREFERENCES: usize = 64;
-const MOST_CALLERS: usize = 16;
+const MAX_PREFERENCES: usize = 64;
+const MAX_CALLERS: usize = 16;
 /// One refusal may be chance. Each that follows a lapse doubles the time.
 const FIRST_SECS: u64 = 120;
-const LONGEST_SECS: u64 = 3600;
+const MAX_SECS: u64 = 3600;
 /// Long enough for a client's own retries.
 const PERSONAL_SECS: u64 = 60;
 
@@ -22,12 +23,12 @@ pub(crate) struct Preference {
     /// The keys whose requests were refused, the latest last.
     callers: Vec<Caller>,
     pub(crate) until: Millis,
-    pub(crate) ground: Ground,
+    pub(crate) ground: Reason,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Ground {
+pub(crate) enum Reason {
     /// Another account served what this one refused, so it holds for every key.
     ServedElsewhere { lane: String, secs: u64 },
     /// The request could go no further, so it holds for its key alone, whose retry then starts elsewhere.
@@ -51,24 +52,23 @@ impl Preferences {
 
     pub(crate) fn against(&self, shape: u32, caller: Option<Caller>, now: Millis) -> impl Iterator<Item = &Preference> {
         self.in_force(now).filter(move |preference| {
-            preference.shape == shape && (preference.ground != Ground::CutShort || preference.is_own(caller))
+            preference.shape == shape && (preference.ground != Reason::CutShort || preference.is_own(caller))
         })
     }
 
-    pub(crate) fn note_served_elsewhere(&mut self, shape: u32, lane: &str, caller: Option<Caller>, now: Millis) {
-        let known = self.0.iter_mut().find(|known| known.shape == shape && known.ground != Ground::CutShort);
+    pub(crate) fn record_served_elsewhere(&mut self, shape: u32, lane: &str, caller: Option<Caller>, now: Millis) {
+        let known = self.0.iter_mut().find(|known| known.shape == shape && known.ground != Reason::CutShort);
         match known {
-            Some(Preference { callers, until, ground: Ground::ServedElsewhere { secs, .. }, .. }) => {
+            Some(Preference { callers, until, ground: Reason::ServedElsewhere { secs, .. }, .. }) => {
                 if *until <= now {
-                    *secs =
-                        if now < until.plus_secs(LONGEST_SECS) { (*secs * 2).min(LONGEST_SECS) } else { FIRST_SECS };
+                    *secs = if now < until.plus_secs(MAX_SECS) { (*secs * 2).min(MAX_SECS) } else { FIRST_SECS };
                     *until = now.plus_secs(*secs);
                 }
                 callers.extend(caller.filter(|caller| !callers.contains(caller)));
-                callers.drain(..callers.len().saturating_sub(MOST_CALLERS));
+                callers.drain(..callers.len().saturating_sub(MAX_CALLERS));
             }
             _ => {
-                let ground = Ground::ServedElsewhere { lane: lane.into(), secs: FIRST_SECS };
+                let ground = Reason::ServedElsewhere { lane: lane.into(), secs: FIRST_SECS };
                 self.add(
                     Preference { shape, callers: Vec::from_iter(caller), until: now.plus_secs(FIRST_SECS), ground },
                     now,
@@ -77,14 +77,14 @@ impl Preferences {
         }
     }
 
-    pub(crate) fn note_cut_short(&mut self, shape: u32, caller: Option<Caller>, now: Millis) {
-        if self.against(shape, caller, now).all(|known| known.ground != Ground::CutShort) {
+    pub(crate) fn record_cut_short(&mut self, shape: u32, caller: Option<Caller>, now: Millis) {
+        if self.against(shape, caller, now).all(|known| known.ground != Reason::CutShort) {
             self.add(
                 Preference {
                     shape,
                     callers: Vec::from_iter(caller),
                     until: now.plus_secs(PERSONAL_SECS),
-                    ground: Ground::CutShort,
+                    ground: Reason::CutShort,
                 },
                 now,
             );
@@ -98,16 +98,16 @@ impl Preferences {
     /// For when the cause of a model's refusals is known to be gone. Its lanes all start with its name.
     pub(crate) fn forget_model(&mut self, model: &str) {
         self.0
-            .retain(|known| matches!(&known.ground, Ground::ServedElsewhere { lane, .. } if !lane.starts_with(model)));
+            .retain(|known| matches!(&known.ground, Reason::ServedElsewhere { lane, .. } if !lane.starts_with(model)));
     }
 
     fn add(&mut self, preference: Preference, now: Millis) {
         self.0.retain(|known| match known.ground {
-            Ground::ServedElsewhere { .. } => known.until.plus_secs(LONGEST_SECS) > now,
-            Ground::CutShort => known.until > now,
+            Reason::ServedElsewhere { .. } => known.until.plus_secs(MAX_SECS) > now,
+            Reason::CutShort => known.until > now,
         });
         self.0.push(preference);
-        if self.0.len() > MOST_PREFERENCES {
+        if self.0.len() > MAX_PREFERENCES {
             remove_oldest_of_busiest(&mut self.0, |known| known.callers.first().copied());
         }
     }

@@ -8,8 +8,8 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use crate::body::MAX_BYTES;
-use crate::json::{self, Member};
+use super::body::MAX_BYTES;
+use crate::base::json::{self, Member};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]

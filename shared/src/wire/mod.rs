@@ -1,5 +1,16 @@
-//! Anthropic's protocol, whichever account speaks it. It imports only from `base`.
+//! Anthropic's protocol, whichever account speaks it: operations, headers, bodies, streams, usage and model names.
 
 pub mod assembly;
+pub mod body;
+pub mod features;
+pub mod headers;
+pub mod lane;
 pub(crate) mod model;
+pub mod operation;
+pub mod reply;
+pub mod resources;
 pub mod shape;
+pub mod sse;
+pub mod upstream_call;
+pub mod usage;
+pub mod verdict;

@@ -126,3 +126,6 @@ fn snapshot_of(alias: &str) -> Option<&'static str> {
 fn is_date(text: &str) -> bool {
     text.len() == 8 && text.bytes().all(|b| b.is_ascii_digit())
 }
+
+/// Ends the name of a Foundry deployment that runs in fast mode.
+pub(crate) const FAST_SUFFIX: &str = "-fast";

@@ -2,12 +2,13 @@
 
 use alloc::collections::BTreeSet;
 use alloc::string::String;
+
 use serde::{Deserialize, Serialize};
 
-use crate::fields::is_name;
+use crate::base::fields::is_name;
 
 /// Further flags are sent upstream, but never probed or dropped.
-const MOST_BETAS: usize = 32;
+const MAX_BETAS: usize = 32;
 /// Any account takes these, so they tell no request from another.
 const COMMON_MEMBERS: [&str; 6] = ["model", "messages", "max_tokens", "stream", "system", "metadata"];
 
@@ -30,7 +31,7 @@ impl Shape {
 
     pub(crate) fn add_beta(&mut self, beta: &str) {
         self.add_name(beta);
-        if self.betas.len() < MOST_BETAS && is_name(&beta) {
+        if self.betas.len() < MAX_BETAS && is_name(&beta) {
             self.betas.insert(beta.into());
         }
     }

@@ -8,20 +8,28 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
-use tidegate_core::account::Account;
-use tidegate_core::call::{Call, Content};
-use tidegate_core::classify::Verdict;
-use tidegate_core::config::Config;
-use tidegate_core::desk::{Advance, Archive, Ask, Attempt, Bill, Books, Closing, Desk, Home, Note, RequestId, Summary};
-use tidegate_core::error::ApiError;
-use tidegate_core::headers::Headers;
-use tidegate_core::health::Health;
-use tidegate_core::keys::{KeyRecord, NewKey};
-use tidegate_core::limits::Standing;
-use tidegate_core::operation::Operation;
-use tidegate_core::pool::{Member, Pool, Ticket};
-use tidegate_core::time::Millis;
-use tidegate_core::usage::Usage;
+use tidegate_core::access::keys::{KeyRecord, NewKey};
+use tidegate_core::access::limits::KeyCounters;
+use tidegate_core::accounts::account::Account;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::Coordinator;
+use tidegate_core::coordinator::notification::{Bill, Completion, Notification};
+use tidegate_core::coordinator::storage::{Prepayment, Storage};
+use tidegate_core::coordinator::write_buffer::WriteBuffer;
+use tidegate_core::provider::call::{Call, Content};
+use tidegate_core::routing::affinity::Affinity;
+use tidegate_core::routing::health::Health;
+use tidegate_core::routing::lease::Ticket;
+use tidegate_core::routing::member::Member;
+use tidegate_core::routing::pool::Pool;
+use tidegate_core::routing::request::{LeaseRequest, RequestId};
+use tidegate_core::settings::config::Config;
+use tidegate_core::telemetry::summary::{Attempt, Summary};
+use tidegate_core::wire::headers::Headers;
+use tidegate_core::wire::operation::Operation;
+use tidegate_core::wire::usage::Usage;
+use tidegate_core::wire::verdict::Verdict;
 
 /// 2026-12-31T00:00:00Z.
 pub const START: Millis = Millis(1_798_675_200_000);
@@ -29,14 +37,14 @@ pub const MODEL: &str = "claude-sonnet-5-5";
 
 /// The books' entries never move here, so only advances are stored.
 #[derive(Default)]
-pub struct Tables(RefCell<BTreeMap<String, Advance>>);
+pub struct Tables(RefCell<BTreeMap<String, Prepayment>>);
 
-impl Archive for Tables {
-    fn standing(&self, _: &str) -> Result<Standing, ApiError> {
-        Ok(Standing::default())
+impl Storage for Tables {
+    fn key_counters(&self, _: &str) -> Result<KeyCounters, ApiError> {
+        Ok(KeyCounters::default())
     }
 
-    fn home(&self, _: &str) -> Result<Option<Home>, ApiError> {
+    fn affinity(&self, _: &str) -> Result<Option<Affinity>, ApiError> {
         Ok(None)
     }
 
@@ -48,7 +56,7 @@ impl Archive for Tables {
         Ok(None)
     }
 
-    fn swap_advance(&self, _: &str, id: &str, advance: Option<Advance>) -> Result<Option<Advance>, ApiError> {
+    fn swap_prepayment(&self, _: &str, id: &str, advance: Option<Prepayment>) -> Result<Option<Prepayment>, ApiError> {
         let mut advances = self.0.borrow_mut();
         let before = advances.remove(id);
         advances.extend(advance.map(|advance| (id.into(), advance)));
@@ -63,8 +71,11 @@ pub fn member(id: &str, fields: Value) -> Member {
     Member { account: Account::parse(account).unwrap(), version: 1, health: Health::default() }
 }
 
-pub fn desk(config: Value, members: impl IntoIterator<Item = Member>) -> Desk {
-    Desk { pool: Pool::new(Config::parse(config).unwrap(), members, Default::default()), books: Books::default() }
+pub fn coordinator(config: Value, members: impl IntoIterator<Item = Member>) -> Coordinator {
+    Coordinator {
+        pool: Pool::new(Config::parse(config).unwrap(), members, Default::default()),
+        books: WriteBuffer::default(),
+    }
 }
 
 pub fn key(number: u8, mut limits: Value) -> KeyRecord {
@@ -72,10 +83,11 @@ pub fn key(number: u8, mut limits: Value) -> KeyRecord {
     NewKey::mint(limits, [number; 32], [number; 8], START).unwrap().record
 }
 
-pub fn ask(id: u64, body: &Value) -> Ask {
+pub fn lease_request(id: u64, body: &Value) -> LeaseRequest {
     let (bytes, headers) = (body.to_string().into_bytes(), Headers::new());
     let content = Content::scan(&Operation::Messages, &bytes).unwrap();
-    Call { operation: Operation::Messages, query: None, headers: &headers, content }.ask(RequestId(id), "hash")
+    Call { operation: Operation::Messages, query: None, headers: &headers, content }
+        .lease_request(RequestId(id), "hash")
 }
 
 /// As it comes back from storage.
@@ -89,8 +101,13 @@ pub fn usage(counts: Value) -> Usage {
     usage
 }
 
-/// The closing note of a request whose last attempt, if it had one, ended so.
-pub fn closing(ask: &Ask, key: &KeyRecord, last: Option<(Ticket, Verdict)>, bill: Option<Bill>) -> Note {
+/// The completion of a request whose last attempt, if it had one, ended so.
+pub fn completion(
+    lease_request: &LeaseRequest,
+    key: &KeyRecord,
+    last: Option<(Ticket, Verdict)>,
+    bill: Option<Bill>,
+) -> Notification {
     let attempts = last.iter().map(|(ticket, verdict)| Attempt {
         account: ticket.account_id.clone(),
         request_id: None,
@@ -99,5 +116,5 @@ pub fn closing(ask: &Ask, key: &KeyRecord, last: Option<(Ticket, Verdict)>, bill
     let summary =
         Summary { key_id: Some(key.id.clone()), status: 200, attempts: attempts.collect(), ..Summary::default() };
     let outcomes = last.map(|(ticket, verdict)| ticket.outcome(verdict, &Headers::new(), START)).into_iter().collect();
-    Note::Closed(Closing { id: ask.id, summary, outcomes, bill }.into())
+    Notification::Closed(Completion { id: lease_request.id, summary, outcomes, bill }.into())
 }

@@ -6,7 +6,9 @@ use std::ops::Range;
 
 use fastrand::Rng;
 use serde_json::{Value, json};
-use tidegate_core::provider::{ProviderKind, Reply, UpstreamCall};
+use tidegate_core::accounts::kind::ProviderKind;
+use tidegate_core::wire::reply::Reply;
+use tidegate_core::wire::upstream_call::UpstreamCall;
 
 pub const MODELS: [&str; 4] = ["claude-haiku-4-5", "claude-sonnet-5-5", "claude-opus-5-5", "claude-fable-5-2"];
 pub const BETAS: [&str; 5] = ["beta-a", "beta-b", "beta-c", "beta-d", "beta-e"];

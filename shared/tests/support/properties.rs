@@ -2,13 +2,14 @@
 
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
-use tidegate_core::body::{Batch, Body, BodyError, Edits, Reshape};
+use tidegate_core::accounts::kind::ProviderKind;
+use tidegate_core::base::time::Millis;
 use tidegate_core::provider::bedrock::eventstream::Decoder;
-use tidegate_core::provider::{ProviderKind, Reply};
-use tidegate_core::resources::{Results, made_in};
-use tidegate_core::sse::Scanner;
-use tidegate_core::time::Millis;
 use tidegate_core::wire::assembly::Assembly;
+use tidegate_core::wire::body::{Batch, Body, BodyError, Edits, Reshape};
+use tidegate_core::wire::reply::Reply;
+use tidegate_core::wire::resources::{BatchResults, created_in};
+use tidegate_core::wire::sse::Scanner;
 
 /// The scanner takes all that serde_json takes, reads the same model, and splices to the same value.
 pub fn body(bytes: &[u8]) {
@@ -80,7 +81,7 @@ pub fn eventstream(bytes: &[u8], cut: usize) {
 
 pub fn results(bytes: &[u8], cut: usize) {
     let read = |chunks: [&[u8]; 2]| {
-        let mut results = Results::default();
+        let mut results = BatchResults::default();
         chunks.iter().for_each(|chunk| results.push(chunk).unwrap());
         results.end_line();
         (results.take_made(), results.charges)
@@ -94,5 +95,5 @@ pub fn reply(status: u16, bytes: &[u8]) {
     for kind in [ProviderKind::Anthropic, ProviderKind::Vertex, ProviderKind::Foundry, ProviderKind::Bedrock] {
         assert!(kind.provider().classify(&reply, Millis(1 << 40)).name() != "served" || status < 300);
     }
-    assert!(made_in(bytes).iter().all(|resource| !resource.id.contains(['/', '.', '?', '%'])));
+    assert!(created_in(bytes).iter().all(|resource| !resource.id.contains(['/', '.', '?', '%'])));
 }

@@ -1,7 +1,7 @@
 //! The dashboard's files. They hold no data: the page asks for a token and reads `/admin/overview`.
 
-use tidegate_core::error::ApiError;
-use tidegate_core::provider::Reply;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::wire::reply::Reply;
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";

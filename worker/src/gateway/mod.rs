@@ -1,77 +1,99 @@
-//! An agent's request, from its key to the closing report.
+//! An agent's request, in six phases that each have a file: `authenticate`, `read`, `lease`, `attempt`, `relay` and
+//! `settle`. The third and fourth repeat while the request fails over.
 
-mod attempts;
-mod closing;
-mod gate;
-mod leasing;
+mod attempt;
+mod authenticate;
+mod context;
+mod keep_alive;
+mod lease;
 mod models;
 mod passthrough;
-mod reply;
+mod read;
+mod relay;
 mod resources;
+mod settle;
 mod upload;
 
-use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
+use std::ops::ControlFlow;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::Poll;
 
-use serde::de::DeserializeOwned;
-use tidegate_core::body::MAX_BYTES;
-use tidegate_core::call::{Call, Content};
-use tidegate_core::config::Mode;
-use tidegate_core::desk::{RequestId, Summary};
-use tidegate_core::error::ApiError;
-use tidegate_core::keys::{self, Caller, KeyView};
-use tidegate_core::limits::Holding;
-use tidegate_core::operation::{Action, Operation};
-use tidegate_core::pool::{Outcome, Ticket};
-use tidegate_core::provider::Reply;
-use tidegate_core::resources::Kind;
-use tidegate_core::time::Millis;
+use futures_util::future::join;
+use tidegate_core::access::keys::{self, KeyView};
+use tidegate_core::base::error::ApiError;
+use tidegate_core::provider::call::{Call, Content};
+use tidegate_core::provider::failover::{Failover, RetryPolicy};
+use tidegate_core::provider::passthrough::wrong_header;
+use tidegate_core::settings::config::Mode;
+use tidegate_core::wire::operation::{Action, Operation, ResourceKind};
+use tidegate_core::wire::reply::Reply;
 use worker::web_sys::Response;
 use worker::{Context, Env};
 
-use self::closing::Stage;
+use self::context::{ClientReply, RequestContext};
 use self::upload::Upload;
 use crate::http::{self, Incoming};
-use crate::pool::{self, Command, outbox};
+use crate::pool::protocol::Command;
+use crate::pool::{self, outbox};
 use crate::task::Task;
-use crate::upstream::Open;
-use crate::{intake, js, log, strangers};
+use crate::{js, log, throttle};
 
-enum Ending {
-    Whole(Reply),
-    /// The ticket is absent in passthrough mode.
-    Open(Box<Open>, Option<Ticket>),
-}
+impl RequestContext {
+    async fn handle(&self) {
+        // Boxed, so that a request that only waits for its bill to be stored holds little.
+        let (reply, early_stream) = self.keeping_client_alive(Box::pin(self.obtain_reply())).await;
+        let (status, remainder) =
+            self.relay(reply.unwrap_or_else(|error| ClientReply::Whole(error.into())), early_stream).await;
+        join(self.settle(status), remainder.finish()).await;
+    }
 
-/// One request. Dropping it closes it, if nothing else has.
-struct Exchange {
-    env: Env,
-    request: Incoming,
-    operation: Operation,
-    /// Given once the Pool has accepted the key, as is the summary's `key_id`.
-    id: Cell<RequestId>,
-    key_hash: String,
-    summary: RefCell<Summary>,
-    stage: RefCell<Stage>,
-    /// The outcomes that the Pool does not have yet.
-    unreported: RefCell<Vec<Outcome>>,
-    holding: Cell<Holding>,
-    /// Since when a client that asked for a stream has waited for a byte.
-    silent_since: Cell<Option<Millis>>,
-    response: Rc<Cell<Option<worker::Result<Response>>>>,
+    /// Ends with a whole reply, or as soon as a stream has begun. The request's body is freed then.
+    async fn obtain_reply(&self) -> Result<ClientReply, ApiError> {
+        if self.authenticate().await? == Mode::Passthrough {
+            return self.pass_through(&self.call(&self.operation, Content::Unread)).await;
+        }
+        match &self.operation {
+            Operation::List(kind) => self.list(*kind).await.map(ClientReply::Whole),
+            Operation::ListModels | Operation::GetModel { .. } => self.models(&self.operation).await,
+            Operation::Item { kind: ResourceKind::Batch, id, action: Action::Delete } => self.delete_batch(id).await,
+            _ => {
+                let body = self.read().await?;
+                self.forward(self.scan(&body)?, body.upload()).await
+            }
+        }
+    }
+
+    /// Leases and attempts until an account's reply ends the request, or the Pool has no account left.
+    async fn forward(&self, mut call: Call<'_>, upload: Option<&Upload>) -> Result<ClientReply, ApiError> {
+        let mut failover = Failover::new(match upload {
+            Some(upload) => upload.retry_policy,
+            None if call.operation.creates() => RetryPolicy::IfRefused,
+            None => RetryPolicy::Freely,
+        });
+        let lease_request = call.lease_request(self.id.get(), &self.key_hash);
+        loop {
+            let (lease, config) = match self.lease(&lease_request, &mut failover).await {
+                Ok((lease, config)) => (lease.ok_or_else(wrong_header)?, config),
+                Err(refusal) => return Ok(ClientReply::Whole(failover.give_up(refusal))),
+            };
+            match self.attempt(&mut call, upload, &lease, &config, &mut failover).await? {
+                ControlFlow::Break(reply) => return Ok(reply),
+                ControlFlow::Continue(pause_ms) => js::pause(pause_ms).await,
+            }
+        }
+    }
 }
 
 pub(crate) async fn serve(
     operation: Operation,
     request: Incoming,
     env: Env,
-    context: &Context,
+    invocation: &Context,
 ) -> worker::Result<Response> {
     let (summary, arrived) = (log::begun(&request, operation.label()), request.arrived);
-    let key_hash = match keys::presented(&request.headers) {
+    let key_hash = match keys::presented_hash(&request.headers) {
         Ok(key_hash) => key_hash,
         Err(refusal) => {
             outbox::count_refused(&request.method);
@@ -79,83 +101,24 @@ pub(crate) async fn serve(
             return http::respond(refusal.into());
         }
     };
-    let response = Rc::new(Cell::new(None));
-    let exchange = Exchange {
-        env,
-        request,
-        operation,
-        id: Cell::default(),
-        key_hash,
-        summary: summary.into(),
-        stage: RefCell::default(),
-        unreported: RefCell::default(),
-        holding: Cell::default(),
-        silent_since: Cell::default(),
-        response: Rc::clone(&response),
-    };
+    let context = RequestContext::new(operation, request, env, key_hash, summary);
+    let response = Rc::clone(&context.response);
     // The task runs here until it has a response, and then on under `waitUntil`.
-    let mut task = Task::new(async move { exchange.answer().await }, arrived);
+    let mut task = Task::new(async move { context.handle().await }, arrived);
     let (response, is_done) = poll_fn(|waking| match (Pin::new(&mut task).poll(waking).is_ready(), response.take()) {
         (false, None) => Poll::Pending,
         (is_done, response) => Poll::Ready((response, is_done)),
     })
     .await;
     if !is_done {
-        context.wait_until(task);
+        invocation.wait_until(task);
     }
     response.unwrap_or_else(|| http::respond(ApiError::new(500, "the request was cut off").into()))
 }
 
 /// A key's own limits and spend.
 pub(crate) async fn balance(request: &Incoming, env: &Env) -> Result<Reply, ApiError> {
-    let key_hash = keys::presented(&request.headers)?;
-    strangers::screen(env, &key_hash).await?;
+    let key_hash = keys::presented_hash(&request.headers)?;
+    throttle::check_unknown_key(env, &key_hash).await?;
     Ok(Reply::json(200, &pool::call::<KeyView>(env, &Command::Balance { key_hash }).await?))
-}
-
-fn account_of(ticket: Option<&Ticket>) -> &str {
-    ticket.map_or(tidegate_core::passthrough::ACCOUNT, |ticket| &ticket.account_id)
-}
-
-impl Exchange {
-    async fn run(&self) -> Result<Ending, ApiError> {
-        let operation = &self.operation;
-        if self.authorize().await? == Mode::Passthrough {
-            return self.pass_through(&self.call(operation, Content::Unread)).await;
-        }
-        let caller = Caller::of(&self.key_hash);
-        let body = match operation {
-            Operation::List(kind) => return self.list(*kind).await.map(Ending::Whole),
-            Operation::ListModels | Operation::GetModel { .. } => return self.models(operation).await,
-            Operation::Item { kind: Kind::Batch, id, action: Action::Delete } => return self.delete_batch(id).await,
-            _ if Content::is_read_for(operation) => {
-                Some(intake::body(&self.request, caller, MAX_BYTES).await.inspect_err(|_| self.forget_key())?)
-            }
-            _ => None,
-        };
-        let bytes = body.as_deref().unwrap_or_default();
-        let call = self.call(operation, Content::scan(operation, bytes).inspect_err(|_| self.forget_key())?);
-        self.summary.borrow_mut().model = call.body().map(|body| body.model.clone());
-        self.silent_since.set(call.streams().then(js::now));
-        let upload = match operation {
-            Operation::Upload => Some(Upload::begin(&self.request, caller).await.inspect_err(|_| self.forget_key())?),
-            _ => None,
-        };
-        self.attempts(call, upload.as_ref()).await
-    }
-
-    fn call<'a>(&'a self, operation: &Operation, content: Content<'a>) -> Call<'a> {
-        Call { operation: operation.clone(), query: self.request.query(), headers: &self.request.headers, content }
-    }
-
-    /// Waits out an outage of the Pool only while the client does.
-    async fn ask_pool<T: DeserializeOwned>(&self, command: &Command) -> Result<T, ApiError> {
-        let on_unanswered = || {
-            // The Pool may have given a lease all the same.
-            if matches!(command, Command::Lease { .. }) {
-                self.holding.set(Holding::Slot);
-            }
-        };
-        pool::call_while(&self.env, command, || !self.request.signal().aborted(), on_unanswered).await
-    }
 }

@@ -1,63 +1,66 @@
 //! A key's files and batches: recording them, and listing them from that record.
 
 use futures_util::future::join_all;
-use tidegate_core::call::{Call, Content};
+use tidegate_core::access::limits::HoldKind;
+use tidegate_core::base::error::ApiError;
 use tidegate_core::coordinator::message::Message;
-use tidegate_core::error::ApiError;
-use tidegate_core::limits::Holding;
-use tidegate_core::operation::{Action, Operation};
-use tidegate_core::pool::Ticket;
-use tidegate_core::provider::Reply;
-use tidegate_core::resources::{Kind, Page, PageQuery, Resource, has_ended};
+use tidegate_core::provider::call::{Call, Content};
+use tidegate_core::routing::lease::Ticket;
+use tidegate_core::wire::operation::{Action, Operation, ResourceKind};
+use tidegate_core::wire::reply::Reply;
+use tidegate_core::wire::resources::{Page, PageQuery, Resource, has_ended};
 
-use super::{Ending, Exchange};
+use super::context::{ClientReply, RequestContext};
 use crate::js;
-use crate::pool::{Audit, Command, outbox};
+use crate::pool::outbox;
+use crate::pool::protocol::{Command, Reconciliation};
 
 /// Each costs an upstream call, and Cloudflare's free plan allows a request 50.
-const MOST_REFRESHED: usize = 20;
-const LONGEST_AUDIT_WAIT_SECS: u64 = 60;
+const MAX_REFRESHED: usize = 20;
+const MAX_RECONCILE_WAIT_SECS: u64 = 60;
 
-impl Exchange {
+impl RequestContext {
     /// Awaited before the client hears of a resource, so that its next request can name it.
-    pub(super) async fn own(&self, ticket: &Ticket, resources: Vec<Resource>) -> Result<(), ApiError> {
+    pub(super) async fn record_resources(&self, ticket: &Ticket, resources: Vec<Resource>) -> Result<(), ApiError> {
         if resources.is_empty() {
             return Ok(());
         }
         let account_id = ticket.account_id.clone();
-        let command = Command::Own {
+        let command = Command::RecordResources {
             key_hash: self.key_hash.clone(),
             account_id: account_id.clone(),
             resources: resources.clone(),
         };
-        self.ask_pool(&command).await.inspect_err(|_| {
+        self.call_pool(&command).await.inspect_err(|_| {
             let key_id = self.summary.borrow().key_id.clone().unwrap_or_default();
             outbox::put_message(Message::Made { key_id, account_id, resources });
         })
     }
 
     /// A batch's results go with it, so the Pool first has to have its usage.
-    pub(super) async fn delete_batch(&self, id: &str) -> Result<Ending, ApiError> {
-        let describing = Operation::Item { kind: Kind::Batch, id: id.into(), action: Action::Get };
-        match self.attempts(Call { query: None, ..self.call(&describing, Content::Unread) }, None).await? {
-            Ending::Whole(reply) if reply.status == 200 && has_ended(&reply.body) => self.audit_batch(id).await?,
+    pub(super) async fn delete_batch(&self, id: &str) -> Result<ClientReply, ApiError> {
+        let describing = Operation::Item { kind: ResourceKind::Batch, id: id.into(), action: Action::Get };
+        match self.forward(Call { query: None, ..self.call(&describing, Content::Unread) }, None).await? {
+            ClientReply::Whole(reply) if reply.status == 200 && has_ended(&reply.body) => {
+                self.reconcile_batch(id).await?
+            }
             // The upstream would refuse too, unless the batch ended just now.
-            Ending::Whole(reply) if reply.status == 200 => {
+            ClientReply::Whole(reply) if reply.status == 200 => {
                 return Err(ApiError::new(400, "a batch can be deleted only when it has ended; cancel it, or wait"));
             }
             refusal => return Ok(refusal),
         }
-        self.attempts(self.call(&self.operation, Content::Unread), None).await
+        self.forward(self.call(&self.operation, Content::Unread), None).await
     }
 
-    async fn audit_batch(&self, id: &str) -> Result<(), ApiError> {
-        let command = Command::AuditBatch { key_hash: self.key_hash.clone(), id: id.into() };
+    async fn reconcile_batch(&self, id: &str) -> Result<(), ApiError> {
+        let command = Command::ReconcileBatch { key_hash: self.key_hash.clone(), id: id.into() };
         loop {
-            let may_wait = js::now() < self.request.arrived.plus_secs(LONGEST_AUDIT_WAIT_SECS);
-            // The previous release's Pool has no audits, and answers with nothing.
-            match self.ask_pool(&command).await? {
-                None | Some(Audit::Done) => return Ok(()),
-                Some(Audit::Running) if may_wait && !self.request.signal().aborted() => {}
+            let may_wait = js::now() < self.request.arrived.plus_secs(MAX_RECONCILE_WAIT_SECS);
+            // The previous release's Pool does not reconcile batches, and answers with nothing.
+            match self.call_pool(&command).await? {
+                None | Some(Reconciliation::Done) => return Ok(()),
+                Some(Reconciliation::Running) if may_wait && !self.request.signal().aborted() => {}
                 Some(_) => {
                     let message = "the batch's usage is not recorded yet, so it was not deleted; try again";
                     return Err(ApiError::new(503, message).retry_after(5));
@@ -66,14 +69,15 @@ impl Exchange {
         }
     }
 
-    pub(super) async fn list(&self, kind: Kind) -> Result<Reply, ApiError> {
+    pub(super) async fn list(&self, kind: ResourceKind) -> Result<Reply, ApiError> {
         let query = PageQuery::parse(kind, self.request.query())?;
-        let ask = self.call(&Operation::List(kind), Content::Unread).ask(self.id.get(), &self.key_hash).into();
-        let command = Command::List { key_hash: self.key_hash.clone(), ask, query: query.clone() };
+        let lease_request =
+            self.call(&Operation::List(kind), Content::Unread).lease_request(self.id.get(), &self.key_hash).into();
+        let command = Command::List { key_hash: self.key_hash.clone(), lease_request, query: query.clone() };
         // The Pool does not say what it holds for a list.
-        self.holding.set(Holding::Slot);
-        let mut page: Page = self.ask_pool(&command).await?;
-        let stale = page.resources.iter_mut().filter(|resource| resource.is_stale()).take(MOST_REFRESHED);
+        self.hold_kind.set(HoldKind::Slot);
+        let mut page: Page = self.call_pool(&command).await?;
+        let stale = page.resources.iter_mut().filter(|resource| resource.is_stale()).take(MAX_REFRESHED);
         join_all(stale.map(|resource| self.refresh(resource))).await;
         Ok(page.reply(&query))
     }
@@ -82,7 +86,7 @@ impl Exchange {
     async fn refresh(&self, resource: &mut Resource) {
         let operation = Operation::Item { kind: resource.kind, id: resource.id.clone(), action: Action::Get };
         let call = Call { query: None, ..self.call(&operation, Content::Unread) };
-        if let Ok(Ending::Whole(reply)) = self.attempts(call, None).await
+        if let Ok(ClientReply::Whole(reply)) = self.forward(call, None).await
             && let Some(fresh) = Resource::in_reply(&operation, false, &reply).pop()
         {
             *resource = fresh;

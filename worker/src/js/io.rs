@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use futures_util::future::{Either, select};
 use js_sys::{Promise, Reflect, Uint8Array};
-use tidegate_core::coordinator::link::Trouble;
-use tidegate_core::headers::Headers;
-use tidegate_core::provider::UpstreamCall;
-use tidegate_core::time::Millis;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::backoff::PoolFailure;
+use tidegate_core::wire::headers::Headers;
+use tidegate_core::wire::upstream_call::UpstreamCall;
 use wasm_bindgen::prelude::*;
 use worker::Env;
 use worker::wasm_bindgen_futures::JsFuture;
@@ -49,7 +49,7 @@ extern "C" {
     #[wasm_bindgen(method, js_name = read)]
     fn js_read(this: &Reader, least: usize, most: usize, ms: f64) -> Promise;
     #[wasm_bindgen(method, js_name = forwardDeltas)]
-    fn js_forward_deltas(this: &Reader, client: &Writer, most: usize, ms: f64, patience_ms: f64) -> Promise;
+    fn js_forward_deltas(this: &Reader, client: &Writer, most: usize, ms: f64, timeout_ms: f64) -> Promise;
     #[wasm_bindgen(method, getter)]
     fn forwarded(this: &Reader) -> u32;
     #[wasm_bindgen(method, getter, js_name = forwardedAt)]
@@ -174,12 +174,12 @@ pub(crate) async fn within<T>(ms: u64, work: impl Future<Output = T>) -> Option<
 }
 
 /// An error comes with the runtime's words for it.
-pub(crate) async fn call_pool(env: &Env, body: &str, deadline_ms: u64) -> Result<String, (Trouble, String)> {
+pub(crate) async fn call_pool(env: &Env, body: &str, deadline_ms: u64) -> Result<String, (PoolFailure, String)> {
     let answer = JsFuture::from(js_call_pool(env, body, deadline_ms as f64)).await;
     answer.map(|text| text.as_string().unwrap_or_default()).map_err(|error| {
         let member = |name: &str| Reflect::get(&error, &name.into()).unwrap_or_default();
-        let trouble = if member("overloaded").is_truthy() { Trouble::Overloaded } else { Trouble::Unanswered };
-        (trouble, member("message").as_string().unwrap_or_else(|| "no answer in time".into()))
+        let failure = if member("overloaded").is_truthy() { PoolFailure::Overloaded } else { PoolFailure::Unanswered };
+        (failure, member("message").as_string().unwrap_or_else(|| "no answer in time".into()))
     })
 }
 
@@ -213,32 +213,32 @@ impl Reader {
         client: &Writer,
         most: usize,
         limit: Duration,
-        patience: Duration,
+        timeout: Duration,
     ) -> (Result<Option<Uint8Array>, ReadError>, u32, Millis) {
-        let rest = settled(self.js_forward_deltas(client, most, ms(limit), ms(patience))).await;
+        let rest = settled(self.js_forward_deltas(client, most, ms(limit), ms(timeout))).await;
         let rest = rest.map(|chunk| (!chunk.is_undefined()).then(|| chunk.unchecked_into()));
         (rest, self.forwarded(), Millis(self.forwarded_at() as u64))
     }
 
     /// `head`, which was read, and then the rest. The runtime copies that without entering Wasm.
-    pub(crate) fn rewound(&self, head: &Uint8Array, patience: Duration) -> ReadableStream {
-        self.js_rewound(head, ms(patience))
+    pub(crate) fn rewound(&self, head: &Uint8Array, timeout: Duration) -> ReadableStream {
+        self.js_rewound(head, ms(timeout))
     }
 }
 
 impl Writer {
-    /// False if the other end has gone, or has read nothing for `patience`.
-    pub(crate) async fn send(&self, bytes: &[u8], patience: Duration) -> bool {
-        bytes.is_empty() || self.send_array(&bytes.into(), patience).await
+    /// False if the other end has gone, or has read nothing for `timeout`.
+    pub(crate) async fn send(&self, bytes: &[u8], timeout: Duration) -> bool {
+        bytes.is_empty() || self.send_array(&bytes.into(), timeout).await
     }
 
-    pub(crate) async fn send_array(&self, bytes: &Uint8Array, patience: Duration) -> bool {
-        settled(self.write(bytes, ms(patience))).await.is_ok()
+    pub(crate) async fn send_array(&self, bytes: &Uint8Array, timeout: Duration) -> bool {
+        settled(self.write(bytes, ms(timeout))).await.is_ok()
     }
 
-    pub(crate) async fn finish(&self, patience: Duration) {
+    pub(crate) async fn finish(&self, timeout: Duration) {
         // Closing fails only when the other end has gone, and then there is no one to tell.
-        let _ = settled(self.close(ms(patience))).await;
+        let _ = settled(self.close(ms(timeout))).await;
     }
 }
 
@@ -287,12 +287,13 @@ impl Fetch {
     }
 
     /// The whole reply. Stops as soon as it passes `limit`.
-    pub(crate) async fn collect(&self, limit: usize, silence: Duration) -> Result<Vec<u8>, ReadError> {
+    pub(crate) async fn collect(&self, limit: usize, idle_timeout: Duration) -> Result<Vec<u8>, ReadError> {
         match self.call.small() {
             Some(whole) => Ok(whole),
-            None => {
-                Ok(settled(self.reader().js_collect(limit, ms(silence))).await?.unchecked_into::<Uint8Array>().to_vec())
-            }
+            None => Ok(settled(self.reader().js_collect(limit, ms(idle_timeout)))
+                .await?
+                .unchecked_into::<Uint8Array>()
+                .to_vec()),
         }
     }
 }

@@ -4,9 +4,9 @@ mod io;
 pub(crate) mod storage;
 
 use js_sys::Uint8Array;
-use tidegate_core::error::ApiError;
-use tidegate_core::secret::Secret;
-use tidegate_core::time::Millis;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::secret::Secret;
+use tidegate_core::base::time::Millis;
 use wasm_bindgen::prelude::*;
 use worker::Env;
 

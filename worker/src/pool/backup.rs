@@ -1,25 +1,24 @@
 //! Backup and restore.
 
 use serde_json::{Value, json};
-use tidegate_core::account::Account;
-use tidegate_core::backup::{Backup, SavedKey};
-use tidegate_core::config::Config;
-use tidegate_core::error::ApiError;
-use tidegate_core::health::Health;
-use tidegate_core::time::Millis;
+use tidegate_core::accounts::account::Account;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::backup::{Backup, SavedKey};
+use tidegate_core::routing::health::Health;
+use tidegate_core::settings::config::Config;
 
-use super::federation::IDENTITY;
-use super::ledger::{KeyCache, Ledger};
-use super::store::Selection;
+use super::state::{IDENTITY, KeyCache, PoolState};
+use super::store::KeyFilter;
 use crate::js;
 
-impl Ledger {
+impl PoolState {
     pub(super) fn back_up(&mut self, request: Value, now: Millis) -> Result<Value, ApiError> {
-        self.fold(now)?;
+        self.flush_rows(now)?;
         let backup = Backup {
-            accounts: self.desk.pool.members.values().map(|member| member.account.portable()).collect(),
-            config: json!(self.desk.pool.config),
-            keys: self.store.keys(Selection::All)?,
+            accounts: self.coordinator.pool.members.values().map(|member| member.account.portable()).collect(),
+            config: json!(self.coordinator.pool.config),
+            keys: self.store.keys(KeyFilter::All)?,
             identity: self.identity()?,
         };
         Ok(
@@ -35,7 +34,7 @@ impl Ledger {
         if !replace {
             accounts.iter().try_for_each(|account| self.require_unused(&account.settings.id))?;
         }
-        let config = (self.desk.pool.config.restored(config, replace))
+        let config = (self.coordinator.pool.config.restored(config, replace))
             .ok_or_else(|| ApiError::new(409, "the gateway has settings of its own"))?;
         let restored_accounts = accounts.len();
         for account in accounts {

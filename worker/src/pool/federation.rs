@@ -1,21 +1,19 @@
 //! The gateway's own signing key, for Anthropic's workload identity federation.
 
 use serde_json::Value;
-use tidegate_core::auth::Auth;
-use tidegate_core::error::ApiError;
-use tidegate_core::oauth::federation::{Identity, Wanted};
+use tidegate_core::accounts::auth::Auth;
+use tidegate_core::accounts::oauth::federation::{Identity, IdentityRequest};
+use tidegate_core::base::error::ApiError;
 
-use super::ledger::Ledger;
-use super::tasks::Shared;
+use super::runtime::Runtime;
+use super::state::{IDENTITY, PoolState};
 use super::unavailable;
 use crate::signing;
 
-pub(super) const IDENTITY: &str = "identity";
-
-impl Ledger {
+impl PoolState {
     /// KV holds only accounts, so a Pool that was rebuilt from it finds the identity in one of them.
     pub(super) fn identity(&self) -> Result<Option<Identity>, ApiError> {
-        let in_use = self.desk.pool.members.values().find_map(|member| match &member.account.auth {
+        let in_use = self.coordinator.pool.members.values().find_map(|member| match &member.account.auth {
             Auth::Federation(link) => Some(link.identity.clone()),
             _ => None,
         });
@@ -29,25 +27,25 @@ impl Ledger {
         Ok(account)
     }
 
-    fn identity_that_meets(&self, wanted: &Wanted) -> Result<Option<Value>, ApiError> {
+    fn identity_that_meets(&self, wanted: &IdentityRequest) -> Result<Option<Value>, ApiError> {
         let Some(identity) = self.identity()? else { return Ok(None) };
         Ok(wanted.is_met_by(&identity)?.then(|| identity.public()))
     }
 }
 
-impl Shared {
+impl Runtime {
     /// The public half of the identity, which is made on first use.
     pub(super) async fn federation(&self, request: Value) -> Result<Value, ApiError> {
-        let wanted = Wanted::parse(request)?;
-        if let Some(public) = self.with(|ledger| ledger.identity_that_meets(&wanted))? {
+        let wanted = IdentityRequest::parse(request)?;
+        if let Some(public) = self.with(|state| state.identity_that_meets(&wanted))? {
             return Ok(public);
         }
         let made = signing::new_identity(wanted.issuer.clone()).await;
         let made = made.map_err(|error| unavailable("key generation", &format!("{error:?}")))?;
-        self.with(|ledger| match ledger.identity_that_meets(&wanted)? {
+        self.with(|state| match state.identity_that_meets(&wanted)? {
             // Another request got there while the key was being made.
             Some(public) => Ok(public),
-            None => ledger.seal(IDENTITY, &made).map(|()| made.public()),
+            None => state.seal(IDENTITY, &made).map(|()| made.public()),
         })
     }
 }

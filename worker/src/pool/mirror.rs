@@ -1,9 +1,9 @@
 //! The copy of the sealed accounts in KV. The Pool's own storage is the authority.
 
-use tidegate_core::account::Account;
-use tidegate_core::error::ApiError;
-use tidegate_core::health::Health;
-use tidegate_core::vault::Vault;
+use tidegate_core::accounts::account::Account;
+use tidegate_core::accounts::vault::Vault;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::routing::health::Health;
 use worker::{Env, KvStore};
 
 use super::store::Store;

@@ -2,22 +2,22 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tidegate_core::error::ApiError;
-use tidegate_core::health::Health;
-use tidegate_core::oauth::TokenError;
-use tidegate_core::oauth::sign_in::{DEFAULT_PORT, Pending, RedirectError, SignIn, exchange_pause};
-use tidegate_core::secret::Secret;
-use tidegate_core::time::Millis;
+use tidegate_core::accounts::oauth::TokenError;
+use tidegate_core::accounts::oauth::sign_in::{DEFAULT_PORT, PendingSignIn, RedirectError, SignIn};
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::secret::Secret;
+use tidegate_core::base::time::Millis;
+use tidegate_core::routing::health::Health;
 
-use super::ledger::Ledger;
-use super::tasks::Shared;
+use super::runtime::Runtime;
+use super::state::PoolState;
 use crate::{js, token_server};
 
 const LIFE_SECS: u64 = 600;
 
 #[derive(Serialize, Deserialize)]
 struct Waiting {
-    pending: Pending,
+    pending: PendingSignIn,
     replace: bool,
 }
 
@@ -25,7 +25,7 @@ fn record_name(id: &str) -> String {
     format!("sign-in:{id}")
 }
 
-impl Ledger {
+impl PoolState {
     pub(super) fn begin_sign_in(&self, mut request: Value, now: Millis) -> Result<Value, ApiError> {
         let replace = request.as_object_mut().and_then(|fields| fields.remove("replace")) == Some(Value::Bool(true));
         let sign_in = SignIn::parse(request)?;
@@ -64,7 +64,7 @@ impl Ledger {
     }
 }
 
-impl Shared {
+impl Runtime {
     pub(super) async fn complete_sign_in(&self, request: &Value) -> Result<Value, ApiError> {
         let text = |name| {
             request
@@ -73,23 +73,16 @@ impl Shared {
                 .ok_or_else(|| ApiError::new(400, format!("{name}: is required, as text")))
         };
         let (id, pasted) = (text("account_id")?, text("code")?);
-        let (Waiting { pending, replace }, code) = self.with(|ledger| ledger.claim_sign_in(id, pasted))?;
+        let (Waiting { pending, replace }, code) = self.with(|state| state.claim_sign_in(id, pasted))?;
 
-        let mut tries = 0;
-        let tokens = loop {
-            let tokens = token_server::send(&pending.exchange(&code)).await;
-            tries += 1;
-            let Some(ms) = exchange_pause(&tokens, tries) else { break tokens };
-            js::pause(ms).await;
-        };
-        let account = tokens.and_then(|tokens| pending.finish(tokens, js::now())).map_err(|error| {
+        let account = pending.redeem(&code, token_server::send, js::pause, js::now).await.map_err(|error| {
             ApiError::new(if matches!(error, TokenError::Transient(_)) { 502 } else { 400 }, error.in_full())
         })?;
-        self.with(|ledger| {
+        self.with(|state| {
             if !replace {
-                ledger.require_unused(id)?;
+                state.require_unused(id)?;
             }
-            ledger.save(account, Health::default(), js::now())
+            state.save(account, Health::default(), js::now())
         })
     }
 }

@@ -3,31 +3,36 @@
 use std::mem;
 use std::time::Duration;
 
-use tidegate_core::classify::Verdict;
-use tidegate_core::resources::Resource;
-use tidegate_core::sse::{PING, Phase};
-use tidegate_core::time::Millis;
+use tidegate_core::base::time::Millis;
+use tidegate_core::wire::resources::Resource;
+use tidegate_core::wire::sse::{PING, Phase};
+use tidegate_core::wire::verdict::Verdict;
 
 use super::Pings;
 use crate::js::{self, ReadError, Writer};
-use crate::upstream::{self, EVENT_CHUNK_BYTES, Open};
+use crate::upstream::{self, EVENT_CHUNK_BYTES, OpenReply};
 
 /// InvokeModel has no pings of its own.
 const INVOKE_PING_SECS: u64 = 15;
 const PING_BEFORE_POOL_SECS: u64 = 30;
 
-pub(super) async fn relay(open: &mut Open, client: &Writer, pings: Pings, own: impl AsyncFn(Vec<Resource>)) -> Verdict {
-    let silence = open.terms.silence;
+pub(super) async fn relay(
+    open: &mut OpenReply,
+    client: &Writer,
+    pings: Pings,
+    record: impl AsyncFn(Vec<Resource>),
+) -> Verdict {
+    let idle_timeout = open.options.idle_timeout;
     let ping_secs = if open.decoder.is_some() { pings.every_secs.min(INVOKE_PING_SECS) } else { pings.every_secs };
     let (mut sent, mut heard) = (pings.silent_since, js::now());
     let error = loop {
         // Recording a resource can mean waiting out an outage of the Pool.
         if !open.scanner.made.is_empty() && sent.plus_secs(PING_BEFORE_POOL_SECS) <= js::now() {
-            client.send(PING.as_bytes(), silence).await;
+            client.send(PING.as_bytes(), idle_timeout).await;
         }
-        own(mem::take(&mut open.scanner.made)).await;
+        record(mem::take(&mut open.scanner.made)).await;
         let events = open.scanner.take();
-        let has_left = !client.send(&events, silence).await;
+        let has_left = !client.send(&events, idle_timeout).await;
         if let Some(verdict) = open.ending().or(has_left.then_some(Verdict::ClientLeft)) {
             return verdict;
         }
@@ -36,12 +41,12 @@ pub(super) async fn relay(open: &mut Open, client: &Writer, pings: Pings, own: i
             // The time that a slow client took is no silence of the upstream.
             (sent, heard) = (now, now);
         }
-        let (stalls_at, ping_at) = (heard.plus_secs(silence.as_secs()), sent.plus_secs(ping_secs));
+        let (stalls_at, ping_at) = (heard.plus_secs(idle_timeout.as_secs()), sent.plus_secs(ping_secs));
         if stalls_at <= now {
             break ReadError::Silent;
         }
         if ping_at <= now {
-            if !client.send(PING.as_bytes(), silence).await {
+            if !client.send(PING.as_bytes(), idle_timeout).await {
                 return Verdict::ClientLeft;
             }
             sent = now;
@@ -55,20 +60,20 @@ pub(super) async fn relay(open: &mut Open, client: &Writer, pings: Pings, own: i
             Err(error) => break error,
         }
     };
-    let (error, verdict) = upstream::broken(error, open.terms.client.as_ref());
+    let (error, verdict) = upstream::broken(error, open.options.client.as_ref());
     if verdict != Verdict::ClientLeft {
-        client.send(error.event().as_bytes(), silence).await;
+        client.send(error.event().as_bytes(), idle_timeout).await;
     }
     verdict
 }
 
 /// Reads on until the scanner has something new. Also gives when a delta last went to the client without it.
-async fn advance(open: &mut Open, client: &Writer, limit: Duration) -> (Result<(), ReadError>, Millis) {
+async fn advance(open: &mut OpenReply, client: &Writer, limit: Duration) -> (Result<(), ReadError>, Millis) {
     if open.decoder.is_some() || open.scanner.phase != Phase::Content || open.scanner.held_bytes() > 0 {
         return (open.advance(limit).await, Millis(0));
     }
     let (rest, deltas, at) =
-        open.fetch.reader().forward_deltas(client, EVENT_CHUNK_BYTES, limit, open.terms.silence).await;
+        open.fetch.reader().forward_deltas(client, EVENT_CHUNK_BYTES, limit, open.options.idle_timeout).await;
     open.scanner.deltas += u64::from(deltas);
     (rest.and_then(|chunk| open.scan(chunk)), at)
 }

@@ -3,13 +3,13 @@
 mod download;
 mod events;
 
-use tidegate_core::classify::Verdict;
-use tidegate_core::resources::{Resource, Results};
-use tidegate_core::time::Millis;
-use tidegate_core::usage::Charge;
+use tidegate_core::base::time::Millis;
+use tidegate_core::wire::resources::{BatchResults, Resource};
+use tidegate_core::wire::usage::Charge;
+use tidegate_core::wire::verdict::Verdict;
 
 use crate::js::Writer;
-use crate::upstream::{self, Open};
+use crate::upstream::{self, OpenReply};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Pings {
@@ -24,21 +24,26 @@ pub(crate) struct Relayed {
     pub(crate) charges: Vec<Charge>,
 }
 
-/// Runs until the reply ends, one way or another. `own` gets each resource that the reply names before the
+/// Runs until the reply ends, one way or another. `record` gets each resource that the reply names before the
 /// client does.
-pub(crate) async fn relay(open: &mut Open, client: &Writer, pings: Pings, own: impl AsyncFn(Vec<Resource>)) -> Relayed {
-    let mut results = Results::default();
-    let (verdict, is_whole) = if open.terms.operation.downloads() {
-        let ended = download::relay(open, client, &mut results, own).await;
-        let verdict = ended.unwrap_or_else(|error| upstream::broken(error, open.terms.client.as_ref()).1);
+pub(crate) async fn relay(
+    open: &mut OpenReply,
+    client: &Writer,
+    pings: Pings,
+    record: impl AsyncFn(Vec<Resource>),
+) -> Relayed {
+    let mut results = BatchResults::default();
+    let (verdict, is_whole) = if open.options.operation.downloads() {
+        let ended = download::relay(open, client, &mut results, record).await;
+        let verdict = ended.unwrap_or_else(|error| upstream::broken(error, open.options.client.as_ref()).1);
         // There is no way to say why within a file, but it must not look whole.
         (verdict.clone(), verdict == Verdict::Served)
     } else {
-        let verdict = events::relay(open, client, pings, own).await;
+        let verdict = events::relay(open, client, pings, record).await;
         (verdict.clone(), verdict != Verdict::ClientLeft)
     };
     if is_whole {
-        client.finish(open.terms.silence).await;
+        client.finish(open.options.idle_timeout).await;
     } else {
         client.cut();
     }

@@ -2,10 +2,12 @@
 
 use alloc::format;
 
-use crate::classify::{Verdict, retry_after};
-use crate::error::ApiError;
-use crate::provider::{Reply, cloud};
-use crate::time::Millis;
+use crate::base::error::ApiError;
+use crate::base::fields::is_name;
+use crate::base::time::Millis;
+use crate::provider::cloud;
+use crate::wire::reply::Reply;
+use crate::wire::verdict::{Verdict, retry_after};
 
 pub(crate) const WRONG_CREDENTIAL: &str = "the AWS credential is wrong, expired or for another region";
 const BAD_CREDENTIAL: [&str; 4] = [
@@ -45,7 +47,7 @@ pub(super) fn restate(reply: &mut Reply, verdict: &Verdict) {
         _ => format!(
             "the upstream answered HTTP {} ({})",
             reply.status,
-            Some(name(reply)).filter(crate::is_name).unwrap_or("no API error")
+            Some(name(reply)).filter(is_name).unwrap_or("no API error")
         ),
     };
     let own = Reply::from(ApiError::new(status, message));

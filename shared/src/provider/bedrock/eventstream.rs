@@ -3,13 +3,15 @@
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
+use crate::base::error::ApiError;
+use crate::base::fields::is_name;
+use crate::base::json;
 use crate::base::redact::redacted_prose;
-use crate::error::ApiError;
-use crate::json;
-use crate::sse::MAX_EVENT_BYTES;
+use crate::wire::sse::MAX_EVENT_BYTES;
 
 pub const CONTENT_TYPE: &str = "application/vnd.amazon.eventstream";
 const PRELUDE_BYTES: usize = 12;
@@ -88,7 +90,7 @@ fn next_event(rest: &mut &[u8]) -> Result<Option<String>, FrameError> {
 
 fn event(payload: &str) -> Option<String> {
     let data = String::from_utf8(STANDARD.decode(&*json::get_text(payload, "bytes")?).ok()?).ok()?;
-    let name = json::get_text(&data, "type").filter(crate::is_name)?;
+    let name = json::get_text(&data, "type").filter(is_name)?;
     // In JSON a line break can only be white space, and here it would end the field.
     Some(format!("event: {name}\ndata: {}\n\n", data.replace(['\r', '\n'], " ")))
 }
@@ -102,7 +104,7 @@ fn exception(name: &str, message: Option<&str>) -> String {
         _ => 502,
     };
     // Only a validation error's text is the client's business.
-    let own = || format!("Bedrock ended the stream ({})", Some(name).filter(crate::is_name).unwrap_or("unnamed error"));
+    let own = || format!("Bedrock ended the stream ({})", Some(name).filter(is_name).unwrap_or("unnamed error"));
     ApiError::new(status, message.filter(|_| status == 400).map_or_else(own, |text| redacted_prose(text, &[]))).event()
 }
 

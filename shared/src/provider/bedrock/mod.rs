@@ -2,58 +2,40 @@
 
 pub(super) mod errors;
 pub mod eventstream;
-mod models;
 pub mod sigv4;
 
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Provider, Reply, UpstreamCall, cloud, for_operation};
-use crate::account::{Account, Settings};
-use crate::auth::Credential;
-use crate::body::{Edits, Reshape};
-use crate::call::Call;
-use crate::classify::Verdict;
-use crate::config::Config;
-use crate::error::ApiError;
-use crate::operation::Operation;
-use crate::pool::{Bucket, Lane, Lease};
-use crate::splice::Parts;
-use crate::time::Millis;
+use crate::accounts::auth::Credential;
+use crate::accounts::model_ids::{self, bedrock_route};
+// Public under this path too, for programs written against an earlier release.
+use super::adapter::{Provider, for_operation};
+use super::call::Call;
+use super::cloud;
+#[doc(hidden)]
+pub use crate::accounts::settings::Route;
+use crate::base::error::ApiError;
+use crate::base::splice::Parts;
+use crate::base::time::Millis;
+use crate::routing::lease::Lease;
+use crate::settings::config::Config;
+use crate::wire::body::{Edits, Reshape};
+use crate::wire::operation::Operation;
+use crate::wire::reply::Reply;
+use crate::wire::upstream_call::UpstreamCall;
+use crate::wire::verdict::Verdict;
 
 const FIRST_VERSION: &str = "2023-06-01";
-
-/// Which of Bedrock's APIs an account calls.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Route {
-    #[default]
-    Messages,
-    Mantle,
-    Invoke,
-}
-
-/// The runtime's Messages route cannot count, so Mantle counts for it.
-fn route(settings: &Settings, counting: bool) -> Route {
-    match settings.route.unwrap_or_default() {
-        Route::Messages if counting => Route::Mantle,
-        route => route,
-    }
-}
 
 pub(super) struct Bedrock;
 
 impl Provider for Bedrock {
-    fn serves(&self, Account { settings, .. }: &Account, lane: &Lane) -> bool {
-        let Some(model) = &lane.model else { return false };
-        models::id(settings, model, lane.bucket == Bucket::CountTokens).is_some()
-    }
-
     fn shape<'a>(
         &self,
         call: &Call<'a>,
@@ -63,15 +45,15 @@ impl Provider for Bedrock {
     ) -> Result<UpstreamCall<'a>, ApiError> {
         let (settings, counting) = (&lease.settings, call.operation == Operation::CountTokens);
         let (body, model) =
-            call.body().zip(models::id(settings, call.model(), counting)).ok_or_else(cloud::unserved)?;
-        let (route, region) = (route(settings, counting), settings.region.as_deref().unwrap_or_default());
+            call.body().zip(model_ids::bedrock_id(settings, call.model(), counting)).ok_or_else(cloud::unserved)?;
+        let (route, region) = (bedrock_route(settings, counting), settings.region.as_deref().unwrap_or_default());
         let (service, host) = match route {
             Route::Mantle => ("bedrock-mantle", format!("https://bedrock-mantle.{region}.api.aws")),
             _ => ("bedrock", format!("https://bedrock-runtime.{region}.amazonaws.com")),
         };
         let base = settings.base_url.clone().unwrap_or(host);
         let mut headers = call.upstream_headers(lease, config, |beta| cloud::takes_beta(beta, body));
-        if models::is_before_4_7(&model, call.model()) {
+        if model_ids::is_before_4_7(&model, call.model()) {
             headers.insert("anthropic-version".into(), FIRST_VERSION.into());
         }
         let edits = call.edits(body, &model, config);

@@ -3,14 +3,15 @@
 use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
+
 use hmac::{Hmac, Mac};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use crate::auth::AwsKeys;
-use crate::provider::UpstreamCall;
-use crate::time::Millis;
+use crate::accounts::auth::AwsKeys;
+use crate::base::time::Millis;
+use crate::wire::upstream_call::UpstreamCall;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 

@@ -1,15 +1,15 @@
 //! Gateway keys, by their hashes.
 
 use serde::Deserialize;
-use tidegate_core::backup::SavedKey;
-use tidegate_core::error::ApiError;
-use tidegate_core::keys::KeyRecord;
-use tidegate_core::limits::Standing;
-use tidegate_core::time::Millis;
+use tidegate_core::access::keys::KeyRecord;
+use tidegate_core::access::limits::KeyCounters;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::backup::SavedKey;
 
 use super::{Store, decode, encode, number};
 
-pub(crate) enum Selection<'a> {
+pub(crate) enum KeyFilter<'a> {
     All,
     Id(&'a str),
     Hash(&'a str),
@@ -27,12 +27,12 @@ struct Row {
 }
 
 impl Store {
-    pub(crate) fn keys(&self, selection: Selection<'_>) -> Result<Vec<SavedKey>, ApiError> {
+    pub(crate) fn keys(&self, selection: KeyFilter<'_>) -> Result<Vec<SavedKey>, ApiError> {
         let (ending, values) = match selection {
-            Selection::All => ("ORDER BY created_at, id", Vec::new()),
-            Selection::Id(id) => ("AND id = ?", vec![id.into()]),
-            Selection::Hash(hash) => ("AND hash = ?", vec![hash.into()]),
-            Selection::TopSpenders => (
+            KeyFilter::All => ("ORDER BY created_at, id", Vec::new()),
+            KeyFilter::Id(id) => ("AND id = ?", vec![id.into()]),
+            KeyFilter::Hash(hash) => ("AND hash = ?", vec![hash.into()]),
+            KeyFilter::TopSpenders => (
                 "ORDER BY standing ->> '$.month.until' DESC, standing ->> '$.month.spent' DESC, id LIMIT 50",
                 Vec::new(),
             ),
@@ -53,7 +53,7 @@ impl Store {
     }
 
     /// False if a key with this hash or id is here already.
-    pub(crate) fn add_key(&self, hash: &str, key: &KeyRecord, standing: &Standing) -> Result<bool, ApiError> {
+    pub(crate) fn add_key(&self, hash: &str, key: &KeyRecord, standing: &KeyCounters) -> Result<bool, ApiError> {
         let values = [
             hash.into(),
             key.id.as_str().into(),
@@ -77,12 +77,12 @@ impl Store {
         )
     }
 
-    pub(crate) fn put_standing(&self, id: &str, standing: &Standing) -> Result<(), ApiError> {
+    pub(crate) fn put_key_counters(&self, id: &str, standing: &KeyCounters) -> Result<(), ApiError> {
         self.run("UPDATE keys SET standing = ? WHERE id = ?", [encode(standing)?, id.into()])
     }
 
     pub(crate) fn revoke_key(&self, id: &str, now: Millis) -> Result<(), ApiError> {
-        // A batch that is still to be booked stays for that.
+        // A batch that is still to be recorded stays for that.
         self.run("DELETE FROM resources WHERE key_id = ? AND audit_at IS NULL", [id.into()])?;
         self.run("UPDATE keys SET revoked_at = ? WHERE id = ?", [number(now.0), id.into()])
     }

@@ -1,25 +1,25 @@
 //! The Pool's SQLite tables. Calls are synchronous, so writes with no await between them commit together.
 
-mod archive;
 mod batches;
-mod books;
 mod keys;
 mod resources;
 mod schema;
+mod snapshot;
+mod storage;
 mod usage;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tidegate_core::error::ApiError;
-use tidegate_core::health::Health;
-use tidegate_core::time::Millis;
-use tidegate_core::vault::VaultError;
+use tidegate_core::accounts::vault::VaultError;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::routing::health::Health;
 use wasm_bindgen::JsValue;
 use worker::{SqlStorage, SqlStorageValue};
 
-pub(super) use self::batches::Unbooked;
-pub(super) use self::books::thrown;
-pub(super) use self::keys::Selection;
+pub(super) use self::batches::UnbilledBatch;
+pub(super) use self::keys::KeyFilter;
+pub(super) use self::snapshot::thrown;
 use super::unavailable;
 
 #[derive(Deserialize)]

@@ -1,10 +1,11 @@
 //! Which key owns each file, batch and container, and which account holds it.
 
 use serde::Deserialize;
-use tidegate_core::desk::Advance;
-use tidegate_core::error::ApiError;
-use tidegate_core::resources::{self, Cursor, Kind, Known, Page, PageQuery, Resource};
-use tidegate_core::time::Millis;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::storage::Prepayment;
+use tidegate_core::wire::operation::ResourceKind;
+use tidegate_core::wire::resources::{self, Cursor, Page, PageQuery, Resource, ResourceState};
 
 use super::{Store, decode, encode, number};
 
@@ -18,11 +19,17 @@ struct Row {
 }
 
 impl Store {
-    pub(crate) fn own(&self, key_id: &str, account_id: &str, resource: &Resource, now: Millis) -> Result<(), ApiError> {
-        let is_unbooked = resource.kind == Kind::Batch && resource.known != Known::Deleted;
-        let advance = is_unbooked.then(|| Advance::nothing(now));
+    pub(crate) fn record_resources(
+        &self,
+        key_id: &str,
+        account_id: &str,
+        resource: &Resource,
+        now: Millis,
+    ) -> Result<(), ApiError> {
+        let is_unbilled = resource.kind == ResourceKind::Batch && resource.known != ResourceState::Deleted;
+        let prepayment = is_unbilled.then(|| Prepayment::nothing(now));
         let on_conflict = match resource.known {
-            Known::Named => "DO NOTHING".into(),
+            ResourceState::Named => "DO NOTHING".into(),
             // A description can be overtaken by a delete.
             _ => format!(
                 "DO UPDATE SET known = ?5, expires = ?6, audit_at = iif(?9 IS NULL, NULL, audit_at)
@@ -39,10 +46,10 @@ impl Store {
             encode(&resource.known)?,
             resource.expires(now).map(|expires| expires.0 as f64).into(),
             // One that is described from the first was made by a create, not by code.
-            number((resource.known != Known::Named).into()),
-            // So that a batch's results are booked even if the closing note of its create is lost.
-            encode(&advance)?,
-            advance.map(|advance| advance.next_audit(now).0 as f64).into(),
+            number((resource.known != ResourceState::Named).into()),
+            // So that a batch's results are billed even if the completion of its create is lost.
+            encode(&prepayment)?,
+            prepayment.map(|prepayment| prepayment.next_reconciliation(now).0 as f64).into(),
         ];
         self.run(
             &format!(

@@ -1,10 +1,10 @@
 //! The tables, and the way to them from each earlier format.
 
-use tidegate_core::coordinator::closed::RUN_KEPT_SECS;
-use tidegate_core::desk::{HOME_KEPT_SECS, MOST_HOMES};
-use tidegate_core::error::ApiError;
-use tidegate_core::time::Millis;
-use tidegate_core::vault::VaultError;
+use tidegate_core::accounts::vault::VaultError;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::dedup::RANGE_TTL_SECS;
+use tidegate_core::routing::affinity::{AFFINITY_TTL_SECS, MAX_AFFINITIES};
 use worker::Storage;
 
 use super::{Store, number};
@@ -34,7 +34,7 @@ const TABLES: &str = "
         cache_read_input_tokens INTEGER, cache_write_5m_tokens INTEGER, cache_write_1h_tokens INTEGER,
         web_search_requests INTEGER, cost_nano_usd INTEGER, PRIMARY KEY (day, key_id, account_id, model, batch)) WITHOUT ROWID";
 
-/// Format 1 had no limits on keys, and its counters are now part of the books.
+/// Format 1 had no limits on keys, and its counters are now part of the write buffer.
 const FROM_FORMAT_1: &str = "
     ALTER TABLE keys ADD COLUMN limits TEXT NOT NULL DEFAULT '{}';
     ALTER TABLE keys ADD COLUMN standing TEXT;
@@ -47,7 +47,7 @@ const FROM_FORMAT_2: &str = "
     UPDATE accounts SET health = json_set(health, '$.state.state', 'revoked')
         WHERE health ->> '$.state.state' = 'disabled' AND health ->> '$.state.reason' LIKE 'the token server refused%'";
 
-/// Before format 4, batches were not audited.
+/// Before format 4, batches were not reconciled.
 const WITHOUT_AUDITS: &str =
     "SELECT name AS value FROM sqlite_master WHERE name = 'resources' AND sql NOT LIKE '%audit_at%'";
 const ADD_AUDITS: &str = "
@@ -79,7 +79,7 @@ impl Store {
 
     fn migrate(&self, sql: &str) -> Result<(), ApiError> {
         self.make_tables(sql)?;
-        self.move_books()?;
+        self.move_snapshot()?;
         self.mark_in_use()
     }
 
@@ -96,11 +96,11 @@ impl Store {
         let oldest = now.minus_secs(retention_days * 86_400);
         self.run("DELETE FROM usage WHERE day < ?", [oldest.date().into()])?;
         self.run("DELETE FROM keys WHERE revoked_at < ?", [number(oldest.minus_secs(86_400).0)])?;
-        self.run("DELETE FROM closed WHERE newest < ?", [number(now.minus_secs(RUN_KEPT_SECS).0)])?;
+        self.run("DELETE FROM closed WHERE newest < ?", [number(now.minus_secs(RANGE_TTL_SECS).0)])?;
         self.run("DELETE FROM resources WHERE expires <= ?", [number(now.0)])?;
         self.run(
             "DELETE FROM homes WHERE seen < max(?, coalesce((SELECT seen FROM homes ORDER BY seen DESC LIMIT 1 OFFSET ?), 0))",
-            [number(now.minus_secs(HOME_KEPT_SECS).0), number(MOST_HOMES - 1)],
+            [number(now.minus_secs(AFFINITY_TTL_SECS).0), number(MAX_AFFINITIES - 1)],
         )
     }
 }

@@ -1,13 +1,13 @@
 //! Usage by day, key, account and model.
 
-use tidegate_core::error::ApiError;
-use tidegate_core::prices::TABLE_DATE;
-use tidegate_core::spending::{Group, Heading, MOST_ROWS, PROBES, Query, Report, Row, Tally};
+use tidegate_core::base::error::ApiError;
+use tidegate_core::settings::prices::TABLE_DATE;
+use tidegate_core::telemetry::spending::{GroupBy, MAX_ROWS, PROBES, Query, Report, Row, UsageKey, UsageTotals};
 use worker::SqlStorageValue;
 
 use super::{Single, Store, decode, encode};
 
-/// The fields of a tally, in the table's order.
+/// The fields of the totals, in the table's order.
 const COUNTS: [&str; 10] = [
     "requests",
     "partial_requests",
@@ -22,14 +22,14 @@ const COUNTS: [&str; 10] = [
 ];
 
 impl Store {
-    pub(crate) fn add_usage(&self, heading: &Heading, tally: &Tally) -> Result<(), ApiError> {
+    pub(crate) fn add_usage(&self, usage_key: &UsageKey, totals: &UsageTotals) -> Result<(), ApiError> {
         let headings =
             ["day", "key_id", "account_id", "model", "batch"].map(|name| format!("?1 ->> '{name}'")).join(", ");
         let counts = COUNTS.map(|name| format!("?2 ->> '{name}'")).join(", ");
         let sums = COUNTS.map(|name| format!("{name} = {name} + excluded.{name}")).join(", ");
         self.run(
             &format!("INSERT INTO usage VALUES ({headings}, {counts}) ON CONFLICT DO UPDATE SET {sums}"),
-            [encode(heading)?, encode(tally)?],
+            [encode(usage_key)?, encode(totals)?],
         )
     }
 
@@ -37,8 +37,8 @@ impl Store {
         let total = self.usage_rows(query, &[], None)?.pop().unwrap_or_default();
         let mut rows =
             if query.group_by.is_empty() { Vec::new() } else { self.usage_rows(query, &query.group_by, None)? };
-        let truncated = rows.len() > MOST_ROWS;
-        rows.truncate(MOST_ROWS);
+        let truncated = rows.len() > MAX_ROWS;
+        rows.truncate(MAX_ROWS);
         Ok(Report { total, rows, truncated, prices_dated: TABLE_DATE.into() })
     }
 
@@ -49,13 +49,13 @@ impl Store {
     }
 
     /// Rows travel as JSON text, since a sum may be beyond what a JavaScript number holds.
-    fn usage_rows(&self, query: &Query, groups: &[Group], without_key: Option<String>) -> Result<Vec<Row>, ApiError> {
-        let columns = |group: &Group| match group {
-            Group::Day => ("day", "day DESC", "'day', day"),
-            Group::Key => ("key_id", "key_id", "'key_id', key_id, 'key_name', name"),
-            Group::Account => ("account_id", "account_id", "'account_id', account_id"),
-            Group::Model => ("model", "model", "'model', model"),
-            Group::Batch => ("batch", "batch", "'batch', json(iif(batch, 'true', 'false'))"),
+    fn usage_rows(&self, query: &Query, groups: &[GroupBy], without_key: Option<String>) -> Result<Vec<Row>, ApiError> {
+        let columns = |group: &GroupBy| match group {
+            GroupBy::Day => ("day", "day DESC", "'day', day"),
+            GroupBy::Key => ("key_id", "key_id", "'key_id', key_id, 'key_name', name"),
+            GroupBy::Account => ("account_id", "account_id", "'account_id', account_id"),
+            GroupBy::Model => ("model", "model", "'model', model"),
+            GroupBy::Batch => ("batch", "batch", "'batch', json(iif(batch, 'true', 'false'))"),
         };
         let (by, order, shown): (Vec<_>, Vec<_>, Vec<_>) = groups.iter().map(columns).collect();
         let sums = COUNTS.map(|name| format!("'{name}', coalesce(sum({name}), 0)")).join(", ");
@@ -70,7 +70,7 @@ impl Store {
              WHERE day BETWEEN coalesce(?1, '') AND coalesce(?2, '9') AND (?3 IS NULL OR ?3 IN (key_id, name))
              AND (?4 IS NULL OR ?4 = account_id) AND (?5 IS NULL OR ?5 = model) AND key_id IS NOT ?6
              {grouping} LIMIT {}",
-            MOST_ROWS + 1
+            MAX_ROWS + 1
         );
         let values = [&query.from, &query.to, &query.key, &query.account, &query.model, &without_key]
             .map(|text| SqlStorageValue::from(text.clone()));

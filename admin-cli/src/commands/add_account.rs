@@ -1,0 +1,192 @@
+//! The ways in which an account gets into the pool: `accounts add`, `federate`, `import` and `login`.
+
+use std::collections::BTreeMap;
+use std::io::{self, IsTerminal};
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+use tidegate::client::Client;
+use tidegate::login::{self, Listener};
+use tidegate_core::accounts::account::Account;
+use tidegate_core::accounts::oauth::import;
+use tidegate_core::accounts::oauth::sign_in::SignIn;
+use tidegate_core::accounts::settings::AccountSettings;
+
+use crate::args::{AccountFields, AddAccount, Federate, Global, ImportAccount, LoginAccount, Target};
+use crate::exit::Failure;
+use crate::input;
+
+pub fn add(add: &AddAccount, client: &Client, global: &Global) -> Result<()> {
+    if add.provider == "vertex" {
+        return Err(Failure::BadInput(
+            "Vertex has no API keys; use `accounts login vertex` or `accounts import FILE`".into(),
+        )
+        .into());
+    }
+    let target = Target { id: None, replace: true };
+    let replaced = if add.replace { to_replace(&add.id, &add.provider, &target, client)? } else { None };
+    let auth = match add.sigv4 {
+        true => {
+            let required = |name| {
+                input::variable(name).ok_or_else(|| Failure::BadInput(format!("--sigv4 needs {name} to be set")))
+            };
+            json!({
+                "type": "sigv4", "access_key_id": required("AWS_ACCESS_KEY_ID")?.trim(),
+                "secret_access_key": required("AWS_SECRET_ACCESS_KEY")?, "session_token": input::variable("AWS_SESSION_TOKEN"),
+            })
+        }
+        false => {
+            let key = input::secret("API key", add.key_env.as_deref())?;
+            key.check_bare("the input")?;
+            json!({"type": "api_key", "key": key})
+        }
+    };
+    let given = json!({"id": add.id, "provider": add.provider, "auth": auth});
+    // Checked here too, so that a refused credential never leaves this machine.
+    let account = Account::parse(layered([json!(replaced), given, flags(&add.fields)]))?;
+    upload(&add.id, &json!(account), replaced.is_some(), client, global)
+}
+
+pub fn federate(args: &Federate, client: &Client, global: &Global) -> Result<()> {
+    let id = args.target.id.as_deref().unwrap_or("anthropic");
+    let replaced = to_replace(id, "anthropic", &args.target, client)?;
+    let auth = json!({
+        "type": "federation", "organization_id": args.organization_id, "service_account_id": args.service_account_id,
+        "federation_rule_id": args.rule_id,
+    });
+    let account = layered([json!({"id": id, "provider": "anthropic", "auth": auth}), flags(&args.fields)]);
+    upload(id, &account, replaced.is_some(), client, global)
+}
+
+pub fn identity(issuer: Option<&str>, rotate: bool, client: &Client, global: &Global) -> Result<()> {
+    let identity = client.federation(issuer, rotate)?;
+    let text = |name| identity.get(name).and_then(Value::as_str).unwrap_or_default();
+    let steps = format!(
+        "In the Claude Console, under workload identity federation:\n\n\
+     1. Register the issuer {} with these inline keys:\n\n{}\n\n\
+     2. Make a service account, and a rule for it that matches subject {} and audience {}\n\n\
+     3. Run: tidegate accounts federate --organization-id UUID --service-account-id svac_… --rule-id fdrl_…",
+        text("issuer"),
+        json!([identity.get("jwk")]),
+        text("subject"),
+        text("audience"),
+    );
+    global.show(&identity, &steps)
+}
+
+pub fn import(args: &ImportAccount, client: &Client, global: &Global) -> Result<()> {
+    let mut file = import::account(&input::text_file(&args.file)?).with_context(|| args.file.display().to_string())?;
+    if let (Some(url), Some(auth)) = (&args.token_url, file.get_mut("auth").and_then(Value::as_object_mut)) {
+        auth.insert("token_url".into(), json!(url));
+    }
+    let text = |name| file.get(name).and_then(Value::as_str);
+    let provider = text("provider").unwrap_or_default();
+    let id = args.target.id.as_deref().or(text("id")).unwrap_or(provider);
+    let replaced = to_replace(id, provider, &args.target, client)?;
+    // A key file's project is where the key was made; the account being replaced knows better.
+    let kept = json!({"id": id, "project": replaced.as_ref().map(|old| &old.project)});
+    let account = layered([json!(replaced), file.clone(), kept, flags(&args.fields)]);
+    let account = Account::parse(account)
+        .with_context(|| format!("{}, read as a credential for {provider}", args.file.display()))?;
+    upload(id, &json!(account), replaced.is_some(), client, global)
+}
+
+pub fn login(args: &LoginAccount, client: &Client, global: &Global) -> Result<()> {
+    let id = args.target.id.as_deref().unwrap_or(&args.provider);
+    let replaced = to_replace(id, &args.provider, &args.target, client)?;
+    let file = match &args.client_file {
+        Some(path) => import::google_client(&input::text_file(path)?).with_context(|| path.display().to_string())?,
+        None => Value::Null,
+    };
+    let mut request = layered([
+        file,
+        json!(replaced),
+        flags(&args.fields),
+        json!({
+            "id": id, "provider": args.provider, "client_id": args.client_id, "tenant": args.tenant,
+            "authorize_url": args.authorize_url, "token_url": args.token_url, "scope": args.scope, "redirect_uri": args.redirect_uri,
+            "client_secret": args.client_secret_env.as_deref().map(|name| input::secret("client secret", Some(name))).transpose()?,
+        }),
+    ]);
+    if io::stdin().is_terminal() && args.provider != "anthropic" {
+        request = ask_for_client(request, &args.provider)?;
+    }
+    let sign_in = SignIn::parse(request)?;
+
+    let listener = (!args.manual).then(|| Listener::bind(args.port)).transpose()?;
+    let pending = login::begin(sign_in, listener.as_ref().map_or(args.port, Listener::port))?;
+    let url = pending.authorization_url();
+    eprintln!("Approve Tidegate's access in a browser:\n\n  {url}\n");
+    let code = match listener {
+        Some(listener) => {
+            // On a thread, because a text-mode browser does not return until it is closed.
+            std::thread::spawn(move || {
+                webbrowser::open(&url).inspect_err(|_| eprintln!("No browser would open; use the URL above."))
+            });
+            listener.wait(&pending, login::TIMEOUT)?
+        }
+        None => {
+            let pasted = input::line(
+                "The browser then goes to an address that will not load. Paste that address, or its code: ",
+            )?;
+            pending.code_in_paste(&pasted).map_err(login::Error::from)?
+        }
+    };
+    upload(id, &json!(login::exchange(pending, &code)?), replaced.is_some(), client, global)
+}
+
+/// Asks for what the flags left out. Google wants the secret even with PKCE; Entra's public clients have none.
+fn ask_for_client(request: Value, provider: &str) -> Result<Value> {
+    let lacks = |name| request.get(name).is_none();
+    let id = lacks("client_id").then(|| input::line("Your OAuth client's id: ")).transpose()?;
+    let secret =
+        (provider == "vertex" && lacks("client_secret")).then(|| input::secret("client secret", None)).transpose()?;
+    let tenant = (provider == "foundry" && id.is_some() && lacks("tenant"))
+        .then(|| input::line("Its tenant [organizations]: "))
+        .transpose()?;
+    let tenant = tenant.filter(|tenant| !tenant.is_empty());
+    Ok(layered([request, json!({"client_id": id, "client_secret": secret, "tenant": tenant})]))
+}
+
+/// The settings of the account that has this id, once the operator has agreed to replace its credential.
+fn to_replace(id: &str, provider: &str, target: &Target, client: &Client) -> Result<Option<AccountSettings>> {
+    let mut settings = client.pool()?.accounts.into_iter().map(|account| account.settings);
+    let Some(existing) = settings.find(|settings| settings.id == id) else { return Ok(None) };
+    if existing.provider.name() != provider {
+        let problem = format!("account {id} belongs to {}, not {provider}", existing.provider.name());
+        return Err(Failure::Exists(format!("{problem}; name that provider, or choose another id")).into());
+    }
+    let agreed = target.replace
+        || (io::stdin().is_terminal()
+            && input::line(&format!("Replace the credential of account {id}? [y/N] "))?.starts_with(['y', 'Y']));
+    if !agreed {
+        return Err(
+            Failure::Exists(format!("account {id} already exists; pass --replace, or choose another --id")).into()
+        );
+    }
+    Ok(Some(existing))
+}
+
+fn upload(id: &str, account: &Value, replace: bool, client: &Client, global: &Global) -> Result<()> {
+    let (view, did) = if replace {
+        // An account that the operator switched off stays off.
+        let mut patch = account.as_object().cloned().unwrap_or_default();
+        patch.retain(|name, value| name != "enabled" || *value == false);
+        (client.change_account(id, &patch.into())?, "Replaced")
+    } else {
+        (client.add_account(account)?, "Added")
+    };
+    global.show(&view, &format!("{did} account {id}. Try it with `tidegate test-call`."))
+}
+
+pub fn flags(fields: &AccountFields) -> Value {
+    let models: BTreeMap<&str, &str> =
+        fields.models.iter().map(|model| model.split_once('=').unwrap_or((model, model))).collect();
+    layered([json!(fields), json!({"models": (!models.is_empty()).then_some(models)})])
+}
+
+/// Later objects win, field by field. Null says nothing.
+fn layered<const N: usize>(layers: [Value; N]) -> Value {
+    let fields = layers.iter().filter_map(Value::as_object).flatten().filter(|(_, value)| !value.is_null());
+    Value::Object(fields.map(|(name, value)| (name.clone(), value.clone())).collect())
+}

@@ -1,0 +1,133 @@
+//! The table of providers. `kind`, `spec` and `provider` each make their part from it.
+//!
+//! A row names the provider's adapter in `provider/`, whose module is also the name that operators write, and gives its
+//! `Spec`. The names in a row are those that `spec` imports.
+//!
+//! The `gaps` are as of 2026-12-17, and none was checked against a live service.
+//!
+//! | Source | Is |
+//! |---|---|
+//! | Vertex, Foundry, Bedrock | Anthropic's page on that cloud, under platform.claude.com/docs/en/build-with-claude/ |
+//! | Fast mode, Data residency, API overview | Anthropic's pages of those names |
+//! | AWS, Google | The Bedrock user guide; Google's pages on Claude |
+//! | AI SDK, LiteLLM | The tables in `@ai-sdk/amazon-bedrock` 5.0.152 and in LiteLLM's beta header settings |
+
+/// Hands every row to the macro `$make`.
+macro_rules! providers {
+    ($make:ident) => {
+        $make! {
+            anthropic::Anthropic => Spec {
+                auth_types: &["api_key", "federation"],
+                fields: |fields| Ok(ProviderFields {
+                    workspace_id: fields.optional("workspace_id", NAME_RULE, is_name)?,
+                    ..ProviderFields::default()
+                }),
+                serves: |_, _| true,
+                is_regional: |_, _| false,
+                gaps: &[],
+            },
+
+            vertex::Vertex => Spec {
+                auth_types: &["oauth", "service_account"],
+                fields: |fields| Ok(ProviderFields {
+                    project: Some(fields.required::<String>("project", "a Google Cloud project id", |id| {
+                        id.split(':').all(|part| is_name(&part))
+                    })?),
+                    location: fields.optional("location", LABEL_RULE, is_label)?.or_else(|| Some("global".into())),
+                    ..ProviderFields::default()
+                }),
+                // The model goes into the URL, where it must not be able to name another resource.
+                serves: |account, lane| lane.model.as_ref().is_some_and(|model| {
+                    vertex_id(&account.settings, model).bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.@".contains(&b))
+                }),
+                is_regional: |account, _| account.location() != "global",
+                gaps: &[
+                    // Source: Vertex.
+                    Gap::Features(&[
+                        Advisor, CodeExecution, Containers, DynamicWebSearch, Fallbacks, Files, Mcp, UrlSources, WebFetch,
+                    ]),
+                    Gap::Models(|account, model| {
+                        !matches!(account.location(), "global" | "us" | "eu") && model.version() > Some((4, 6))
+                    }),
+                    // Source: Fast mode.
+                    Gap::OnModels(FastMode, |model| !matches!(model.alias, "claude-fable-5-2" | "claude-mythos-5-2")),
+                    // Source: Google.
+                    Gap::Counting(|account| !matches!(account.location(), "global" | "us" | "eu" | "asia-southeast1")),
+                    // Sources: Data residency, API overview.
+                    Gap::Firm(InferenceGeo),
+                    Gap::Firm(BodyOver30Mb),
+                    // Source: LiteLLM.
+                    TOOL_SEARCH,
+                    Gap::NeedlessBeta("effort-2025-11-24"),
+                ],
+            },
+
+            foundry::Foundry => Spec {
+                auth_types: &["api_key", "oauth", "client_credentials"],
+                fields: |fields| Ok(ProviderFields {
+                    resource: Some(fields.required("resource", LABEL_RULE, is_label)?),
+                    ..ProviderFields::default()
+                }),
+                serves: |account, lane| {
+                    // Mythos takes Entra only, and its 401 for a key would take the account out.
+                    let has_key = matches!(account.auth, Auth::ApiKey { .. });
+                    let takes = |model: &String| !(has_key && model.to_ascii_lowercase().contains("mythos"));
+                    // A look-up is only for a file that code execution made on this account.
+                    lane.bucket == RateClass::Lookups || lane.model.as_ref().is_some_and(takes)
+                },
+                is_regional: |_, _| false,
+                gaps: &[
+                    // Source: Foundry.
+                    Gap::Features(&[Advisor, Fallbacks]),
+                    // Source: Fast mode. The deployment sets the speed.
+                    Gap::OnModels(FastMode, |model| model.alias != "claude-opus-5-5"),
+                    Gap::NeedlessBeta("fast-mode-2026-02-01"),
+                    // Source: Data residency.
+                    Gap::Firm(InferenceGeo),
+                ],
+            },
+
+            bedrock::Bedrock => Spec {
+                auth_types: &["api_key", "sigv4"],
+                fields: |fields| Ok(ProviderFields {
+                    region: Some(fields.required("region", LABEL_RULE, is_label)?),
+                    route: fields.optional("route", "`messages`, `mantle` or `invoke`", |_| true)?,
+                    inference_profile:
+                        fields.optional("inference_profile", "a prefix such as `us`, or `none`", is_label)?,
+                    ..ProviderFields::default()
+                }),
+                serves: |account, lane| lane.model.as_ref().is_some_and(|model| {
+                    bedrock_id(&account.settings, model, lane.bucket == RateClass::CountTokens).is_some()
+                }),
+                is_regional: |account, model| match ModelName::parse(&account.upstream_name(model)).bedrock_prefix {
+                    Some(prefix) => !prefix.ends_with("global."),
+                    // Mantle takes no profile, and serves from the region that is called.
+                    None => account.inference_profile() != "global" || account.route == Some(Route::Mantle),
+                },
+                gaps: &[
+                    // Source: Bedrock.
+                    Gap::Features(&[
+                        Advisor, CodeExecution, ComputerToolsets, Containers, Fallbacks, Files, Mcp, UrlSources,
+                        WebFetch, WebSearch,
+                    ]),
+                    // Sources: AWS, AI SDK.
+                    Gap::OnModels(StructuredOutputs, |model| {
+                        model.version().is_some_and(|version| ((4, 7)..(5, 5)).contains(&version))
+                    }),
+                    // Source: Fast mode.
+                    Gap::Features(&[FastMode]),
+                    // Source: AWS.
+                    Gap::Counting(|account| account.route != Some(Route::Invoke) && account.lacks_mantle()),
+                    Gap::Models(|account, _| account.route == Some(Route::Mantle) && account.lacks_mantle()),
+                    // Sources: Data residency, API overview.
+                    Gap::Firm(InferenceGeo),
+                    Gap::Firm(BodyOver20Mb),
+                    // Source: LiteLLM.
+                    TOOL_SEARCH,
+                ],
+            },
+        }
+    };
+}
+
+pub(crate) use providers;

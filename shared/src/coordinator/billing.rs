@@ -1,0 +1,281 @@
+//! Settles a finished request: frees its hold, records its usage and charges its key.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::Coordinator;
+use super::notification::{Bill, Completion};
+use super::storage::{Prepayment, Storage};
+use super::write_buffer::Reservation;
+use crate::accounts::kind::ProviderKind;
+use crate::accounts::settings::AccountSettings;
+use crate::base::error::ApiError;
+use crate::base::money::NanoUsd;
+use crate::base::time::Millis;
+use crate::routing::lease::Ticket;
+use crate::routing::probe::Probe;
+use crate::routing::request::RequestId;
+use crate::settings::prices::{self, Price};
+use crate::telemetry::spending::{PROBES, UsageKey, UsageTotals};
+use crate::wire::lane::RateClass;
+use crate::wire::model::ModelName;
+use crate::wire::operation::Operation;
+use crate::wire::reply::Reply;
+use crate::wire::usage::{Charge, Tokens, Usage};
+use crate::wire::verdict::Verdict;
+
+/// Who a bill goes to.
+#[derive(Clone, Copy)]
+struct Payer<'a> {
+    key_id: &'a str,
+    account_id: &'a str,
+    has_budget: bool,
+}
+
+/// What a key owes for a request, and what it has paid ahead.
+struct Settlement {
+    owed: NanoUsd,
+    paid: Option<Prepayment>,
+}
+
+impl Coordinator {
+    pub(super) fn settle_request(
+        &mut self,
+        completion: Completion,
+        storage: &impl Storage,
+        now: Millis,
+    ) -> Result<(), ApiError> {
+        let Completion { id, summary, outcomes, mut bill } = completion;
+        let billed_key = summary.key_id.as_deref().filter(|_| bill.is_some());
+        if !self.books.close_once(id, summary.time, billed_key, storage)? {
+            return Ok(());
+        }
+        let reserved = self.books.holds.remove(&id.0).and_then(|hold| hold.reserved);
+        for outcome in &outcomes {
+            self.settle_attempt(outcome, now);
+        }
+        if let (Some(Bill::Call { charges, .. }), Some(last)) = (&mut bill, outcomes.last())
+            && self.ran_on_fast_deployment(&last.ticket)
+        {
+            charges.iter_mut().for_each(|charge| charge.rate.fast = true);
+        }
+        let mut used = UsageTotals::default();
+        if let (Some(bill), Some(key_id), Some(last)) = (bill, &summary.key_id, summary.attempts.last()) {
+            let payer = Payer { key_id, account_id: &last.account, has_budget: reserved.is_some() };
+            used = self.charge_key(payer, bill, reserved.unwrap_or_default(), storage, now)?;
+        }
+        let is_member = |id: &str| self.pool.members.contains_key(id);
+        self.books.stats.count_request(summary, &used, is_member, now);
+        Ok(())
+    }
+
+    /// Bills the results of a batch that the Pool has read itself. They count once, whoever reads them first.
+    pub fn bill_batch_results(
+        &mut self,
+        (key_id, account_id, id): (&str, &str, &str),
+        charges: Vec<Charge>,
+        storage: &impl Storage,
+        now: Millis,
+    ) -> Result<(), ApiError> {
+        let bill = Bill::BatchRead { id: id.into(), charges, to_the_end: true };
+        self.charge_key(Payer { key_id, account_id, has_budget: false }, bill, Reservation::default(), storage, now)
+            .map(drop)
+    }
+
+    /// Bills an attempt that broke before its request went on. The request itself is counted when it closes.
+    pub fn bill_wasted_attempt(
+        &mut self,
+        (id, arrived): (RequestId, Millis),
+        (key_id, account_id): (&str, &str),
+        mut charges: Vec<Charge>,
+        storage: &impl Storage,
+        now: Millis,
+    ) -> Result<(), ApiError> {
+        if self.books.close_once(id, arrived, Some(key_id), storage)? {
+            charges.iter_mut().for_each(|charge| charge.requests = 0);
+            let bill = Bill::Call { charges, cut_after_tokens: None };
+            self.charge_key(
+                Payer { key_id, account_id, has_budget: false },
+                bill,
+                Reservation::default(),
+                storage,
+                now,
+            )?;
+        }
+        self.books.unsaved = true;
+        Ok(())
+    }
+
+    /// Gives what was used.
+    fn charge_key(
+        &mut self,
+        payer: Payer<'_>,
+        bill: Bill,
+        reserved: Reservation,
+        storage: &impl Storage,
+        now: Millis,
+    ) -> Result<UsageTotals, ApiError> {
+        let mut used = UsageTotals::default();
+        let Settlement { owed, paid } = self.settlement(payer, bill, reserved, &mut used, storage, now)?;
+        let paid = paid.unwrap_or(Prepayment::nothing(now));
+        self.books.update_key_counters(payer.key_id, storage, |counters| {
+            counters.refund(paid.amount.minus(owed), paid.at);
+            counters.charge(owed.minus(paid.amount), now);
+        })?;
+        Ok(used)
+    }
+
+    fn settlement(
+        &mut self,
+        payer: Payer<'_>,
+        bill: Bill,
+        reserved: Reservation,
+        used: &mut UsageTotals,
+        storage: &impl Storage,
+        now: Millis,
+    ) -> Result<Settlement, ApiError> {
+        let (id, charges, to_the_end) = match bill {
+            Bill::Call { charges, cut_after_tokens } => {
+                let owed = self.record(&payer, &charges, cut_after_tokens, used, now);
+                // The upstream had the input, though the client left before any count came.
+                let uncounted = cut_after_tokens.is_some() && used.tokens == Tokens::default();
+                return Ok(Settlement {
+                    owed: if uncounted { owed.plus(reserved.for_input) } else { owed },
+                    paid: None,
+                });
+            }
+            // The completion was so late that the batch's results came first.
+            Bill::BatchMade { id } if storage.is_billed(payer.key_id, &id)? => {
+                return Ok(Settlement { owed: NanoUsd(0), paid: None });
+            }
+            Bill::BatchMade { id } => {
+                storage.swap_prepayment(payer.key_id, &id, Some(Prepayment { amount: reserved.total, at: now }))?;
+                return Ok(Settlement { owed: reserved.total, paid: None });
+            }
+            Bill::BatchRead { id, charges, to_the_end } => (id, charges, to_the_end),
+        };
+        let paid = storage.swap_prepayment(payer.key_id, &id, None)?;
+        let owed = match paid {
+            // Its results were billed before.
+            None => NanoUsd(0),
+            Some(prepayment) if to_the_end => {
+                self.record(&Payer { has_budget: prepayment.amount.0 > 0, ..payer }, &charges, None, used, now)
+            }
+            // The results may be read again, so only the prepayment rises to what has been seen.
+            Some(prepayment) => {
+                let cost = |charge: &Charge| Some(self.price(payer.account_id, &charge.model)?.0.cost(charge));
+                let seen = charges.iter().filter_map(cost).fold(NanoUsd(0), NanoUsd::plus).max(prepayment.amount);
+                storage.swap_prepayment(payer.key_id, &id, Some(Prepayment { amount: seen, ..prepayment }))?;
+                seen
+            }
+        };
+        Ok(Settlement { owed, paid })
+    }
+
+    /// Records what the upstream reported, and gives what the key owes. That can be more: a budget must not be
+    /// dodged by leaving before the last count, or by reaching a model that has no price.
+    fn record(
+        &mut self,
+        payer: &Payer<'_>,
+        charges: &[Charge],
+        cut_after_tokens: Option<u64>,
+        used: &mut UsageTotals,
+        now: Millis,
+    ) -> NanoUsd {
+        let mut owed = NanoUsd(0);
+        for charge in charges {
+            let (price, priced_as) = self.price(payer.account_id, &charge.model).unzip();
+            let label: String =
+                priced_as.map_or("unpriced", |name| prices::label(name, &self.pool.config.prices)).into();
+            // A client picks the name, and nothing has shown that this one is a model's.
+            let unproven = cut_after_tokens.is_some() && charge.tokens == Tokens::default();
+            let model =
+                if unproven { price.map_or("(unknown)", |_| &label) } else { ModelName::parse(&charge.model).written };
+            let totals = UsageTotals {
+                requests: charge.requests,
+                partial_requests: cut_after_tokens.map_or(0, |_| charge.requests),
+                unpriced_requests: if price.is_none() { charge.requests.max(1) } else { 0 },
+                tokens: charge.tokens,
+                cost_nano_usd: price.map(|price| price.cost(charge)).unwrap_or_default(),
+            };
+            let (day, batch, Payer { key_id, account_id, .. }) = (now.date(), charge.rate.batch, *payer);
+            let entry = self.books.entries.usage.entry(format!("{day} {key_id} {account_id} {batch} {model}"));
+            let usage_key =
+                || UsageKey { day, key_id: key_id.into(), account_id: account_id.into(), model: model.into(), batch };
+            entry.or_insert_with(|| (usage_key(), UsageTotals::default())).1.add(&totals);
+            self.books.stats.count_usage(&label, &totals);
+            used.add(&totals);
+
+            let mut at_least = charge.clone();
+            at_least.tokens.output_tokens = charge.tokens.output_tokens.max(cut_after_tokens.unwrap_or(0));
+            owed = owed.plus(if payer.has_budget {
+                price.unwrap_or(Price::DEAREST).cost(&at_least)
+            } else {
+                totals.cost_nano_usd
+            });
+        }
+        owed
+    }
+
+    pub(super) fn reservation(&self, estimate: &[Charge]) -> Result<Reservation, ApiError> {
+        let mut sum = Reservation::default();
+        for charge in estimate {
+            let price = self.dearest_price(charge).ok_or_else(|| {
+                let problem = "has no price, so a key with a budget cannot use it; see the `prices` setting";
+                ApiError::new(403, format!("model: {} {problem}", charge.model))
+            })?;
+            let input = Charge { tokens: Tokens { output_tokens: 0, ..charge.tokens }, ..charge.clone() };
+            sum.total = sum.total.plus(price.cost(charge));
+            sum.for_input = sum.for_input.plus(price.cost(&input));
+        }
+        Ok(sum)
+    }
+
+    /// No account is chosen yet, so a model is taken at the dearest that it costs on any.
+    pub(crate) fn dearest_price(&self, charge: &Charge) -> Option<Price> {
+        let model = &charge.model;
+        let differs = |account: &AccountSettings| account.renamed(model).is_some() || account.is_regional(model);
+        let accounts = self.pool.members.values().map(|member| &member.account.settings);
+        let particular = accounts.filter(|account| account.allows(model) && differs(account));
+        let prices = particular.filter_map(|account| self.price(&account.id, model)).map(|(price, _)| price);
+        prices.chain(Price::of(model, &self.pool.config.prices)).max_by_key(|price| price.cost(charge))
+    }
+
+    /// The price, and the name that has it. The operator's price for the client's name comes first, then that of
+    /// the model which the account maps it to.
+    fn price<'a>(&'a self, account_id: &str, model: &'a str) -> Option<(Price, &'a str)> {
+        let own = &self.pool.config.prices;
+        let account = self.pool.members.get(account_id).map(|member| &member.account.settings);
+        let is_regional = account.is_some_and(|account| account.is_regional(model));
+        let renamed = account.and_then(|account| account.renamed(model));
+        renamed
+            .filter(|_| prices::custom_price(model, own).is_none())
+            .into_iter()
+            .chain([model])
+            .find_map(|name| Some((Price::at(name, own, is_regional)?, name)))
+    }
+
+    /// A Foundry deployment that runs in fast mode need not say so in its usage.
+    fn ran_on_fast_deployment(&self, ticket: &Ticket) -> bool {
+        let provider = self.pool.members.get(&ticket.account_id).map(|member| member.account.settings.provider);
+        ticket.lane.bucket == RateClass::Fast && provider == Some(ProviderKind::Foundry)
+    }
+
+    /// Takes the upstream's answer to a probe. What it used is recorded apart from any key.
+    pub fn probed(&mut self, probe: &Probe, verdict: &Verdict, reply: Reply, now: Millis) {
+        let account_id = &probe.lease.ticket.account_id;
+        if let (Verdict::Served, Operation::Messages) = (verdict, probe.operation()) {
+            let mut usage = Usage::default();
+            usage.update(&reply.body);
+            let payer = Payer { key_id: PROBES, account_id, has_budget: false };
+            self.record(&payer, &usage.charges(Some(probe.model())), None, &mut UsageTotals::default(), now);
+        }
+        let result = probe.result(verdict, reply);
+        if self.pool.members.contains_key(account_id) {
+            self.books.stats.count_probe(account_id, result.name());
+        }
+        self.books.unsaved = true;
+        self.pool.probed(&probe.lease.ticket, result, now);
+    }
+}

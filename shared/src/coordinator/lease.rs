@@ -1,0 +1,136 @@
+//! A request's lease: admits it under its key's limits, has the pool choose an account, and records its hold.
+
+use alloc::collections::BTreeMap;
+use alloc::format;
+use alloc::string::String;
+
+use super::Coordinator;
+use super::storage::Storage;
+use crate::access::keys::{Caller, KeyRecord};
+use crate::access::limits::LimitError;
+use crate::base::error::ApiError;
+use crate::base::time::Millis;
+use crate::provider::passthrough;
+use crate::routing::affinity::{Affinity, AffinityLookup};
+use crate::routing::lease::{Lease, Leased};
+use crate::routing::placement::Placement;
+use crate::routing::request::{LeaseRequest, RequestId};
+use crate::settings::config::{Mode, Strategy};
+use crate::wire::headers::MAX_CLIENT_WAIT_SECS;
+use crate::wire::lane::RateClass;
+use crate::wire::resources;
+
+/// An agent's next request can overtake the completion of its last.
+const COMPLETION_GRACE_MS: u64 = 100;
+
+impl Coordinator {
+    pub fn lease(
+        &mut self,
+        key: &KeyRecord,
+        request: &LeaseRequest,
+        storage: &impl Storage,
+        now: Millis,
+    ) -> Result<Leased, ApiError> {
+        self.check_mode(request)?;
+        self.books.holds.retain(|_, hold| hold.is_needed(now));
+        match self.admit(key, request, storage, now) {
+            Err(LimitError::Busy(_)) if request.tried.waits == 0 => return Ok(Leased::Wait(COMPLETION_GRACE_MS)),
+            admitted => admitted?,
+        }
+        if request.passes_through {
+            return Ok(Leased::PassThrough);
+        }
+
+        let lookup = self.pool.look_up_affinity(request, |name| self.books.affinity(name, storage), now)?;
+        let placement = self.placement(&key.id, request, lookup.as_ref(), storage, now)?;
+        let mut leased = (self.pool.lease(&request.lane, &placement, &request.tried, now))
+            .map_err(|refusal| self.stranded_thread(request, &placement, &refusal, now).unwrap_or(refusal))?;
+        if let Leased::Ready(lease) = &mut leased {
+            self.record_lease(request.id, lease, lookup, now);
+        }
+        Ok(leased)
+    }
+
+    fn check_mode(&self, request: &LeaseRequest) -> Result<(), ApiError> {
+        match (self.pool.config.mode == Mode::Passthrough, request.passes_through) {
+            (true, false) => Err(passthrough::wrong_header()),
+            (false, true) => Err(ApiError::new(503, "the gateway's mode has just changed; try again").retry_after(1)),
+            _ => Ok(()),
+        }
+    }
+
+    fn placement(
+        &self,
+        key_id: &str,
+        request: &LeaseRequest,
+        lookup: Option<&AffinityLookup>,
+        storage: &impl Storage,
+        now: Millis,
+    ) -> Result<Placement, ApiError> {
+        let caller = Some(Caller::of(key_id));
+        if request.lane.bucket == RateClass::Uploads {
+            // A key's files gather on one account, so that a message can name several.
+            let seed = caller.map(|caller| caller.0.into());
+            return Ok(Placement {
+                caller,
+                shape: request.shape.clone(),
+                home: storage.holder_of_newest_upload(key_id)?,
+                seed,
+                ..Placement::default()
+            });
+        }
+        let mut in_flight = BTreeMap::<String, u64>::new();
+        if self.pool.config.strategy == Strategy::Headroom {
+            for account_id in self.books.live_holds(now).filter_map(|hold| hold.account_id.clone()) {
+                *in_flight.entry(account_id).or_default() += 1;
+            }
+        }
+        let direct = request.estimate.iter().filter(|charge| !charge.rate.batch);
+        Ok(Placement {
+            caller,
+            shape: request.shape.clone(),
+            pin: resources::holder(&request.names, |id| storage.holder(key_id, id))?,
+            home: lookup.and_then(AffinityLookup::account_id).cloned(),
+            seed: None,
+            input_tokens: direct.map(|charge| charge.tokens.prompt()).sum(),
+            in_flight,
+        })
+    }
+
+    /// A thread, unlike a file, can start again on another account. So when its own is gone or out for long, this
+    /// takes the place of the refusal, and tells the client to replay it.
+    fn stranded_thread(
+        &self,
+        request: &LeaseRequest,
+        placement: &Placement,
+        refusal: &ApiError,
+        now: Millis,
+    ) -> Option<ApiError> {
+        let thread = request.names.first().filter(|_| request.names.iter().all(|id| resources::is_thread(id)))?;
+        let is_stranded = match refusal.retry_after_secs {
+            // No account has the request's features.
+            _ if refusal.status == 400 => false,
+            Some(secs) => secs > MAX_CLIENT_WAIT_SECS,
+            // An account that is in use, and has answered, holds its threads still.
+            None => {
+                let holder = placement.pin.as_ref().and_then(|id| self.pool.members.get(id));
+                request.tried.accounts.is_empty() || holder.is_none_or(|holder| !holder.is_in_use(now))
+            }
+        };
+        is_stranded.then(|| ApiError {
+            message: format!("the account that holds the thread {thread} is out of use"),
+            ..resources::not_found(thread)
+        })
+    }
+
+    fn record_lease(&mut self, id: RequestId, lease: &mut Lease, lookup: Option<AffinityLookup>, now: Millis) {
+        if let Some(conversation) = lookup.and_then(|lookup| lookup.update(&mut lease.ticket, now)) {
+            self.books.set_affinity(conversation, Affinity::to(&lease.ticket, now));
+        }
+        self.books.unsaved |= lease.settings.rpm.is_some() || self.pool.config.strategy == Strategy::Headroom;
+        if let Some(hold) = self.books.holds.get_mut(&id.0) {
+            hold.account_id = Some(lease.ticket.account_id.clone());
+            hold.expires = now.plus_secs(self.pool.config.lease_secs);
+        }
+    }
+}

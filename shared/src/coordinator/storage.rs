@@ -1,0 +1,56 @@
+//! The Pool's tables, as the coordinator needs them.
+
+use alloc::string::String;
+
+use serde::{Deserialize, Serialize};
+
+use crate::access::limits::KeyCounters;
+use crate::base::error::ApiError;
+use crate::base::money::NanoUsd;
+use crate::base::time::Millis;
+use crate::routing::affinity::Affinity;
+use crate::routing::request::RequestId;
+
+/// The tables behind the write buffer. Its calls are synchronous, so each step of the coordinator is atomic.
+pub trait Storage {
+    fn key_counters(&self, key_id: &str) -> Result<KeyCounters, ApiError>;
+    fn affinity(&self, conversation: &str) -> Result<Option<Affinity>, ApiError>;
+    /// The account that holds one of a key's files, batches or containers.
+    fn holder(&self, key_id: &str, id: &str) -> Result<Option<String>, ApiError>;
+    fn holder_of_newest_upload(&self, key_id: &str) -> Result<Option<String>, ApiError>;
+    /// Sets a batch's prepayment and gives the one before. A batch has one until its usage is recorded.
+    fn swap_prepayment(
+        &self,
+        key_id: &str,
+        id: &str,
+        prepayment: Option<Prepayment>,
+    ) -> Result<Option<Prepayment>, ApiError>;
+
+    /// Whether a batch is known, and its usage recorded.
+    fn is_billed(&self, _key_id: &str, _id: &str) -> Result<bool, ApiError> {
+        Ok(false)
+    }
+
+    /// Whether the request is in a run that [`WriteBuffer::archive_runs`] gave up.
+    fn was_closed(&self, _id: RequestId) -> Result<bool, ApiError> {
+        Ok(false)
+    }
+}
+
+/// What a batch's key was charged before its cost was known.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Prepayment {
+    pub(super) amount: NanoUsd,
+    pub(super) at: Millis,
+}
+
+impl Prepayment {
+    pub fn nothing(at: Millis) -> Self {
+        Self { amount: NanoUsd(0), at }
+    }
+
+    /// When to look again at whether its batch has ended. A batch takes seconds or a day, so the pauses grow with it.
+    pub fn next_reconciliation(&self, now: Millis) -> Millis {
+        now.plus_secs((self.at.secs_until(now) / 4).clamp(10, 900))
+    }
+}

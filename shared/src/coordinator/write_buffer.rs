@@ -1,0 +1,154 @@
+//! What requests change. It is stored as one row, a few times a second at most, and now and then its
+//! entries move to tables: a row for each of them on every request would be most of the gateway's cost.
+
+use alloc::collections::BTreeMap;
+use alloc::string::String;
+
+use serde::{Deserialize, Serialize};
+
+use super::dedup::{IdRange, IdRanges};
+use super::storage::Storage;
+use crate::access::limits::{InFlight, KeyCounters};
+use crate::base::error::ApiError;
+use crate::base::money::NanoUsd;
+use crate::base::time::Millis;
+use crate::routing::affinity::Affinity;
+use crate::routing::request::RequestId;
+use crate::telemetry::spending::{UsageKey, UsageTotals};
+use crate::telemetry::stats::Stats;
+
+/// Beside one for each request in flight, which is a gap between two.
+const BUFFERED_RANGES: usize = 64;
+const LAPSED_KEPT_SECS: u64 = 3600;
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct Reservation {
+    pub(super) total: NanoUsd,
+    pub(super) for_input: NanoUsd,
+}
+
+/// A request in flight.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Hold {
+    pub(super) key_id: String,
+    pub(super) account_id: Option<String>,
+    /// Present if the key has a budget.
+    pub(super) reserved: Option<Reservation>,
+    pub(super) expires: Millis,
+}
+
+impl Hold {
+    /// A lapsed reservation stands in no request's way, but a bill that comes late may be reckoned from it.
+    pub(super) fn is_needed(&self, now: Millis) -> bool {
+        now < self.expires.plus_secs(self.reserved.map_or(0, |_| LAPSED_KEPT_SECS))
+    }
+}
+
+/// What is newer than the tables, or has yet to be added to them.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct BufferedRows {
+    pub usage: BTreeMap<String, (UsageKey, UsageTotals)>,
+    /// By key.
+    pub standings: BTreeMap<String, KeyCounters>,
+    /// By conversation.
+    pub homes: BTreeMap<String, Affinity>,
+}
+
+impl BufferedRows {
+    pub fn count(&self) -> usize {
+        self.usage.len() + self.standings.len() + self.homes.len()
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct WriteBuffer {
+    pub entries: BufferedRows,
+    pub stats: Stats,
+    pub(super) holds: BTreeMap<u64, Hold>,
+    pub(super) closed: IdRanges,
+    /// No request in a flushed range arrived after this.
+    #[serde(rename = "archived_until")]
+    flushed_until: Millis,
+    /// Something has happened that must outlive the Pool's sleep.
+    #[serde(skip)]
+    pub unsaved: bool,
+}
+
+impl WriteBuffer {
+    pub fn requests_in_flight(&self, now: Millis) -> usize {
+        self.live_holds(now).count()
+    }
+
+    pub(super) fn is_held(&self, id: RequestId, now: Millis) -> bool {
+        self.holds.get(&id.0).is_some_and(|hold| hold.expires > now)
+    }
+
+    pub(super) fn live_holds(&self, now: Millis) -> impl Iterator<Item = &Hold> {
+        self.holds.values().filter(move |hold| hold.expires > now)
+    }
+
+    pub(super) fn in_flight(&self, key_id: &str, now: Millis) -> InFlight {
+        self.live_holds(now).filter(|hold| hold.key_id == key_id).fold(InFlight::default(), |sum, hold| InFlight {
+            requests: sum.requests + 1,
+            reserved: sum.reserved.plus(hold.reserved.unwrap_or_default().total),
+        })
+    }
+
+    pub(super) fn key_counters(&self, key_id: &str, storage: &impl Storage) -> Result<KeyCounters, ApiError> {
+        self.entries.standings.get(key_id).map_or_else(|| storage.key_counters(key_id), |counters| Ok(*counters))
+    }
+
+    pub(super) fn update_key_counters(
+        &mut self,
+        key_id: &str,
+        storage: &impl Storage,
+        change: impl FnOnce(&mut KeyCounters),
+    ) -> Result<(), ApiError> {
+        let mut counters = self.key_counters(key_id, storage)?;
+        change(&mut counters);
+        self.entries.standings.insert(key_id.into(), counters);
+        Ok(())
+    }
+
+    pub(super) fn affinity(&self, conversation: &str, storage: &impl Storage) -> Result<Option<Affinity>, ApiError> {
+        let buffered = self.entries.homes.get(conversation);
+        buffered.map_or_else(|| storage.affinity(conversation), |affinity| Ok(Some(affinity.clone())))
+    }
+
+    pub(super) fn set_affinity(&mut self, conversation: String, affinity: Affinity) {
+        self.entries.homes.insert(conversation, affinity);
+        self.unsaved = true;
+    }
+
+    /// Marks a request as settled. False if it was already. The counters of the key to be billed are read first, so
+    /// that a failure of storage changes nothing, and the bill can come again.
+    pub(super) fn close_once(
+        &mut self,
+        id: RequestId,
+        arrived: Millis,
+        billed_key: Option<&str>,
+        storage: &impl Storage,
+    ) -> Result<bool, ApiError> {
+        if self.closed.contains(id) || (arrived <= self.flushed_until && storage.was_closed(id)?) {
+            return Ok(false);
+        }
+        billed_key.map_or(Ok(()), |key_id| self.update_key_counters(key_id, storage, |_| {}))?;
+        self.closed.insert(id, arrived);
+        Ok(true)
+    }
+
+    pub fn has_many_ranges(&self) -> bool {
+        self.closed.len() > 2 * (BUFFERED_RANGES + self.holds.len())
+    }
+
+    /// Moves the oldest ranges of closed requests out of the write buffer, each once `store` has it.
+    pub fn flush_ranges(&mut self, store: impl Fn(&IdRange) -> Result<(), ApiError>) -> Result<(), ApiError> {
+        for range in self.closed.oldest(self.closed.len().saturating_sub(BUFFERED_RANGES + self.holds.len())) {
+            store(&range)?;
+            self.closed.remove(&range);
+            self.flushed_until = self.flushed_until.max(range.newest);
+        }
+        Ok(())
+    }
+}

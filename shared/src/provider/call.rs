@@ -1,0 +1,249 @@
+//! A client's request, and what every provider does with it.
+
+use alloc::boxed::Box;
+use alloc::collections::BTreeSet;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use sha2::{Digest, Sha256};
+
+use crate::accounts::auth::Credential;
+use crate::base::error::ApiError;
+use crate::base::splice::Parts;
+use crate::routing::lease::{AttemptHistory, Lease};
+use crate::routing::request::{LeaseRequest, RequestId};
+use crate::settings::config::Config;
+use crate::wire::body::{Batch, Body, BodyError, Edits, Requirements};
+use crate::wire::features::Feature;
+use crate::wire::headers::{self, BETA, Headers, USER_AGENT, betas, is_reserved};
+use crate::wire::lane::{Lane, RateClass};
+use crate::wire::operation::Operation;
+use crate::wire::shape::Shape;
+use crate::wire::upstream_call::UpstreamCall;
+
+pub enum Content<'a> {
+    /// No body, or one that streams through unread.
+    Unread,
+    Message(Box<Body<'a>>),
+    Batch(Batch<'a>),
+}
+
+impl<'a> Content<'a> {
+    pub fn is_read_for(operation: &Operation) -> bool {
+        matches!(operation, Operation::Messages | Operation::CountTokens | Operation::CreateBatch)
+    }
+
+    pub fn scan(operation: &Operation, bytes: &'a [u8]) -> Result<Self, BodyError> {
+        match operation {
+            Operation::CreateBatch => Batch::scan(bytes).map(Self::Batch),
+            _ if Self::is_read_for(operation) => Body::scan(bytes).map(|body| Self::Message(body.into())),
+            _ => Ok(Self::Unread),
+        }
+    }
+}
+
+pub struct Call<'a> {
+    pub operation: Operation,
+    pub query: Option<&'a str>,
+    pub headers: &'a Headers,
+    pub content: Content<'a>,
+}
+
+impl<'a> Call<'a> {
+    /// What to tell the Pool. `key_hash` keeps one key's conversations apart from another's.
+    pub fn lease_request(&self, id: RequestId, key_hash: &str) -> LeaseRequest {
+        let estimate = match &self.content {
+            Content::Message(body) if self.operation == Operation::Messages => [body.estimate(false)].into(),
+            Content::Batch(batch) => batch.estimate.clone(),
+            _ => Vec::new(),
+        };
+        let conversation = self.conversation(key_hash);
+        LeaseRequest {
+            id,
+            lane: self.lane(),
+            shape: self.shape(),
+            names: self.names(),
+            conversation,
+            estimate,
+            passes_through: false,
+            tried: AttemptHistory::default(),
+        }
+    }
+
+    fn conversation(&self, key_hash: &str) -> Option<String> {
+        let body = self.body()?;
+        let named = |header| self.headers.get(header).filter(|session| !session.is_empty());
+        let mut hash = Sha256::new_with_prefix(key_hash);
+        match ["x-tidegate-session", "x-claude-code-session-id"].into_iter().find_map(named) {
+            Some(session) => hash.update(session),
+            None if body.leaves_state() => body.hash_opening(&mut hash),
+            None => return None,
+        }
+        Some(format!("{:.24x}", hash.finalize()))
+    }
+
+    pub fn lane(&self) -> Lane {
+        let bucket = match &self.operation {
+            Operation::Messages if self.body().is_some_and(|body| body.fast) => RateClass::Fast,
+            Operation::Messages => RateClass::Messages,
+            Operation::CountTokens => RateClass::CountTokens,
+            Operation::ListModels | Operation::GetModel { .. } => RateClass::Models,
+            Operation::Upload => RateClass::Uploads,
+            Operation::CreateBatch => RateClass::Batches,
+            Operation::List(_) | Operation::Item { .. } => RateClass::Lookups,
+        };
+        let batched = match &self.content {
+            Content::Batch(batch) => batch.models.iter(),
+            _ => Default::default(),
+        };
+        Lane {
+            bucket,
+            model: self.body().map(|body| body.model.clone()),
+            more_models: self
+                .needs()
+                .into_iter()
+                .flat_map(|needs| &needs.other_models)
+                .chain(batched)
+                .cloned()
+                .collect(),
+            features: self.needs().map(|needs| needs.features.clone()).unwrap_or_default(),
+        }
+    }
+
+    fn shape(&self) -> Shape {
+        let mut shape = self.body().map(|body| body.shape.clone()).unwrap_or_default();
+        headers::betas(self.headers).for_each(|beta| shape.add_beta(beta));
+        shape
+    }
+
+    /// The files, batches and containers that it names.
+    fn names(&self) -> BTreeSet<String> {
+        match &self.operation {
+            Operation::Item { id, .. } => [id.clone()].into(),
+            _ => self.needs().map(|needs| needs.names.clone()).unwrap_or_default(),
+        }
+    }
+
+    /// Whether the upstream is asked for a stream.
+    pub fn streams(&self) -> bool {
+        self.operation == Operation::Messages && self.body().is_some_and(|body| body.stream)
+    }
+
+    /// Applies `assemble_over_tokens`. True if the upstream's stream has to be assembled into a whole reply.
+    pub fn stream_if_long(&mut self, config: &Config) -> bool {
+        match (&self.operation, &mut self.content) {
+            (Operation::Messages, Content::Message(body)) => body.stream_if_over(config.assemble_over_tokens),
+            _ => false,
+        }
+    }
+
+    pub fn is_threaded(&self) -> bool {
+        self.needs().is_some_and(|needs| needs.features.contains(&Feature::Threads))
+    }
+
+    fn needs(&self) -> Option<&Requirements> {
+        match &self.content {
+            Content::Unread => None,
+            Content::Message(body) => Some(&body.needs),
+            Content::Batch(batch) => Some(&batch.needs),
+        }
+    }
+
+    pub fn body(&self) -> Option<&Body<'a>> {
+        match &self.content {
+            Content::Message(body) => Some(body),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn model(&self) -> &str {
+        self.body().map_or("", |body| &body.model)
+    }
+
+    /// This call as a server with Anthropic's paths takes it.
+    pub(crate) fn under(&self, base: &str, headers: Headers, body: Option<Parts<'a>>) -> UpstreamCall<'a> {
+        let mut url = format!("{base}{}", self.operation.path());
+        url.extend(self.query.into_iter().flat_map(|query| ["?", query]));
+        UpstreamCall { method: self.operation.method(), url, headers, body }
+    }
+
+    /// An attempt's headers, without a credential. `beta_name` gives the name under which a flag goes, if it goes.
+    pub(crate) fn common_headers(&self, config: &Config, beta_name: impl Fn(&str) -> Option<&str>) -> Headers {
+        let content_type = match self.operation {
+            // It holds the boundary of the parts.
+            Operation::Upload => self.headers.get("content-type").map(String::as_str),
+            _ => self.operation.has_body().then_some("application/json"),
+        };
+        let mut headers = for_upstream(self.headers, config, content_type, beta_name);
+        // A body that was read has been decoded.
+        let coding = self.headers.get_key_value("content-encoding").filter(|_| matches!(self.content, Content::Unread));
+        headers.extend(coding.map(|(name, value)| (name.clone(), value.clone())));
+        headers
+    }
+
+    pub(crate) fn upstream_headers(
+        &self,
+        lease: &Lease,
+        config: &Config,
+        takes_beta: impl Fn(&str) -> bool,
+    ) -> Headers {
+        let mut headers =
+            self.common_headers(config, |beta| lease.settings.beta_name(beta).filter(|beta| takes_beta(beta)));
+        match &lease.credential {
+            Credential::ApiKey(key) => headers.extend([("x-api-key".into(), key.expose().into())]),
+            Credential::Bearer { token, quota_project } => {
+                headers.insert("authorization".into(), format!("Bearer {}", token.expose()));
+                headers.extend(quota_project.clone().map(|project| ("x-goog-user-project".into(), project)));
+            }
+            // A signature covers the finished call.
+            Credential::Aws(_) => {}
+        }
+        headers
+    }
+
+    /// The edits that every provider makes to `body`, whose model the upstream knows as `model`.
+    pub(crate) fn edits<'e>(&self, body: &Body<'_>, model: &'e str, config: &'e Config) -> Edits<'e> {
+        let keep_first_block = self.headers.contains_key("x-claude-code-session-id");
+        Edits { model, prefix: config.prefix_for(&body.model), keep_first_block, reshape: None }
+    }
+
+    /// The body for a server that takes Anthropic's own form.
+    pub(crate) fn edited(
+        &self,
+        config: &Config,
+        rename: impl Fn(&str) -> String,
+    ) -> Result<Option<Parts<'a>>, ApiError> {
+        match &self.content {
+            Content::Unread => Ok(None),
+            Content::Message(body) => Ok(Some(body.edited(&self.edits(body, &rename(&body.model), config)))),
+            Content::Batch(batch) => {
+                batch.edited(|body| body.splices(&self.edits(body, &rename(&body.model), config))).map(Some)
+            }
+        }
+    }
+}
+
+/// The headers of one attempt, before the provider adds the credential.
+pub(crate) fn for_upstream(
+    client: &Headers,
+    config: &Config,
+    content_type: Option<&str>,
+    beta_name: impl Fn(&str) -> Option<&str>,
+) -> Headers {
+    let mut headers = config.headers.clone();
+    let passing = client.iter().filter(|(name, _)| name.starts_with("anthropic-") && !is_reserved(name));
+    headers.extend(passing.map(|(name, value)| (name.clone(), value.clone())));
+
+    let mut seen = BTreeSet::new();
+    let asked = betas(client).chain(config.betas.iter().map(String::as_str));
+    let sent: Vec<&str> = asked.filter_map(beta_name).filter(|beta| seen.insert(*beta)).collect();
+    if !sent.is_empty() {
+        headers.insert(BETA.into(), sent.join(","));
+    }
+    headers.entry("anthropic-version".into()).or_insert_with(|| "2023-06-01".into());
+    headers.insert("user-agent".into(), USER_AGENT.into());
+    headers.insert("accept-encoding".into(), "identity".into());
+    headers.extend(content_type.map(|kind| ("content-type".into(), kind.into())));
+    headers
+}

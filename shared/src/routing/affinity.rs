@@ -1,0 +1,92 @@
+//! Keeps a conversation on the account that has its prompt cache and made its thinking blocks.
+
+use alloc::format;
+use alloc::string::String;
+
+use serde::{Deserialize, Serialize};
+
+use super::lease::{Outcome, Ticket};
+use super::pool::Pool;
+use super::request::LeaseRequest;
+use crate::base::error::ApiError;
+use crate::base::time::Millis;
+use crate::wire::lane::RateClass;
+use crate::wire::verdict::Verdict;
+
+pub const AFFINITY_TTL_SECS: u64 = 7 * 86_400;
+pub const MAX_AFFINITIES: u64 = 100_000;
+/// An affinity that has not moved is written again this seldom.
+const SEEN_EVERY_SECS: u64 = 3600;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Affinity {
+    pub account_id: String,
+    pub seen: Millis,
+    /// A checksum of the model that the conversation began with.
+    pub model: u32,
+}
+
+impl Affinity {
+    pub(crate) fn to(ticket: &Ticket, now: Millis) -> Self {
+        Self { account_id: ticket.account_id.clone(), seen: now, model: ticket.lane.model_checksum() }
+    }
+}
+
+/// Where a call would like to go, and the name under which another account would be remembered.
+pub(crate) struct AffinityLookup {
+    name: String,
+    found: Option<Affinity>,
+    /// `found` is the conversation's main one, and `name` has none yet.
+    is_inherited: bool,
+}
+
+impl Pool {
+    /// A call for another model than the conversation's first, or with features that its account lacks, can
+    /// have an affinity of its own. So a side call to a small model never moves the main cache.
+    pub(crate) fn look_up_affinity(
+        &self,
+        LeaseRequest { conversation, lane, .. }: &LeaseRequest,
+        stored: impl Fn(&str) -> Result<Option<Affinity>, ApiError>,
+        now: Millis,
+    ) -> Result<Option<AffinityLookup>, ApiError> {
+        let Some(name) = conversation.clone().filter(|_| self.config.affinity) else { return Ok(None) };
+        let find = |name: &str| {
+            stored(name).map(|found| found.filter(|affinity| now < affinity.seen.plus_secs(AFFINITY_TTL_SECS)))
+        };
+        let (main, model) = (find(&name)?, lane.model_checksum());
+        let is_side_call = |main: &Affinity| {
+            main.model != model || (!lane.features.is_empty() && self.is_unsuited(&main.account_id, lane))
+        };
+        if !main.as_ref().is_some_and(is_side_call) {
+            return Ok(Some(AffinityLookup { name, found: main, is_inherited: false }));
+        }
+        let name = format!("{name}/{model:08x}");
+        let own = find(&name)?;
+        Ok(Some(AffinityLookup { name, is_inherited: own.is_none(), found: own.or(main) }))
+    }
+}
+
+impl AffinityLookup {
+    pub(crate) fn account_id(&self) -> Option<&String> {
+        self.found.as_ref().map(|affinity| &affinity.account_id)
+    }
+
+    /// Gives the conversation whose affinity is now the ticket's account, if any. A first one is set at once, so that
+    /// parallel calls agree. It moves only when another account has served it. Counting leaves no state.
+    pub(crate) fn update(self, ticket: &mut Ticket, now: Millis) -> Option<String> {
+        match self.found {
+            _ if ticket.lane.bucket == RateClass::CountTokens => {}
+            Some(found) if found.account_id != ticket.account_id => ticket.moves = Some(self.name),
+            Some(found) if !self.is_inherited && now < found.seen.plus_secs(SEEN_EVERY_SECS) => {}
+            _ => return Some(self.name),
+        }
+        None
+    }
+}
+
+impl Outcome {
+    /// The conversation that this attempt has moved to its account, if any.
+    pub(crate) fn moved_conversation(&self) -> Option<&String> {
+        self.ticket.moves.as_ref().filter(|_| matches!(self.verdict, Verdict::Served | Verdict::ClientLeft))
+    }
+}

@@ -1,0 +1,87 @@
+//! The accounts, and what routing keeps between requests.
+
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::string::String;
+
+use serde::{Deserialize, Serialize};
+
+use super::headroom::Gauges;
+use super::member::Member;
+use super::probe::prober::Prober;
+use crate::base::time::Millis;
+use crate::base::token_bucket::TokenBucket;
+use crate::settings::config::Config;
+use crate::wire::lane::Lane;
+
+/// What leasing itself changes.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Rotation {
+    /// The round-robin position.
+    pub turn: u64,
+    /// Of the accounts that have an `rpm`.
+    #[serde(rename = "paces")]
+    buckets: BTreeMap<String, TokenBucket>,
+}
+
+impl Rotation {
+    pub(super) fn take_token(&mut self, member: &Member, lane: &Lane, now: Millis) {
+        if let Some(rpm) = member.account.settings.rpm.filter(|_| lane.is_message()) {
+            self.buckets.entry(member.id().clone()).or_default().take(rpm, now);
+        }
+    }
+
+    pub(super) fn limited_until(&self, member: &Member, lane: &Lane, now: Millis) -> Option<Millis> {
+        let rpm = member.account.settings.rpm.filter(|_| lane.is_message())?;
+        self.buckets.get(member.id())?.available_at(rpm, now)
+    }
+}
+
+pub struct Pool {
+    pub config: Config,
+    pub members: BTreeMap<String, Member>,
+    pub rotation: Rotation,
+    pub(super) gauges: Gauges,
+    pub(super) probers: BTreeMap<String, Prober>,
+    pub(super) changed: BTreeSet<String>,
+    /// In ways for which no answer should wait on storage.
+    pub(super) changed_slightly: BTreeSet<String>,
+}
+
+impl Pool {
+    pub fn new(config: Config, members: impl IntoIterator<Item = Member>, rotation: Rotation) -> Self {
+        let members = members.into_iter().map(|member| (member.id().clone(), member)).collect();
+        Self {
+            config,
+            members,
+            rotation,
+            gauges: Gauges::default(),
+            probers: BTreeMap::new(),
+            changed: BTreeSet::new(),
+            changed_slightly: BTreeSet::new(),
+        }
+    }
+
+    pub fn remove(&mut self, id: &str) {
+        self.members.remove(id);
+        self.rotation.buckets.remove(id);
+        // A round in flight ends by itself, and keeps a namesake's from starting beside it.
+        self.probers.retain(|other, prober| other != id || prober.is_running());
+    }
+
+    /// Whether an account is in use but lacks, or is believed to lack, what this lane needs.
+    pub(crate) fn is_unsuited(&self, id: &str, lane: &Lane) -> bool {
+        let is_unsuited = |member: &Member| !member.offers(lane) || member.account.settings.is_believed_lacking(lane);
+        self.members.get(id).is_some_and(|member| !member.is_disabled() && is_unsuited(member))
+    }
+
+    /// Has [`Self::take_changed`] give the members whose changes could wait, too.
+    pub fn include_slight_changes(&mut self) {
+        self.changed.append(&mut self.changed_slightly);
+    }
+
+    /// The members whose health has to be stored since the last call.
+    pub fn take_changed(&mut self) -> impl Iterator<Item = &Member> {
+        core::mem::take(&mut self.changed).into_iter().filter_map(|id| self.members.get(&id))
+    }
+}

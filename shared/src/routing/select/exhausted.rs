@@ -1,0 +1,139 @@
+//! A request for which no account is left: it waits, if a rest or a probe is about to end, or is told why.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::context::Selection;
+use super::filter::{Candidate, MAX_REFUSALS};
+use crate::base::error::ApiError;
+use crate::base::time::Millis;
+use crate::routing::lease::{Blame, Leased, Refusal};
+use crate::routing::member::Member;
+use crate::routing::pool::Pool;
+use crate::routing::probe::queue::Suspicion;
+use crate::wire::features::Feature;
+use crate::wire::lane::RateClass;
+
+/// Enough for another key's longest round, the rest after it, and a round of the request's own.
+const MAX_WAIT_FOR_BETAS_MS: u64 = 60_000;
+const MAX_WAIT_FOR_ACCOUNT_MS: u64 = 5000;
+const POLL_MS: [u64; 2] = [40, 3000];
+
+/// When the candidates that are resting return.
+pub(super) struct Outlook {
+    soonest: Option<Millis>,
+    are_all_resting: bool,
+}
+
+impl Outlook {
+    pub(super) fn of(candidates: &[Candidate<'_>]) -> Self {
+        Self {
+            soonest: candidates.iter().filter_map(|candidate| candidate.available_at).min(),
+            are_all_resting: candidates.iter().all(|candidate| candidate.available_at.is_some()),
+        }
+    }
+}
+
+impl Pool {
+    pub(super) fn wait_or_refuse(&mut self, outlook: Outlook, selection: &Selection<'_>) -> Result<Leased, ApiError> {
+        let brief_wait = outlook.soonest.map(|at| at.0 - selection.now.0).filter(|ms| selection.may_wait(*ms));
+        if let Some(ms) = brief_wait.or_else(|| self.await_probes(selection)) {
+            return Ok(Leased::Wait(ms));
+        }
+        self.record_cut_short(selection);
+        // While any account is free, there is no time to name.
+        Err(self.refusal(selection, outlook.soonest.filter(|_| outlook.are_all_resting)))
+    }
+
+    /// The milliseconds after which to ask again, if probes may yet find a way for this request.
+    fn await_probes(&mut self, selection: &Selection<'_>) -> Option<u64> {
+        let Selection { tried, .. } = selection;
+        if tried.spent || self.refusals_counted(selection) > MAX_REFUSALS {
+            return None;
+        }
+        // Every account that refused is searched, not only the first.
+        let awaited = tried.refusals.iter().filter(|refusal| self.awaits(refusal, selection) == Some(true)).count();
+        (awaited > 0).then(|| (tried.waited_ms / 2).clamp(POLL_MS[0], POLL_MS[1]))
+    }
+
+    /// The request was stopped by the limit on refusals, so its key's retry starts with the other accounts.
+    fn record_cut_short(&mut self, selection: &Selection<'_>) {
+        let Selection { lane, tried, placement, shape, now, .. } = *selection;
+        let is_untried =
+            |member: &Member| member.is_in_use(now) && member.offers(lane) && !tried.accounts.contains(member.id());
+        if lane.model.is_none()
+            || self.refusals_counted(selection) < MAX_REFUSALS
+            || !self.members.values().any(is_untried)
+        {
+            return;
+        }
+        for refusal in &tried.refusals {
+            self.change_health(&refusal.account_id, |health| {
+                health.preferences.record_cut_short(shape, placement.caller, now)
+            });
+        }
+    }
+
+    fn awaits(&mut self, refusal: &Refusal, selection: &Selection<'_>) -> Option<bool> {
+        let Selection { lane, tried, placement, now, .. } = *selection;
+        let member = self.members.get(&refusal.account_id).filter(|member| member.offers(lane))?;
+        match refusal.blames {
+            Blame::Location => None,
+            // If the account is at fault, the refusal does not count, and its words are not the client's business.
+            Blame::Account => Some(
+                tried.waited_ms < MAX_WAIT_FOR_ACCOUNT_MS
+                    && member.takes_requests(now)
+                    && self.is_probing(member, &Suspicion::Model(selection.target_on(member)?.model), now),
+            ),
+            Blame::Unknown => {
+                let suspicion =
+                    self.suspect_betas(member, selection).filter(|_| tried.waited_ms < MAX_WAIT_FOR_BETAS_MS)?;
+                Some(self.suspect(&refusal.account_id, suspicion, placement.caller?, now))
+            }
+        }
+    }
+
+    fn refusal(&self, selection: &Selection<'_>, soonest: Option<Millis>) -> ApiError {
+        let Selection { lane, placement, now, .. } = *selection;
+        let members = || self.members.values().filter(|member| placement.admits(member));
+        let whose = if placement.pin.is_some() {
+            "the account that holds the named file, batch or container"
+        } else {
+            "any account in the pool"
+        };
+        if placement.pin.is_some() && members().next().is_none() {
+            return ApiError::new(404, format!("{whose} has been removed"));
+        }
+        if self.members.is_empty() || lane.bucket == RateClass::Models || members().any(|member| member.offers(lane)) {
+            return ApiError::pool_exhausted(self.view(now).counts, soonest.map(|until| now.secs_until(until)));
+        }
+        let models = lane.models().map(String::as_str).collect::<Vec<_>>().join(", ");
+        let not_offered = format!("model: {models} is not offered for this call by {whose}");
+        if let Some(evidence) = members().filter(|member| member.is_capable(lane)).find_map(|member| member.skips(lane))
+        {
+            // The client's own credential and billing are not in question.
+            let status = Some(evidence.status).filter(|status| matches!(status, 400 | 403..500)).unwrap_or(404);
+            return ApiError::new(status, format!("{not_offered}: {}", evidence.words));
+        }
+        let mut askable = members().filter(|member| lane.model.is_some() && member.is_eligible(lane));
+        match askable.find_map(|member| member.account.settings.missing_feature(lane)) {
+            Some(size @ (Feature::BodyOver20Mb | Feature::BodyOver30Mb)) => {
+                let megabytes = if size == Feature::BodyOver20Mb { 20 } else { 30 };
+                ApiError::new(413, format!("the body is over {megabytes} MB, which no account with this model takes"))
+            }
+            Some(_) => {
+                let features = serde_json::json!(lane.features);
+                ApiError::new(
+                    400,
+                    format!("no account with this model has the features that the request uses: {features}"),
+                )
+            }
+            None if lane.model.is_none() && members().any(|member| member.allows(lane)) => ApiError::new(
+                400,
+                "files and batches need an `anthropic` account with the models and features that the call uses",
+            ),
+            None => ApiError::new(404, not_offered),
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! What the operator sets for the whole gateway, and the prices that those settings amend.
+
+pub mod config;
+pub mod prices;

@@ -1,0 +1,145 @@
+//! Recorded usage and cost, and the report behind `/admin/usage`.
+
+use alloc::format;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use url::form_urlencoded;
+
+use crate::base::error::FieldError;
+use crate::base::fields::Fields;
+use crate::base::money::NanoUsd;
+use crate::wire::usage::Tokens;
+
+pub const MAX_ROWS: usize = 10_000;
+/// Stands for the key in the usage of probes. No key's id has parentheses.
+pub const PROBES: &str = "(probes)";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UsageTotals {
+    pub requests: u64,
+    /// Calls that ended before the upstream's last count, so that their tokens are a lower bound.
+    pub partial_requests: u64,
+    pub unpriced_requests: u64,
+    #[serde(flatten)]
+    pub tokens: Tokens,
+    pub cost_nano_usd: NanoUsd,
+}
+
+impl UsageTotals {
+    pub fn add(&mut self, other: &Self) {
+        self.requests += other.requests;
+        self.partial_requests += other.partial_requests;
+        self.unpriced_requests += other.unpriced_requests;
+        self.tokens.add(&other.tokens);
+        self.cost_nano_usd = self.cost_nano_usd.plus(other.cost_nano_usd);
+    }
+}
+
+/// What usage is recorded by.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UsageKey {
+    pub day: String,
+    pub key_id: String,
+    pub account_id: String,
+    pub model: String,
+    pub batch: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum GroupBy {
+    Day,
+    Key,
+    Account,
+    Model,
+    Batch,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Query {
+    pub from: Option<String>,
+    pub to: Option<String>,
+    /// An id or a name.
+    pub key: Option<String>,
+    pub account: Option<String>,
+    pub model: Option<String>,
+    pub group_by: Vec<GroupBy>,
+}
+
+impl Query {
+    pub fn parse(query: Option<&str>) -> Result<Self, FieldError> {
+        let pairs = form_urlencoded::parse(query.unwrap_or_default().as_bytes()).map(|(name, value)| match &*name {
+            "group_by" => (name.into(), value.split(',').map(str::trim).collect()),
+            _ => (name.into(), Value::from(value)),
+        });
+        let mut fields = Fields::of("", Value::Object(pairs.collect()))?;
+        let is_date =
+            |text: &String| chrono::NaiveDate::parse_from_str(text, "%F").is_ok_and(|date| date.to_string() == *text);
+        let all = [GroupBy::Day, GroupBy::Key, GroupBy::Account, GroupBy::Model, GroupBy::Batch];
+        let mut query = Self {
+            from: fields.optional("from", "a date such as 2026-12-31", is_date)?,
+            to: fields.optional("to", "a date such as 2026-12-31", is_date)?,
+            key: fields.optional("key", "text", |_| true)?,
+            account: fields.optional("account", "text", |_| true)?,
+            model: fields.optional("model", "text", |_| true)?,
+            group_by: fields
+                .optional("group_by", "some of day, key, account, model and batch", |_| true)?
+                .unwrap_or(all.into()),
+        };
+        query.group_by.sort();
+        query.group_by.dedup();
+        fields.finish().map(|()| query)
+    }
+}
+
+/// Totals, with the columns that the query groups by.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Row {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub day: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub account_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub model: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub batch: Option<bool>,
+    #[serde(flatten)]
+    pub tally: UsageTotals,
+    #[serde(default)]
+    pub cache_creation_input_tokens: u64,
+    /// Null when nothing in the row has a price.
+    pub cost_usd: Option<f64>,
+}
+
+impl Row {
+    /// Fills in what follows from the tally.
+    #[must_use]
+    pub fn completed(self) -> Self {
+        let UsageTotals { cost_nano_usd, unpriced_requests, tokens, .. } = self.tally;
+        let cost_usd = (unpriced_requests == 0 || cost_nano_usd.0 > 0).then(|| cost_nano_usd.usd());
+        let key_name = self.key_id.clone().filter(|id| id == PROBES).or(self.key_name);
+        Self { key_name, cost_usd, cache_creation_input_tokens: tokens.cache_writes(), ..self }
+    }
+
+    /// The cost to the billionth, as decimal text.
+    pub fn exact_cost(&self) -> Option<String> {
+        let nanos = self.cost_usd.map(|_| self.tally.cost_nano_usd.0)?;
+        Some(format!("{}.{:09}", nanos / 1_000_000_000, nanos % 1_000_000_000))
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Report {
+    pub total: Row,
+    pub rows: Vec<Row>,
+    /// There were more than [`MAX_ROWS`]; the total covers them all.
+    pub truncated: bool,
+    pub prices_dated: String,
+}

@@ -1,0 +1,147 @@
+//! The counters in Prometheus's text format.
+
+use alloc::format;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+use core::fmt::Display;
+
+use super::{AccountCounts, BUCKETS_MS, Histogram, Stats};
+use crate::routing::probe::diagnosis::ProbeResult;
+use crate::routing::status::{PoolView, Status};
+
+/// The text so far, and the family that samples are being added to.
+#[derive(Default)]
+struct Exposition {
+    text: String,
+    family: &'static str,
+}
+
+impl Exposition {
+    fn family(&mut self, name: &'static str, kind: &str, help: &str) {
+        self.text += &format!("# HELP {name} {help}\n# TYPE {name} {kind}\n");
+        self.family = name;
+    }
+
+    fn sample(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
+        let escaped = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+        let pairs: Vec<String> = labels.iter().map(|(name, value)| format!("{name}=\"{}\"", escaped(value))).collect();
+        let labels = if pairs.is_empty() { String::new() } else { format!("{{{}}}", pairs.join(",")) };
+        self.text += &format!("{}{suffix}{labels} {value}\n", self.family);
+    }
+
+    fn histogram(&mut self, labels: &[(&str, &str)], histogram: &Histogram) {
+        let bounded = BUCKETS_MS.iter().map(|ms| (*ms as f64 / 1000.0).to_string()).zip(histogram.buckets);
+        for (bound, count) in bounded.chain([("+Inf".into(), histogram.count)]) {
+            self.sample("_bucket", &[labels, &[("le", &bound)]].concat(), count);
+        }
+        self.sample("_sum", labels, histogram.sum_ms as f64 / 1000.0);
+        self.sample("_count", labels, histogram.count);
+    }
+}
+
+impl Stats {
+    pub fn prometheus(&self, pool: &PoolView, in_flight: usize) -> String {
+        let mut out = Exposition::default();
+        self.write_requests(&mut out, in_flight);
+        self.write_usage(&mut out);
+        self.write_pool(&mut out, pool);
+        out.text
+    }
+
+    fn write_requests(&self, out: &mut Exposition, in_flight: usize) {
+        out.family("proxy_requests_total", "counter", "Requests to the agents' routes.");
+        for (name, count) in &self.requests {
+            let (status, method) = name.split_once(' ').unwrap_or_default();
+            out.sample("", &[("status", status), ("method", method)], count);
+        }
+        out.family("proxy_requests_in_flight", "gauge", "Requests that hold a lease.");
+        out.sample("", &[], in_flight);
+        out.family("proxy_request_duration_seconds", "histogram", "From a request's arrival to the end of its reply.");
+        for (status, histogram) in &self.durations {
+            out.histogram(&[("status", &status.to_string())], histogram);
+        }
+        out.family(
+            "proxy_time_to_first_byte_seconds",
+            "histogram",
+            "From a request's arrival to the start of its stream.",
+        );
+        out.histogram(&[], &self.first_bytes);
+        out.family("proxy_upstream_errors_total", "counter", "Attempts that an upstream did not serve.");
+        for (kind, count) in &self.upstream_errors {
+            out.sample("", &[("error_type", kind)], count);
+        }
+    }
+
+    fn write_usage(&self, out: &mut Exposition) {
+        out.family("proxy_tokens_total", "counter", "Tokens, as the upstreams reported them.");
+        for (model, totals) in &self.models {
+            let kinds = [
+                ("input", totals.tokens.input_tokens),
+                ("output", totals.tokens.output_tokens),
+                ("cache_read", totals.tokens.cache_read_input_tokens),
+                ("cache_write_5m", totals.tokens.cache_write_5m_tokens),
+                ("cache_write_1h", totals.tokens.cache_write_1h_tokens),
+            ];
+            for (kind, count) in kinds {
+                out.sample("", &[("model", model), ("kind", kind)], count);
+            }
+        }
+        out.family("proxy_cost_usd_total", "counter", "The cost of the models that have a price.");
+        for (model, totals) in
+            self.models.iter().filter(|(_, totals)| totals.unpriced_requests == 0 || totals.cost_nano_usd.0 > 0)
+        {
+            out.sample("", &[("model", model)], totals.cost_nano_usd.usd());
+        }
+    }
+
+    fn write_pool(&self, out: &mut Exposition, pool: &PoolView) {
+        let none = AccountCounts::default();
+        let accounts = || {
+            pool.accounts
+                .iter()
+                .map(|view| (view.settings.id.as_str(), self.accounts.get(&view.settings.id).unwrap_or(&none)))
+        };
+        out.family(
+            "pool_calls_total",
+            "counter",
+            "Calls from Workers to the Pool, which can take about 1,000 a second.",
+        );
+        out.sample("", &[], self.pool_calls);
+        out.family("pool_account_status", "gauge", "1 for the status that an account has, else 0.");
+        for account in &pool.accounts {
+            for status in [Status::Available, Status::CoolingDown, Status::Disabled] {
+                out.sample(
+                    "",
+                    &[("account_id", &account.settings.id), ("status", status.name())],
+                    u8::from(status == account.status),
+                );
+            }
+        }
+        out.family("pool_failovers_total", "counter", "Attempts that were followed by another.");
+        for (id, counts) in accounts() {
+            for (reason, count) in &counts.failovers {
+                out.sample("", &[("from_account", id), ("reason", reason)], count);
+            }
+        }
+        out.family("pool_token_refreshes_total", "counter", "Calls to token servers.");
+        for (id, counts) in accounts() {
+            for (result, count) in &counts.refreshes {
+                out.sample("", &[("account_id", id), ("result", result)], count);
+            }
+        }
+        out.family("pool_probes_total", "counter", "The Pool's own calls to an account.");
+        for (id, counts) in accounts() {
+            for result in ProbeResult::NAMES {
+                out.sample("", &[("account_id", id), ("result", result)], counts.probes.get(result).unwrap_or(&0));
+            }
+        }
+        out.family(
+            "pool_quota_exhaustions_total",
+            "counter",
+            "Attempts that met a rate limit, a spend limit or no credit.",
+        );
+        for (id, counts) in accounts() {
+            out.sample("", &[("account_id", id)], counts.exhaustions);
+        }
+    }
+}

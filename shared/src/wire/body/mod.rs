@@ -1,0 +1,161 @@
+//! Finds the few spans of a Messages body that routing needs. Nothing else is validated.
+
+mod batch;
+mod edit;
+mod error;
+mod opening;
+mod requirements;
+
+use alloc::string::String;
+use core::mem;
+
+use memchr::memmem;
+
+pub use self::batch::Batch;
+pub use self::edit::{Edits, Reshape};
+pub use self::error::BodyError;
+pub use self::requirements::Requirements;
+use super::features::Feature;
+use super::shape::Shape;
+use super::usage::{Charge, PriceModifiers, Tokens};
+use crate::base::fields::is_model;
+use crate::base::json::{self, Cursor, Member};
+
+pub const MAX_BYTES: usize = 32 << 20;
+/// Low for prose, and about right for code.
+const BYTES_PER_TOKEN: u64 = 3;
+const CONTEXT_TOKENS: u64 = 1_000_000;
+
+/// A scanned body. It borrows the client's bytes.
+pub struct Body<'a> {
+    text: &'a str,
+    pub model: String,
+    pub fast: bool,
+    pub stream: bool,
+    pub needs: Requirements,
+    pub(crate) shape: Shape,
+    /// It has a cache marker or a signed thinking block.
+    marks_state: bool,
+    /// The client asked for no stream, but the upstream is asked for one.
+    adds_stream: bool,
+    model_member: Member<'a>,
+    known: Known<'a>,
+}
+
+/// The top-level members that Tidegate reads or edits.
+#[derive(Default)]
+struct Known<'a> {
+    model: Option<Member<'a>>,
+    system: Option<Member<'a>>,
+    messages: Option<Member<'a>>,
+    max_tokens: Option<Member<'a>>,
+    speed: Option<Member<'a>>,
+    stream: Option<Member<'a>>,
+    thinking: Option<Member<'a>>,
+    version: Option<Member<'a>>,
+    betas: Option<Member<'a>>,
+}
+
+impl<'a> Known<'a> {
+    fn slot(&mut self, name: &str) -> Option<&mut Option<Member<'a>>> {
+        Some(match name {
+            "model" => &mut self.model,
+            "system" => &mut self.system,
+            "messages" => &mut self.messages,
+            "max_tokens" => &mut self.max_tokens,
+            "speed" => &mut self.speed,
+            "stream" => &mut self.stream,
+            "thinking" => &mut self.thinking,
+            "anthropic_version" => &mut self.version,
+            "anthropic_beta" => &mut self.betas,
+            _ => return None,
+        })
+    }
+}
+
+impl<'a> Body<'a> {
+    pub fn scan(bytes: &'a [u8]) -> Result<Self, BodyError> {
+        Self::scan_text(utf8(bytes)?)
+    }
+
+    fn scan_text(text: &'a str) -> Result<Self, BodyError> {
+        let (mut known, mut needs, mut shape) = (Known::default(), Requirements::default(), Shape::default());
+        let (mut cursor, mut may_name_source, mut marks_state) = (Cursor::new(text), false, false);
+        loop {
+            let next = cursor.next_member(|key| {
+                may_name_source |= requirements::may_name_source(key);
+                marks_state |= matches!(key, "\"cache_control\"" | "\"signature\"");
+            });
+            let Some(member) = next.map_err(|error| BodyError::in_json(text, error))? else { break };
+            let name = member.name();
+            needs.record(&name, member.value, mem::take(&mut may_name_source))?;
+            shape.add_member(&name);
+            marks_state |= name == "cache_control";
+            known.slot(&name).map_or(Ok(()), |slot| once(slot, member))?;
+        }
+        let sizes = [(20_000_000, Feature::BodyOver20Mb), (30_000_000, Feature::BodyOver30Mb)];
+        needs.features.extend(sizes.into_iter().filter(|(size, _)| text.len() > *size).map(|(_, feature)| feature));
+        let no_model = || BodyError::Missing("model", "a string of 1 to 256 bytes");
+        let model_member = known.model.ok_or_else(no_model)?;
+        Ok(Self {
+            text,
+            model: json::text(model_member.value).filter(is_model).ok_or_else(no_model)?.into(),
+            fast: needs.features.contains(&Feature::FastMode),
+            stream: known.stream.is_some_and(|stream| stream.value == "true"),
+            needs,
+            shape,
+            marks_state,
+            adds_stream: false,
+            model_member,
+            known,
+        })
+    }
+
+    /// The most that it is likely to be charged: all of its input written to the cache, and all of its output.
+    pub(crate) fn estimate(&self, batch: bool) -> Charge {
+        let tokens = Tokens {
+            cache_write_5m_tokens: (self.text.len() as u64).div_ceil(BYTES_PER_TOKEN).min(CONTEXT_TOKENS),
+            output_tokens: self.max_tokens().min(CONTEXT_TOKENS),
+            ..Tokens::default()
+        };
+        Charge::new(&self.model, tokens, PriceModifiers { fast: self.fast, batch, ..PriceModifiers::default() })
+    }
+
+    fn max_tokens(&self) -> u64 {
+        let count = self.known.max_tokens.and_then(|member| member.value.trim_matches('"').parse::<f64>().ok());
+        count.map_or(0, |count| count as u64)
+    }
+
+    /// Has a body that asks for no stream and for over so many tokens go upstream as a stream. True if it does, from
+    /// now on. A `stream` that is no boolean is left for the upstream to refuse.
+    pub(crate) fn stream_if_over(&mut self, tokens: Option<u64>) -> bool {
+        let is_whole = self.known.stream.is_none_or(|stream| matches!(stream.value, "false" | "null"));
+        self.adds_stream |= is_whole && tokens.is_some_and(|tokens| self.max_tokens() > tokens);
+        self.stream |= self.adds_stream;
+        self.adds_stream
+    }
+
+    /// Whether a `cache_control` has a `scope`. Quotes inside strings are escaped, so prose does not match.
+    pub(crate) fn has_cache_scope(&self) -> bool {
+        let mut rest = self.text.as_bytes();
+        while let Some(from_key) = memmem::find(rest, b"\"cache_control\"").and_then(|at| rest.get(at..)) {
+            let Some((object, after)) = memchr::memchr(b'}', from_key).and_then(|end| from_key.split_at_checked(end))
+            else {
+                break;
+            };
+            if memmem::find(object, b"\"scope\"").is_some() {
+                return true;
+            }
+            rest = after;
+        }
+        false
+    }
+}
+
+fn utf8(bytes: &[u8]) -> Result<&str, BodyError> {
+    simdutf8::compat::from_utf8(bytes).map_err(|error| BodyError::NotUtf8(error.valid_up_to()))
+}
+
+fn once<'a>(slot: &mut Option<Member<'a>>, member: Member<'a>) -> Result<(), BodyError> {
+    slot.replace(member).map_or(Ok(()), |_| Err(BodyError::Repeated(member.name().into())))
+}

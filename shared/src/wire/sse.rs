@@ -1,0 +1,157 @@
+//! Follows a Messages event stream. Only whole events are released, so that an `error` event can
+//! always be appended.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::mem;
+
+use super::assembly::Assembly;
+use super::resources::{Resource, created_in, thread_of};
+use super::usage::Usage;
+use crate::base::redact::redacted;
+use crate::base::secret::Secret;
+
+pub const MAX_EVENT_BYTES: usize = 16 << 20;
+/// The bounds on holding the opening events back for a failover.
+pub const HOLD_MS: u64 = 2000;
+pub const HOLD_BYTES: usize = 64 << 10;
+/// For an upstream that sends none: clients give a silent stream up.
+pub const PING: &str = "event: ping\ndata: {\"type\": \"ping\"}\n\n";
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Phase {
+    /// Nothing yet but `message_start` and pings.
+    #[default]
+    Opening,
+    Content,
+    Complete,
+    Failed {
+        before_content: bool,
+        data: Vec<u8>,
+    },
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the upstream sent an event of more than 16 MiB")]
+pub struct EventTooLarge;
+
+#[derive(Default)]
+pub struct Scanner {
+    pub phase: Phase,
+    pub usage: Usage,
+    /// Each holds a token at least, which is all that is known of a stream that ends early.
+    pub deltas: u64,
+    /// The containers and files that the events so far have named.
+    pub made: Vec<Resource>,
+    /// What an `error` event must not repeat when it is taken.
+    pub private: Vec<Secret>,
+    /// Gets every event, if the client wants a whole reply.
+    pub assembly: Option<Assembly>,
+    /// The request asked for a thread.
+    threaded: bool,
+    /// Where the `error` event starts in `buffer`, until it is taken.
+    error_start: Option<usize>,
+    buffer: Vec<u8>,
+    /// The end of the last whole event in `buffer`.
+    whole: usize,
+    line_start: usize,
+    /// The last chunk ended in CR, so an LF that opens the next belongs to it.
+    after_cr: bool,
+}
+
+impl Scanner {
+    pub fn new(threaded: bool) -> Self {
+        Self { threaded, ..Self::default() }
+    }
+
+    pub fn push(&mut self, chunk: &[u8]) -> Result<(), EventTooLarge> {
+        let base = self.buffer.len();
+        self.buffer.extend_from_slice(chunk);
+        for offset in memchr::memchr2_iter(b'\n', b'\r', chunk) {
+            let at = base + offset;
+            let is_cr = chunk.get(offset) == Some(&b'\r');
+            let blank = at == self.line_start;
+            let completes_crlf = blank && self.after_cr && !is_cr;
+            if completes_crlf && self.whole == at {
+                self.whole = at + 1;
+            } else if self.is_over() {
+                break;
+            } else if blank && !completes_crlf {
+                self.end_event(at + 1);
+            }
+            self.after_cr = is_cr;
+            self.line_start = at + 1;
+        }
+        if self.buffer.len() - self.whole > MAX_EVENT_BYTES { Err(EventTooLarge) } else { Ok(()) }
+    }
+
+    pub fn is_over(&self) -> bool {
+        matches!(self.phase, Phase::Complete | Phase::Failed { .. })
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.buffer.len()
+    }
+
+    /// The whole events not yet taken, byte for byte but for private words in an `error` event.
+    pub fn take(&mut self) -> Vec<u8> {
+        if self.whole == 0 {
+            return Vec::new();
+        }
+        let partial = self.buffer.split_off(self.whole);
+        self.line_start -= mem::take(&mut self.whole);
+        let mut events = mem::replace(&mut self.buffer, partial);
+        if let Some(start) = self.error_start.take().filter(|_| !self.private.is_empty()) {
+            let error = events.split_off(start);
+            events.extend(redacted(&String::from_utf8_lossy(&error), &self.private).into_bytes());
+        }
+        events
+    }
+
+    fn end_event(&mut self, end: usize) {
+        let event = self.buffer.get(self.whole..end).unwrap_or_default();
+        let start = mem::replace(&mut self.whole, end);
+        let data = || field(event, b"data:").collect::<Vec<_>>().join(&b'\n');
+        // Nearly every event is one of these.
+        const DELTA: &[u8] = b"content_block_delta";
+        let is_delta = event
+            .strip_prefix(b"event: ")
+            .and_then(|rest| rest.strip_prefix(DELTA))
+            .is_some_and(|rest| rest.starts_with(b"\n"));
+        let name = if is_delta { Some(DELTA) } else { field(event, b"event:").next() };
+        if let Some(name @ (b"message_start" | b"message_delta" | b"content_block_start")) = name {
+            let data = data();
+            if name == b"content_block_start" {
+                self.usage.record_block(&data);
+            } else {
+                self.usage.update(&data);
+            }
+            self.made.extend(created_in(&data));
+            if self.threaded && name == b"message_start" {
+                self.made.extend(thread_of(&data));
+            }
+        }
+        if let Some((assembly, name)) = self.assembly.as_mut().zip(name) {
+            assembly.push(name, &data());
+        }
+        match name {
+            None | Some(b"ping" | b"message_start") => {}
+            Some(b"message_stop") => self.phase = Phase::Complete,
+            Some(b"error") => {
+                self.phase = Phase::Failed { before_content: self.phase == Phase::Opening, data: data() };
+                self.error_start = Some(start);
+            }
+            Some(name) => {
+                self.deltas += u64::from(name == DELTA);
+                self.phase = Phase::Content;
+            }
+        }
+    }
+}
+
+fn field<'a>(event: &'a [u8], name: &'static [u8]) -> impl Iterator<Item = &'a [u8]> {
+    event
+        .split(|byte| matches!(byte, b'\n' | b'\r'))
+        .filter_map(move |line| line.strip_prefix(name))
+        .map(<[u8]>::trim_ascii)
+}

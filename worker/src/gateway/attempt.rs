@@ -1,0 +1,78 @@
+//! Sends a call to the leased account, and judges the reply.
+
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use tidegate_core::base::error::ApiError;
+use tidegate_core::provider::call::Call;
+use tidegate_core::provider::failover::{self, Failover};
+use tidegate_core::provider::sanitize::sanitize;
+use tidegate_core::routing::lease::Lease;
+use tidegate_core::settings::config::Config;
+use tidegate_core::wire::headers;
+use tidegate_core::wire::resources::Resource;
+use tidegate_core::wire::verdict::Verdict;
+
+use super::context::{ClientReply, RequestContext};
+use super::settle::Unserved;
+use super::upload::Upload;
+use crate::js;
+use crate::upstream::{self, AttemptOptions, UpstreamReply};
+
+impl RequestContext {
+    /// Gives the client's reply, or the milliseconds to pause before the next lease.
+    pub(super) async fn attempt(
+        &self,
+        call: &mut Call<'_>,
+        upload: Option<&Upload>,
+        lease: &Lease,
+        config: &Config,
+        failover: &mut Failover,
+    ) -> Result<ControlFlow<ClientReply, u64>, ApiError> {
+        let provider = lease.settings.provider.provider();
+        let assembles = call.stream_if_long(config);
+        let options = AttemptOptions {
+            provider,
+            operation: call.operation.clone(),
+            threaded: call.is_threaded(),
+            assembles,
+            idle_timeout: Duration::from_secs(config.timeout_secs),
+            hold: lease.has_alternative && !failover.is_last_attempt(),
+            client: Some(self.request.signal()),
+            counted: self.begin_attempt(&lease.ticket.account_id),
+        };
+        let answer = match provider.shape(call, lease, config, js::now()) {
+            Ok(mut shaped) => {
+                headers::hide_client_address(call.headers, &mut shaped.headers);
+                self.renewing_hold(upstream::attempt(shaped, upload.map(|upload| upload.body.clone()), options)).await
+            }
+            Err(error) => UpstreamReply::Whole(error.into(), Verdict::Rejected),
+        };
+        let (reply, verdict, unserved) = match answer {
+            UpstreamReply::Open(mut open) => {
+                open.scanner.private = lease.private_words();
+                return Ok(ControlFlow::Break(ClientReply::Open(open, Some(lease.ticket.clone()))));
+            }
+            UpstreamReply::Whole(reply, verdict) => match failover::cut_by_platform(call, &reply) {
+                Some(advice) => (advice, Verdict::Rejected, Some(Unserved::CutByPlatform)),
+                None => (reply, verdict, assembles.then_some(Unserved::Assembling)),
+            },
+        };
+        let mut reply = sanitize(reply, &verdict, lease);
+        let outcome = failover.outcome(lease, &verdict, &reply, js::now());
+        self.end_attempt(&reply, outcome.verdict.clone(), Some(outcome), unserved);
+        if !failover.ends(&verdict, &mut reply) {
+            return Ok(ControlFlow::Continue(failover.failed(
+                lease,
+                &verdict,
+                reply,
+                u16::from_be_bytes(js::random()?),
+            )));
+        }
+        let learnt = Resource::in_reply(&call.operation, call.is_threaded(), &reply);
+        Ok(ControlFlow::Break(ClientReply::Whole(match self.record_resources(&lease.ticket, learnt).await {
+            Err(error) if call.operation.creates() => failover::unrecorded(&error),
+            _ => reply,
+        })))
+    }
+}

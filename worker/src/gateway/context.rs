@@ -1,0 +1,106 @@
+//! What the phases of one request share.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use serde::de::DeserializeOwned;
+use tidegate_core::access::limits::HoldKind;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::notification::Bill;
+use tidegate_core::provider::call::{Call, Content};
+use tidegate_core::routing::lease::{Outcome, Ticket};
+use tidegate_core::routing::request::RequestId;
+use tidegate_core::telemetry::summary::Summary;
+use tidegate_core::wire::operation::Operation;
+use tidegate_core::wire::reply::Reply;
+use tidegate_core::wire::usage::Usage;
+use worker::Env;
+use worker::web_sys::Response;
+
+use crate::http::Incoming;
+use crate::pool;
+use crate::pool::protocol::Command;
+use crate::upstream::{OpenReply, StreamCounts};
+
+pub(super) enum ClientReply {
+    Whole(Reply),
+    /// The ticket is absent in passthrough mode.
+    Open(Box<OpenReply>, Option<Ticket>),
+}
+
+/// One request. Dropping it settles it, if nothing else has.
+pub(super) struct RequestContext {
+    pub(super) env: Env,
+    pub(super) request: Incoming,
+    pub(super) operation: Operation,
+    /// Given once the Pool has accepted the key, as is the summary's `key_id`.
+    pub(super) id: Cell<RequestId>,
+    pub(super) key_hash: String,
+    pub(super) summary: RefCell<Summary>,
+    pub(super) stage: RefCell<Stage>,
+    /// The outcomes that the Pool does not have yet.
+    pub(super) unreported: RefCell<Vec<Outcome>>,
+    pub(super) hold_kind: Cell<HoldKind>,
+    /// Since when a client that asked for a stream has waited for a byte.
+    pub(super) silent_since: Cell<Option<Millis>>,
+    pub(super) response: Rc<Cell<Option<worker::Result<Response>>>>,
+}
+
+/// What there is to bill if the request ends now.
+#[derive(Default)]
+pub(super) enum Stage {
+    #[default]
+    Unsent,
+    Attempting {
+        account_id: String,
+        counted: Rc<RefCell<StreamCounts>>,
+    },
+    /// Of its last attempt.
+    Attempted(Box<Used>),
+    Closed,
+}
+
+#[derive(Default)]
+pub(super) struct Used {
+    /// For the log.
+    pub(super) usage: Option<Usage>,
+    pub(super) bill: Option<Bill>,
+}
+
+pub(super) fn account_of(ticket: Option<&Ticket>) -> &str {
+    ticket.map_or(tidegate_core::provider::passthrough::ACCOUNT, |ticket| &ticket.account_id)
+}
+
+impl RequestContext {
+    pub(super) fn new(operation: Operation, request: Incoming, env: Env, key_hash: String, summary: Summary) -> Self {
+        Self {
+            env,
+            request,
+            operation,
+            id: Cell::default(),
+            key_hash,
+            summary: summary.into(),
+            stage: RefCell::default(),
+            unreported: RefCell::default(),
+            hold_kind: Cell::default(),
+            silent_since: Cell::default(),
+            response: Rc::default(),
+        }
+    }
+
+    pub(super) fn call<'a>(&'a self, operation: &Operation, content: Content<'a>) -> Call<'a> {
+        Call { operation: operation.clone(), query: self.request.query(), headers: &self.request.headers, content }
+    }
+
+    /// Waits out an outage of the Pool only while the client does.
+    pub(super) async fn call_pool<T: DeserializeOwned>(&self, command: &Command) -> Result<T, ApiError> {
+        let on_unanswered = || {
+            // The Pool may have given a lease all the same.
+            if matches!(command, Command::Lease { .. }) {
+                self.hold_kind.set(HoldKind::Slot);
+            }
+        };
+        pool::call_while(&self.env, command, || !self.request.signal().aborted(), on_unanswered).await
+    }
+}

@@ -1,0 +1,102 @@
+//! Gets a request its lease, and keeps its hold alive.
+
+use std::cell::RefCell;
+use std::pin::pin;
+use std::rc::Rc;
+
+use futures_util::future::select;
+use tidegate_core::access::limits::HoldKind;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::coordinator::notification::Notification;
+use tidegate_core::provider::failover::Failover;
+use tidegate_core::routing::lease::Lease;
+use tidegate_core::routing::request::LeaseRequest;
+use tidegate_core::settings::config::{Config, HOLD_SECS, PING_SECS};
+
+use super::context::RequestContext;
+use crate::js;
+use crate::pool::protocol::{Command, Decision, Grant};
+use crate::pool::{self, delivery, outbox};
+
+/// Time for several accounts' token servers to fall silent in turn.
+const MAX_REFRESH_WAIT_SECS: u64 = 120;
+
+thread_local! {
+    /// The settings and their version. Each lease checks the version, so they are never stale.
+    static CONFIG: RefCell<Option<(u64, Rc<Config>)>> = const { RefCell::new(None) };
+}
+
+pub(super) fn ping_secs() -> u64 {
+    CONFIG.with_borrow(|known| known.as_ref().map_or(PING_SECS, |(_, config)| config.ping_secs))
+}
+
+impl RequestContext {
+    /// Waits where the Pool says to. There is no lease in passthrough mode.
+    pub(super) async fn lease(
+        &self,
+        lease_request: &LeaseRequest,
+        failover: &mut Failover,
+    ) -> Result<(Option<Box<Lease>>, Rc<Config>), ApiError> {
+        let began = js::now();
+        loop {
+            // The outcomes so far ride along, so the Pool knows them before choosing.
+            for outcome in self.unreported.take() {
+                outbox::put(Notification::Attempted(outcome.into()));
+            }
+            let known = CONFIG.with_borrow(Clone::clone);
+            let command = Command::Lease {
+                key_hash: self.key_hash.clone(),
+                lease_request: LeaseRequest { tried: failover.tried().clone(), ..lease_request.clone() }.into(),
+                config_version: known.as_ref().map(|(version, _)| *version),
+            };
+            let Grant { hold_kind, config, leased, awaits_refresh } =
+                self.call_pool(&command).await.inspect_err(|error| {
+                    if error.status == 401 {
+                        self.forget_key();
+                        // A request that has had no lease counts as one with no valid key.
+                        let mut summary = self.summary.borrow_mut();
+                        summary.key_id = summary.key_id.take().filter(|_| !summary.attempts.is_empty());
+                    }
+                })?;
+            self.hold_kind.set(hold_kind);
+            let current =
+                config.map(|(version, config)| (version, Rc::new(config))).inspect(|new| CONFIG.set(Some(new.clone())));
+            let (_, config) = current.or(known).ok_or_else(|| ApiError::new(500, "the Pool sent no settings"))?;
+            let pause = leased.as_ref().err().and_then(|refusal| pool::pause_for_late_completions(refusal, began));
+            if let Some(ms) = pause.filter(|_| !self.request.signal().aborted()) {
+                js::pause(ms).await;
+                continue;
+            }
+            match leased? {
+                Decision::Ready(lease) => return Ok((Some(lease), config)),
+                Decision::PassThrough => return Ok((None, config)),
+                Decision::Wait(_) if self.request.signal().aborted() => {
+                    return Err(ApiError::new(499, "the client left"));
+                }
+                Decision::Wait(_) if awaits_refresh => {
+                    if began.plus_secs(MAX_REFRESH_WAIT_SECS) < js::now() {
+                        return Err(ApiError::new(503, "no account has got a token in time; try again").retry_after(5));
+                    }
+                }
+                Decision::Wait(ms) => js::pause(failover.waited(ms, u16::from_be_bytes(js::random()?))).await,
+            }
+        }
+    }
+
+    /// Runs `work`, and meanwhile tells the Pool now and then that the request is alive.
+    pub(super) async fn renewing_hold<T>(&self, work: impl Future<Output = T>) -> T {
+        if self.hold_kind.get() == HoldKind::Nothing {
+            return work.await;
+        }
+        let renewing = async {
+            loop {
+                let secs =
+                    CONFIG.with_borrow(|known| known.as_ref().map_or(HOLD_SECS, |(_, config)| config.lease_secs));
+                js::pause(secs * 1000 / 3).await;
+                outbox::put(Notification::Alive(self.id.get()));
+                delivery::send(&self.env, || ()).await;
+            }
+        };
+        select(pin!(work), pin!(renewing)).await.factor_first().0
+    }
+}

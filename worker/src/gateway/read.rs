@@ -1,0 +1,47 @@
+//! Takes a request's body in, and finds in it what routing needs.
+
+use tidegate_core::access::keys::Caller;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::provider::call::{Call, Content};
+use tidegate_core::wire::body::MAX_BYTES;
+use tidegate_core::wire::operation::Operation;
+
+use super::context::RequestContext;
+use super::upload::Upload;
+use crate::memory::Buffer;
+use crate::{js, request_body};
+
+pub(super) enum RequestBody {
+    Absent,
+    Json(Buffer),
+    File(Upload),
+}
+
+impl RequestBody {
+    pub(super) fn upload(&self) -> Option<&Upload> {
+        if let Self::File(upload) = self { Some(upload) } else { None }
+    }
+}
+
+impl RequestContext {
+    pub(super) async fn read(&self) -> Result<RequestBody, ApiError> {
+        let caller = Caller::of(&self.key_hash);
+        let body = match &self.operation {
+            Operation::Upload => Upload::begin(&self.request, caller).await.map(RequestBody::File),
+            operation if Content::is_read_for(operation) => {
+                request_body::read(&self.request, caller, MAX_BYTES).await.map(RequestBody::Json)
+            }
+            _ => Ok(RequestBody::Absent),
+        };
+        body.inspect_err(|_| self.forget_key())
+    }
+
+    pub(super) fn scan<'a>(&'a self, body: &'a RequestBody) -> Result<Call<'a>, ApiError> {
+        let bytes: &[u8] = if let RequestBody::Json(bytes) = body { bytes } else { &[] };
+        let content = Content::scan(&self.operation, bytes).inspect_err(|_| self.forget_key())?;
+        let call = self.call(&self.operation, content);
+        self.summary.borrow_mut().model = call.body().map(|body| body.model.clone());
+        self.silent_since.set(call.streams().then(js::now));
+        Ok(call)
+    }
+}

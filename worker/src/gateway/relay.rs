@@ -1,0 +1,96 @@
+//! Gives the client its reply: whole, as it arrives, or as a stream that had to begin before any upstream's did.
+
+use std::time::Duration;
+
+use futures_util::future::{Either, select};
+use tidegate_core::routing::lease::Ticket;
+use tidegate_core::wire::headers::{self, Headers};
+use tidegate_core::wire::resources::{Resource, point_at_gateway};
+
+use super::context::{ClientReply, RequestContext, account_of};
+use super::lease;
+use crate::http;
+use crate::js::{self, Writer};
+use crate::relay::{self, Pings};
+use crate::upstream::OpenReply;
+
+/// For a client to take a ping or an error.
+pub(super) const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// What is left of a reply whose status is known. Settling does not wait for it.
+pub(super) enum Remainder {
+    Nothing,
+    /// For a stream that began early, and has to end in this error.
+    ErrorEvent(Writer, Vec<u8>),
+    Upstream(Box<OpenReply>),
+}
+
+impl Remainder {
+    pub(super) async fn finish(self) {
+        match self {
+            Self::Nothing => {}
+            Self::ErrorEvent(client, event) => {
+                client.send(&event, WRITE_TIMEOUT).await;
+                client.finish(WRITE_TIMEOUT).await;
+            }
+            Self::Upstream(open) => open.release().await,
+        }
+    }
+}
+
+impl RequestContext {
+    /// Gives the status to record.
+    pub(super) async fn relay(&self, reply: ClientReply, early: Option<Writer>) -> (u16, Remainder) {
+        match (reply, early) {
+            (ClientReply::Whole(mut reply), None) => {
+                point_at_gateway(&self.operation, &mut reply, self.request.origin());
+                let status = reply.status;
+                self.response.set(Some(http::respond(reply)));
+                (status, Remainder::Nothing)
+            }
+            (ClientReply::Whole(reply), Some(client)) => {
+                (reply.status, Remainder::ErrorEvent(client, reply.error_event()))
+            }
+            (ClientReply::Open(mut open, ticket), early) => {
+                let client = early.unwrap_or_else(|| {
+                    let account = account_of(ticket.as_ref());
+                    let mut headers = headers::for_open_reply(&open.headers, account, self.operation.downloads());
+                    ticket.iter().for_each(|ticket| ticket.name_dropped_betas(&mut headers));
+                    self.begin_reply(&headers)
+                });
+                self.relay_open(&mut open, ticket, &client).await;
+                (200, Remainder::Upstream(open))
+            }
+        }
+    }
+
+    pub(super) fn begin_reply(&self, headers: &Headers) -> Writer {
+        let client = Writer::new(None, Some(&self.request.signal()));
+        self.response.set(Some(js::respond(200, headers, &client.readable())));
+        client
+    }
+
+    async fn relay_open(&self, open: &mut OpenReply, ticket: Option<Ticket>, client: &Writer) {
+        let now = js::now();
+        if !self.operation.downloads() {
+            self.summary.borrow_mut().first_byte_ms = Some(now.0.saturating_sub(self.request.arrived.0));
+        }
+        let opening = ticket.as_ref().and_then(|ticket| ticket.opening(&open.headers, now));
+        let record = async |made: Vec<Resource>| {
+            if let Some(ticket) = &ticket {
+                let _recorded_later = self.record_resources(ticket, made).await;
+            }
+        };
+        let pings = Pings { every_secs: lease::ping_secs(), silent_since: self.silent_since.get().unwrap_or(now) };
+        let relayed = {
+            let relaying = Box::pin(self.renewing_hold(relay::relay(open, client, pings, record)));
+            // The completion must not wait for the opening's.
+            match select(relaying, Box::pin(self.report_opening(opening))).await {
+                Either::Left((relayed, _)) => relayed,
+                Either::Right(((), relaying)) => relaying.await,
+            }
+        };
+        let outcome = ticket.map(|ticket| ticket.report(relayed.verdict.clone(), &open.evidence(), js::now()));
+        self.end_stream(open, relayed, outcome);
+    }
+}

@@ -1,0 +1,144 @@
+//! Admin commands. Each validates, then stores, then changes memory, so a refusal changes nothing.
+
+use serde_json::{Value, json};
+use tidegate_core::access::keys::{self, KeyView, NewKey};
+use tidegate_core::access::limits::KeyCounters;
+use tidegate_core::accounts::account::Account;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::Coordinator;
+use tidegate_core::coordinator::overview::Overview;
+use tidegate_core::routing::health::Health;
+use tidegate_core::routing::member::Member;
+use tidegate_core::settings::config::Config;
+
+use super::mirror::record_name;
+use super::protocol::Admin;
+use super::state::{CONFIG, KeyCache, PoolState, version_of};
+use super::store::KeyFilter;
+use crate::js;
+
+impl PoolState {
+    pub(super) fn run_admin(&mut self, command: Admin, now: Millis) -> Result<Value, ApiError> {
+        match command {
+            Admin::ShowPool => Ok(json!(self.coordinator.pool.view(now))),
+            Admin::ListAccounts => Ok(json!({"accounts": self.coordinator.pool.view(now).accounts})),
+            Admin::AddAccount(body) => {
+                let account = Account::parse(self.with_identity(body)?)?;
+                self.require_unused(&account.settings.id)?;
+                self.save(account, Health::default(), now)
+            }
+            Admin::ChangeAccount { id, patch } => {
+                let (account, health) = self.member(&id)?.patched(self.with_identity(patch)?)?;
+                self.save(account, health, now)
+            }
+            Admin::RemoveAccount { id } => {
+                self.member(&id)?;
+                self.store.put_account(&id, self.store.next_version(&id)?, None, &Health::default())?;
+                self.coordinator.pool.remove(&id);
+                self.coordinator.books.stats.forget_account(&id);
+                Ok(json!({"id": id, "removed": true}))
+            }
+            Admin::InitOauth(body) => self.begin_sign_in(body, now),
+            Admin::ListKeys => Ok(json!({"keys": self.key_views(KeyFilter::All, now)?})),
+            Admin::Usage(query) => {
+                self.flush_rows(now)?;
+                Ok(json!(self.store.usage(&query)?))
+            }
+            Admin::Overview => self.overview(now).map(|overview| json!(overview)),
+            Admin::ChangeKey { id, patch } => {
+                let changed = self.key_view(&id, now)?.record.patched(patch)?;
+                self.store.change_key(&changed)?;
+                self.keys = KeyCache::default();
+                Ok(json!(self.key_view(&id, now)?))
+            }
+            Admin::CreateKey(body) => {
+                let new = NewKey::mint(body, js::random()?, js::random()?, now)?;
+                self.store.add_key(&keys::hash(new.key.expose()), &new.record, &KeyCounters::default())?;
+                self.keys = KeyCache::default();
+                Ok(json!(new))
+            }
+            Admin::RevokeKey { id } => {
+                self.key_view(&id, now)?;
+                self.store.revoke_key(&id, now)?;
+                self.keys = KeyCache::default();
+                Ok(json!({"id": id, "revoked": true}))
+            }
+            Admin::ShowConfig => Ok(json!(self.coordinator.pool.config)),
+            Admin::ChangeConfig(patch) => {
+                self.configure(self.coordinator.pool.config.patched(patch)?)?;
+                Ok(json!(self.coordinator.pool.config))
+            }
+            Admin::BackUp(request) => self.back_up(request, now),
+            Admin::Restore(request) => self.restore(request, now),
+        }
+    }
+
+    pub(super) fn configure(&mut self, config: Config) -> Result<(), ApiError> {
+        self.seal(CONFIG, &config)?;
+        self.prune_soon();
+        self.config_version = version_of(&config);
+        self.coordinator.pool.config = config;
+        Ok(())
+    }
+
+    fn key_views(&self, selection: KeyFilter<'_>, now: Millis) -> Result<Vec<KeyView>, ApiError> {
+        Ok(self
+            .store
+            .keys(selection)?
+            .into_iter()
+            .map(|key| self.coordinator.key_view(key.record, &key.standing, now))
+            .collect())
+    }
+
+    pub(super) fn key_view(&self, id: &str, now: Millis) -> Result<KeyView, ApiError> {
+        self.key_views(KeyFilter::Id(id), now)?
+            .pop()
+            .ok_or_else(|| ApiError::new(404, "no key has this id; `tidegate keys list` shows the ids"))
+    }
+
+    fn overview(&mut self, now: Millis) -> Result<Overview, ApiError> {
+        self.flush_rows(now)?;
+        let Coordinator { pool, books } = &self.coordinator;
+        Ok(Overview {
+            time: now,
+            mode: pool.config.mode,
+            strategy: pool.config.strategy,
+            pool: pool.view(now),
+            in_flight: books.requests_in_flight(now),
+            today: self.store.agents_total(now.date())?,
+            keys: self.key_views(KeyFilter::TopSpenders, now)?,
+            minutes: books.stats.minutes.clone().into(),
+            hours: books.stats.hours.clone().into(),
+            recent: books.stats.recent.clone().into(),
+        })
+    }
+
+    pub(super) fn member(&self, id: &str) -> Result<&Member, ApiError> {
+        self.coordinator.pool.members.get(id).ok_or_else(|| ApiError::new(404, format!("no account is named {id}")))
+    }
+
+    pub(super) fn require_unused(&self, id: &str) -> Result<(), ApiError> {
+        match self.coordinator.pool.members.contains_key(id) {
+            true => Err(ApiError::new(409, format!("id: an account named {id} already exists"))),
+            false => Ok(()),
+        }
+    }
+
+    /// Seals and stores an account under its next version, which it gives.
+    pub(super) fn commit(&self, account: &Account, health: &Health) -> Result<u64, ApiError> {
+        let id = &account.settings.id;
+        let version = self.store.next_version(id)?;
+        let sealed = self.vault.seal(&record_name(id), version, account, js::random()?)?;
+        self.store.put_account(id, version, Some(sealed), health).map(|()| version)
+    }
+
+    pub(super) fn save(&mut self, account: Account, health: Health, now: Millis) -> Result<Value, ApiError> {
+        let id = account.settings.id.clone();
+        let version = self.commit(&account, &health)?;
+        let member = Member { account, version, health };
+        let view = json!(member.view(now));
+        self.coordinator.pool.members.insert(id, member);
+        Ok(view)
+    }
+}

@@ -1,0 +1,150 @@
+//! What the Worker sends the Pool, and what it answers.
+//!
+//! During a deploy either side can be of the previous release: add to these messages, never reshape them.
+//!
+//! An answer is `Result<Result<T, ApiError>, ApiError>`, whose outer error says that no message was handled. If the
+//! envelope has `takes_acknowledgement`, one follows on a second line.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tidegate_core::access::limits::HoldKind;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::routing::lease::Lease;
+use tidegate_core::routing::request::LeaseRequest;
+use tidegate_core::routing::status::PoolView;
+use tidegate_core::settings::config::{Config, Mode};
+use tidegate_core::telemetry::spending::Query;
+use tidegate_core::wire::lane::Lane;
+use tidegate_core::wire::resources::{PageQuery, Resource};
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Envelope<M, C> {
+    #[serde(rename = "notes")]
+    pub(super) messages: M,
+    pub(super) command: C,
+    #[serde(default)]
+    pub(super) takes_acknowledgement: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Command {
+    /// Only carries messages, and is answered once they are stored.
+    #[serde(rename = "Nothing")]
+    Flush,
+    /// Answered with the key's id and the gateway's mode.
+    Authorize {
+        key_hash: String,
+    },
+    Lease {
+        key_hash: String,
+        #[serde(rename = "ask")]
+        lease_request: Box<LeaseRequest>,
+        /// Of the settings that the Worker has already.
+        config_version: Option<u64>,
+    },
+    /// Of one account, for the operator's check of it. Answered with the settings too.
+    LeaseOf {
+        account_id: String,
+        lane: Lane,
+    },
+    Balance {
+        key_hash: String,
+    },
+    #[serde(rename = "Own")]
+    RecordResources {
+        key_hash: String,
+        account_id: String,
+        resources: Vec<Resource>,
+    },
+    List {
+        key_hash: String,
+        #[serde(rename = "ask")]
+        lease_request: Box<LeaseRequest>,
+        query: PageQuery,
+    },
+    /// Answered with a checksum of every key's hash.
+    #[serde(rename = "Roster")]
+    KeyChecksums,
+    Report,
+    Metrics,
+    /// Only a Worker of an earlier release sends it.
+    CloudModels,
+    /// `listed` is what an Anthropic account has just listed, if any did.
+    CallableModels {
+        key_hash: String,
+        listed: Option<Vec<String>>,
+    },
+    /// Has the Pool record the usage of a batch that has ended, if it has not yet. Answered with a [`Reconciliation`].
+    #[serde(rename = "AuditBatch")]
+    ReconcileBatch {
+        key_hash: String,
+        id: String,
+    },
+    CompleteOauth(Value),
+    Federation(Value),
+    Admin(Admin),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Admin {
+    ListAccounts,
+    AddAccount(Value),
+    ChangeAccount { id: String, patch: Value },
+    RemoveAccount { id: String },
+    InitOauth(Value),
+    ShowPool,
+    ListKeys,
+    CreateKey(Value),
+    ChangeKey { id: String, patch: Value },
+    RevokeKey { id: String },
+    Usage(Query),
+    Overview,
+    ShowConfig,
+    ChangeConfig(Value),
+    BackUp(Value),
+    Restore(Value),
+}
+
+impl From<Admin> for Command {
+    fn from(command: Admin) -> Self {
+        Self::Admin(command)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Grant {
+    #[serde(rename = "holding")]
+    pub(crate) hold_kind: HoldKind,
+    /// With their version, unless the Worker has them.
+    pub(crate) config: Option<(u64, Config)>,
+    pub(crate) leased: Result<Decision, ApiError>,
+    /// The wait is for a token that is being refreshed, so it is none of the request's brief waits for an account.
+    #[serde(default)]
+    pub(crate) awaits_refresh: bool,
+}
+
+/// What is left of the core's `Leased` once the Pool has seen to any refresh.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Decision {
+    Ready(Box<Lease>),
+    /// Ask again after so many milliseconds.
+    Wait(u64),
+    PassThrough,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Reconciliation {
+    /// Its usage is recorded, or there is none to be had now.
+    Done,
+    Running,
+    Failed,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub(crate) mode: Mode,
+    pub(crate) pool: PoolView,
+    pub(crate) requests_served: u64,
+    pub(crate) errors_total: u64,
+    pub(crate) vault: Value,
+}

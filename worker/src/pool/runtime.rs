@@ -1,0 +1,177 @@
+//! The Pool's work that waits on the network. Other events run during each await, so state is read
+//! again after it.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use futures_util::future::{FutureExt, OptionFuture};
+use js_sys::Promise;
+use tidegate_core::accounts::vault::{MASTER_KEY, PREVIOUS_MASTER_KEY, Vault, VaultError};
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use worker::wasm_bindgen_futures::{JsFuture, future_to_promise};
+use worker::{Env, State};
+
+use super::state::PoolState;
+use super::store::Store;
+use super::{mirror, unavailable};
+use crate::js;
+
+/// Work of which one runs at a time, for all that need it.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum SingleFlight {
+    /// Of this account's token.
+    Refresh(String),
+    Collection,
+    DueReconciliations,
+    /// Of a batch that is about to be deleted.
+    UrgentReconciliation,
+}
+
+pub(super) struct Runtime {
+    pub(super) object: State,
+    pub(super) env: Env,
+    state: RefCell<Option<PoolState>>,
+    mirroring: Cell<bool>,
+    /// A write of the write buffer is waiting for its turn.
+    saving: RefCell<Option<Promise>>,
+    /// When KV was last searched for parked bills.
+    pub(super) collected: Cell<Millis>,
+    /// That search found more than it could take.
+    pub(super) has_backlog: Cell<bool>,
+    /// When the alarm is known to ring.
+    pub(super) alarm: Cell<Option<Millis>>,
+    /// When the alarm last looked at the tokens. It rings for probes too, which must not hasten refreshes.
+    pub(super) tokens_checked: Cell<Option<Millis>>,
+    flights: RefCell<BTreeMap<SingleFlight, Promise>>,
+}
+
+impl Runtime {
+    pub(super) fn new(object: State, env: Env) -> Self {
+        Self {
+            object,
+            env,
+            state: RefCell::default(),
+            mirroring: Cell::default(),
+            saving: RefCell::default(),
+            collected: Cell::default(),
+            has_backlog: Cell::default(),
+            alarm: Cell::default(),
+            tokens_checked: Cell::default(),
+            flights: RefCell::default(),
+        }
+    }
+
+    /// Runs one atomic step, and stores the health that it changed.
+    pub(super) fn with<T>(&self, step: impl FnOnce(&mut PoolState) -> Result<T, ApiError>) -> Result<T, ApiError> {
+        let mut state = self.state.borrow_mut();
+        let state = state.as_mut().ok_or_else(|| unavailable("the Pool", &"not loaded"))?;
+        let result = step(state);
+        state.store_health()?;
+        result
+    }
+
+    pub(super) async fn ensure_loaded(&self) -> Result<(), ApiError> {
+        if self.state.borrow().is_some() {
+            return Ok(());
+        }
+        let master_key = js::secret(&self.env, MASTER_KEY).ok_or(VaultError::BadKey(MASTER_KEY))?;
+        let vault = Vault::new(&master_key, js::secret(&self.env, PREVIOUS_MASTER_KEY).as_ref())?;
+        let store = Store::open(&self.object.storage())?;
+        if store.is_new()? {
+            mirror::restore(&self.env, &vault, &store).await?;
+        }
+        if self.state.borrow().is_none() {
+            self.state.replace(Some(PoolState::load(store, vault)?));
+        }
+        self.schedule_alarm().await
+    }
+
+    /// Runs `work` on after the answer has gone.
+    pub(super) fn spawn(self: &Rc<Self>, work: impl AsyncFnOnce(Rc<Self>) + 'static) {
+        let runtime = Rc::clone(self);
+        self.object.wait_until(async move { work(runtime).await });
+    }
+
+    /// Starts `work` unless the flight is under way. It runs on even if every caller leaves.
+    pub(super) fn start(self: &Rc<Self>, flight: SingleFlight, work: impl AsyncFnOnce(Rc<Self>) -> bool + 'static) {
+        let runtime = Rc::clone(self);
+        self.flights.borrow_mut().entry(flight.clone()).or_insert_with(|| {
+            self.kept_alive(async move {
+                let succeeded = work(Rc::clone(&runtime)).await;
+                runtime.flights.borrow_mut().remove(&flight);
+                succeeded
+            })
+        });
+    }
+
+    pub(super) fn is_running(&self, flight: &SingleFlight) -> bool {
+        self.flights.borrow().contains_key(flight)
+    }
+
+    /// Gives whether the flight succeeds, if it is under way.
+    pub(super) fn joined(&self, flight: &SingleFlight) -> Option<impl Future<Output = bool> + use<>> {
+        self.flights.borrow().get(flight).cloned().map(succeeds)
+    }
+
+    pub(super) async fn run(
+        self: &Rc<Self>,
+        flight: SingleFlight,
+        work: impl AsyncFnOnce(Rc<Self>) -> bool + 'static,
+    ) -> bool {
+        self.start(flight.clone(), work);
+        OptionFuture::from(self.joined(&flight)).await.unwrap_or_default()
+    }
+
+    fn kept_alive(&self, work: impl Future<Output = bool> + 'static) -> Promise {
+        let promise = future_to_promise(async move { Ok(work.await.into()) });
+        let ending = succeeds(promise.clone());
+        self.object.wait_until(ending.map(drop));
+        promise
+    }
+
+    /// Stores the write buffer a little later, and in such a way that no lease waits for storage.
+    pub(super) fn save_buffer_soon(self: &Rc<Self>) {
+        let Some(ms) = self.state.borrow().as_ref().and_then(PoolState::ms_until_save) else { return };
+        let runtime = Rc::clone(self);
+        self.saving.borrow_mut().get_or_insert_with(|| {
+            self.kept_alive(async move {
+                js::pause(ms).await;
+                runtime.saving.take();
+                let written = async { runtime.with(PoolState::save_buffer)?.await }.await;
+                written.inspect_err(|_| drop(runtime.with(PoolState::mark_unsaved))).is_ok()
+            })
+        });
+    }
+
+    /// Waits until all that the Pool has handled would outlast a reset.
+    pub(super) async fn buffer_stored(self: &Rc<Self>) -> Result<(), ApiError> {
+        self.save_buffer_soon();
+        let saving = self.saving.borrow().clone().map(succeeds);
+        if OptionFuture::from(saving).await == Some(false) {
+            return Err(unavailable("the Pool's storage", &"the write buffer was not stored"));
+        }
+        self.object.storage().sync().await.map_err(|error| unavailable("the Pool's storage", &error))
+    }
+
+    /// A failed KV write does not fail the change, which is already committed; the alarm tries again.
+    pub(super) async fn mirror(&self) -> Result<(), ApiError> {
+        // The alarm is set first, so that a crash during the write is covered too.
+        self.schedule_alarm().await?;
+        let store = self.with(|state| Ok(state.store.clone()))?;
+        if !self.mirroring.replace(true) {
+            let _already_logged = mirror::flush(&self.env, &store).await;
+            self.mirroring.set(false);
+        }
+        Ok(())
+    }
+
+    pub(super) fn new_reconciliation(&self) -> Option<Millis> {
+        self.state.borrow_mut().as_mut()?.new_reconciliation.take()
+    }
+}
+
+async fn succeeds(promise: Promise) -> bool {
+    JsFuture::from(promise).await.is_ok_and(|value| value.is_truthy())
+}
