@@ -1,9 +1,9 @@
 // The entry point of every npm script. It installs the npm packages first, because one of them is
 // the Node version that the rest needs.
-import { createHash } from "node:crypto";
-import { existsSync, readFileSync, writeFileSync } from "node:fs";
+import { writeFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
-import { IS_PACKED, ROOT, npmBin, run, step } from "./lib/shell.mjs";
+import { IS_PACKED, ROOT, fail, npmBin, run, step } from "./lib/shell.mjs";
+import { digestOf, readStamp } from "./lib/stamps.mjs";
 
 /** @type {Record<string, (args: string[]) => Promise<unknown>>} */
 const COMMANDS = {
@@ -11,6 +11,7 @@ const COMMANDS = {
   build: async () => (await import("./lib/build.mjs")).buildAll(),
   demo: async (args) => (await import("./lib/demo.mjs")).demo(args),
   deploy: async (args) => (await import("./lib/deploy.mjs")).deploy(args),
+  format: async () => (await import("./lib/check.mjs")).format(),
   fuzz: async (args) => (await import("./lib/fuzz.mjs")).fuzz(args),
   lint: async () => (await import("./lib/check.mjs")).lint(),
   pack: async () => (await import("./lib/pack.mjs")).pack(),
@@ -23,10 +24,10 @@ const COMMANDS = {
 
 async function installPackages() {
   const stamp = join(ROOT, "node_modules", ".tidegate-lock");
-  const wanted = createHash("sha256").update(readFileSync(join(ROOT, "package-lock.json"))).digest("hex");
-  if (existsSync(stamp) && readFileSync(stamp, "utf8") === wanted) return;
-  step("Installing npm packages");
-  await run("npm", ["ci", IS_PACKED ? "--omit=dev" : "--include=dev", "--no-audit", "--no-fund", "--loglevel=error"]);
+  const wanted = digestOf(["package-lock.json"]);
+  if (readStamp(stamp) === wanted) return;
+  const flags = [IS_PACKED ? "--omit=dev" : "--include=dev", "--no-audit", "--no-fund", "--loglevel=error"];
+  await step("Installing npm packages", () => run("npm", ["ci", ...flags]));
   writeFileSync(stamp, wanted);
 }
 
@@ -37,6 +38,5 @@ try {
   process.env.PATH = join(ROOT, "node_modules", ".bin") + delimiter + process.env.PATH;
   await COMMANDS[name](args);
 } catch (error) {
-  console.error(`error: ${error instanceof Error ? error.message : error}`);
-  process.exit(1);
+  fail(error);
 }

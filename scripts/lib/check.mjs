@@ -1,4 +1,4 @@
-// `npm test` and `npm run lint`.
+// `npm test`, `npm run lint` and `npm run format`.
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { buildAll } from "./build.mjs";
@@ -6,30 +6,55 @@ import { buildPreviousRelease } from "./release.mjs";
 import { ROOT, npmBin, run, step } from "./shell.mjs";
 import { pythonTools } from "./toolchain.mjs";
 
+const OTHER_WORKSPACES = ["fuzz/Cargo.toml", "scripts/bindgen/Cargo.toml"];
+const JAVASCRIPT = "**/*.{js,mjs}";
+
 export async function test() {
   await buildAll();
   await buildPreviousRelease();
   await pythonTools();
-  step("Testing the core and the CLI's library");
-  await run("cargo", ["test", "--release", "--locked", "-p", "tidegate-core", "-p", "tidegate"]);
-  step("Testing the built Worker in workerd");
+  await step("Testing the core and the CLI's library", () =>
+    run("cargo", ["test", "--release", "--locked", "-p", "tidegate-core", "-p", "tidegate"]),
+  );
   const files = readdirSync(join(ROOT, "tests")).filter((name) => name.endsWith(".test.mjs"));
   const flags = ["--test", "--test-concurrency=1", "--test-timeout=1200000", "--test-reporter=spec"];
-  await run(npmBin("node"), [...flags, ...files], { cwd: join(ROOT, "tests") });
+  await step("Testing the built Worker in workerd", () =>
+    run(npmBin("node"), [...flags, ...files], { cwd: join(ROOT, "tests") }),
+  );
+}
+
+/** @param {string[]} flags For rustfmt. */
+async function rustfmt(flags) {
+  for (const manifest of ["Cargo.toml", ...OTHER_WORKSPACES])
+    await run("cargo", ["fmt", "--all", "--manifest-path", manifest, ...flags]);
+}
+
+/** @param {string[]} args */
+const clippy = (args) =>
+  run("cargo", ["clippy", "--locked", "--target-dir", "target", ...args, "--", "-D", "warnings"]);
+
+export async function format() {
+  await rustfmt([]);
+  await run(npmBin("prettier"), ["--write", "--log-level=warn", JAVASCRIPT]);
 }
 
 export async function lint() {
   const python = await pythonTools();
-  step("Linting Rust");
-  await run("cargo", ["fmt", "--all", "--check"]);
-  await run("cargo", ["clippy", "--locked", "--workspace", "--all-targets", "--", "-D", "warnings"]);
-  await run("cargo", ["fmt", "--manifest-path", "fuzz/Cargo.toml", "--check"]);
-  await run("cargo", ["clippy", "--locked", "--manifest-path", "fuzz/Cargo.toml", "--target-dir", "target", "--", "-D", "warnings"]);
-  step("Building the core without std");
-  await run("cargo", ["build", "--locked", "-p", "tidegate-core", "--example", "no_std", "--features", "no-std-check"]);
-  step("Linting scripts");
-  await run(npmBin("eslint"), ["--max-warnings=0", "."]);
-  await run(npmBin("tsc"), ["--checkJs", "-p", "."]);
-  await run(join(python, "ruff"), ["check", "tests"]);
-  await run(join(python, "shellcheck"), [".ci/run", "scripts/wasm-from-debian.sh"]);
+  await step("Linting Rust", async () => {
+    await rustfmt(["--check"]);
+    await clippy(["--workspace", "--all-targets", "--features", "tidegate-core/compat-check"]);
+    // Once more, with compat.rs.
+    await clippy(["-p", "tidegate-core"]);
+    for (const manifest of OTHER_WORKSPACES) await clippy(["--manifest-path", manifest]);
+  });
+  await step("Building the core without std", () =>
+    run("cargo", ["build", "--locked", "-p", "tidegate-core", "--example", "no_std", "--features", "no-std-check"]),
+  );
+  await step("Linting scripts", async () => {
+    await run(npmBin("prettier"), ["--check", JAVASCRIPT]);
+    await run(npmBin("eslint"), ["--max-warnings=0", "."]);
+    await run(npmBin("tsc"), ["--checkJs", "-p", "."]);
+    await run(join(python, "ruff"), ["check", "tests"]);
+    await run(join(python, "shellcheck"), [".ci/run", "scripts/wasm-from-debian.sh"]);
+  });
 }

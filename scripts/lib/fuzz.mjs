@@ -6,14 +6,25 @@ import { CACHE, ROOT, run, step } from "./shell.mjs";
 
 /** @param {string[]} args */
 export async function fuzz(args) {
-  const { values, positionals } = parseArgs({ args, allowPositionals: true, options: { secs: { type: "string", default: "30" } } });
+  const { values, positionals } = parseArgs({
+    args,
+    allowPositionals: true,
+    options: { secs: { type: "string", default: "30" } },
+  });
   const root = join(CACHE, "cargo-fuzz");
-  if (!existsSync(join(root, "bin"))) await run("cargo", ["install", "--debug", "--locked", "cargo-fuzz", "--root", root]);
+  if (!existsSync(join(root, "bin")))
+    await run("cargo", ["install", "--debug", "--locked", "cargo-fuzz", "--root", root]);
   const all = readdirSync(join(ROOT, "fuzz", "fuzz_targets")).map((file) => file.replace(".rs", ""));
   for (const target of positionals.length ? positionals : all) {
-    step(`Fuzzing ${target}`);
     // The core has no unsafe code, so no sanitizer is needed, and stable Rust will do.
-    const limits = [`-max_total_time=${values.secs}`, "-timeout=5", "-dict=fuzz/words.dict", "-verbosity=0", "-print_final_stats=1"];
-    await run(join(root, "bin", "cargo-fuzz"), ["fuzz", "run", "--sanitizer", "none", target, "--", ...limits]);
+    const limits = [
+      `-max_total_time=${values.secs}`,
+      "-timeout=5",
+      "-dict=fuzz/words.dict",
+      "-verbosity=0",
+      "-print_final_stats=1",
+    ];
+    const command = ["fuzz", "run", "--sanitizer", "none", target, "--", ...limits];
+    await step(`Fuzzing ${target}`, () => run(join(root, "bin", "cargo-fuzz"), command));
   }
 }

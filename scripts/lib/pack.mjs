@@ -5,8 +5,20 @@ import { buildWorker } from "./build.mjs";
 import { ROOT, run } from "./shell.mjs";
 
 const CONTENTS = [
-  ".npmrc", "LICENSE-APACHE", "LICENSE-MIT", "README.md", "deploy", "docs", "package-lock.json", "scripts/lib", "scripts/run.mjs",
-  "scripts/workerd", "worker/build/index.js", "worker/build/index_bg.wasm", "wrangler.toml",
+  ".npmrc",
+  "LICENSE-APACHE",
+  "LICENSE-MIT",
+  "README.md",
+  "deploy",
+  "docs",
+  "package-lock.json",
+  "scripts/lib",
+  "scripts/run.mjs",
+  "scripts/workerd",
+  "scripts/wrangler-build.mjs",
+  "worker/build/index.js",
+  "worker/build/index_bg.wasm",
+  "wrangler.toml",
 ];
 
 export async function pack() {
@@ -17,7 +29,10 @@ export async function pack() {
   mkdirSync(join(output, name), { recursive: true });
   for (const path of CONTENTS) cpSync(join(ROOT, path), join(output, name, path), { recursive: true });
   const { deploy, serve } = manifest.scripts;
-  writeFileSync(join(output, name, "package.json"), JSON.stringify({ ...manifest, scripts: { deploy, serve } }, null, 2));
+  writeFileSync(
+    join(output, name, "package.json"),
+    JSON.stringify({ ...manifest, scripts: { deploy, serve } }, null, 2),
+  );
   await run("tar", ["-czf", `${name}.tar.gz`, name], { cwd: output });
   console.log(join(output, `${name}.tar.gz`));
 }

@@ -11,13 +11,31 @@ export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 export const IS_PACKED = !existsSync(join(ROOT, "Cargo.toml"));
 export const CLI = join(ROOT, "target", "release", "tidegate");
 /** Tools are kept per user and by version, so that another clone reuses them. */
-export const CACHE = process.env.TIDEGATE_CACHE || join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "tidegate");
+export const CACHE =
+  process.env.TIDEGATE_CACHE || join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "tidegate");
 
 /** @param {string} name */
 export const npmBin = (name) => join(ROOT, "node_modules", ".bin", name);
 
-/** @param {string} text */
-export const step = (text) => console.error(`==> ${text}`);
+/**
+ * Says what is being done, and afterwards how long it took.
+ * @template T
+ * @param {string} text
+ * @param {() => Promise<T>} work
+ */
+export async function step(text, work) {
+  const began = performance.now();
+  console.error(`==> ${text}`);
+  const result = await work();
+  console.error(`==> ${text}: done in ${Math.round((performance.now() - began) / 1000)} s`);
+  return result;
+}
+
+/** @param {unknown} error @returns {never} */
+export function fail(error) {
+  console.error(`error: ${error instanceof Error ? error.message : error}`);
+  process.exit(1);
+}
 
 /**
  * @param {string} command
@@ -25,7 +43,11 @@ export const step = (text) => console.error(`==> ${text}`);
  * @param {{cwd?: string, env?: NodeJS.ProcessEnv}} [options] `env` adds to the environment.
  */
 export async function run(command, args, { cwd = ROOT, env = {} } = {}) {
-  await supervise(spawn(command, args, { cwd, env: { ...process.env, ...env }, stdio: ["ignore", "inherit", "inherit"] }));
+  const child = spawn(command, args, { cwd, env: { ...process.env, ...env }, stdio: ["ignore", "inherit", "inherit"] });
+  // Other work may end this process meanwhile.
+  const end = () => child.kill();
+  process.on("exit", end);
+  await supervise(child).finally(() => process.off("exit", end));
 }
 
 /**
@@ -40,7 +62,9 @@ export async function supervise(child, { stoppedCode = 130, graceSecs = 60, befo
     // One signal can come twice: from the terminal, and passed on by npm.
     if (stoppedAt) return void (Date.now() - stoppedAt > 1000 && child.kill("SIGKILL"));
     stoppedAt = Date.now();
-    beforeStop().catch(() => {}).then(() => child.kill("SIGTERM"));
+    beforeStop()
+      .catch(() => {})
+      .then(() => child.kill("SIGTERM"));
     setTimeout(() => child.kill("SIGKILL"), graceSecs * 1000);
   };
   process.on("SIGINT", stop).on("SIGTERM", stop);

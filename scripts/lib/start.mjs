@@ -1,12 +1,13 @@
 // `npm start`: a local gateway under `wrangler dev`, with the CLI signed in to it.
 import { execFileSync, spawn } from "node:child_process";
-import { randomBytes } from "node:crypto";
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { parseArgs, parseEnv } from "node:util";
-import { buildAll } from "./build.mjs";
+import { buildCli, buildWorker, hasCurrentCli } from "./build.mjs";
+import { callGateway } from "./gateway.mjs";
 import { freePort, untilServing } from "./ports.mjs";
 import { named, profileFor } from "./profile.mjs";
+import { MAKE } from "./secrets.mjs";
 import { CLI, ROOT, npmBin, parsePort, step, supervise } from "./shell.mjs";
 
 /** @typedef {(args: string[], input?: string) => any} Cli Runs the CLI against this gateway, and gives its JSON. */
@@ -26,34 +27,47 @@ export async function start(args, variant) {
   const port = await freePort(parsePort(values.port));
   const url = `http://127.0.0.1:${port}`;
   const data = resolve(process.env.INIT_CWD ?? ".", values.data);
-  await buildAll();
+  await buildWorker("quick");
 
   mkdirSync(data, { recursive: true, mode: 0o700 });
   const secretsFile = join(data, "secrets.env");
   const secrets = localSecrets(secretsFile);
-  step("Starting wrangler dev");
   const flags = ["--ip", "127.0.0.1", "--port", String(port), "--inspector-port", "0", "--env-file", secretsFile];
-  const wrangler = spawn(npmBin("wrangler"), ["dev", ...flags, "--persist-to", join(data, "state"), "--show-interactive-dev-session=false"], {
-    cwd: ROOT,
-    env: { ...process.env, ...secrets, WRANGLER_SEND_METRICS: "false", CLOUDFLARE_CF_FETCH_ENABLED: "false" },
-    stdio: ["ignore", "inherit", "inherit"],
-  });
+  const wrangler = spawn(
+    npmBin("wrangler"),
+    ["dev", ...flags, "--persist-to", join(data, "state"), "--show-interactive-dev-session=false"],
+    {
+      cwd: ROOT,
+      env: { ...process.env, ...secrets, WRANGLER_SEND_METRICS: "false", CLOUDFLARE_CF_FETCH_ENABLED: "false" },
+      stdio: ["ignore", "inherit", "inherit"],
+    },
+  );
   process.on("exit", () => wrangler.kill());
 
   async function welcome() {
-    await untilServing(`${url}/health`);
-    const env = { ...process.env, NO_PROXY: "127.0.0.1", TIDEGATE_URL: url, TIDEGATE_ADMIN_TOKEN: secrets.TIDEGATE_ADMIN_TOKEN };
+    await step("Starting wrangler dev", () => untilServing(`${url}/health`));
+    const running = `
+Tidegate is running. An agent needs:
+
+  export ANTHROPIC_BASE_URL=${url}
+  export ANTHROPIC_API_KEY=${await gatewayKey(url, secrets.TIDEGATE_ADMIN_TOKEN, join(data, "gateway-key.json"))}
+`;
+    if (!hasCurrentCli()) {
+      console.log(running);
+      await buildCli("quick");
+    }
+    const env = {
+      ...process.env,
+      NO_PROXY: "127.0.0.1",
+      TIDEGATE_URL: url,
+      TIDEGATE_ADMIN_TOKEN: secrets.TIDEGATE_ADMIN_TOKEN,
+    };
     /** @type {Cli} */
     const cli = (words, input) => JSON.parse(execFileSync(CLI, ["--json", ...words], { env, input, encoding: "utf8" }));
     const { profile, command: tidegate } = variant ? named(variant.profile) : profileFor(url, "local");
     cli(["login", "--profile", profile]);
     const next = variant ? await variant.prepare(cli, url) : "accounts add";
-    console.log(`
-Tidegate is running. An agent needs:
-
-  export ANTHROPIC_BASE_URL=${url}
-  export ANTHROPIC_API_KEY=${gatewayKey(cli, join(data, "gateway-key.json"))}
-
+    console.log(`${running}
 Next, in another terminal:
 
   export PATH="${dirname(CLI)}:$PATH"
@@ -67,7 +81,9 @@ Next, in another terminal:
 /** @param {string} file Made once: a new master key would lock the stored accounts away. */
 function localSecrets(file) {
   if (!existsSync(file)) {
-    const text = `TIDEGATE_ADMIN_TOKEN=${randomBytes(32).toString("hex")}\nTIDEGATE_MASTER_KEY=${randomBytes(32).toString("base64")}\n`;
+    const text = Object.entries(MAKE)
+      .map(([name, make]) => `${name}=${make()}\n`)
+      .join("");
     writeFileSync(file, text, { mode: 0o600, flag: "wx" });
   }
   return parseEnv(readFileSync(file, "utf8"));
@@ -75,14 +91,16 @@ function localSecrets(file) {
 
 /**
  * The key from the last start, unless it has been revoked.
- * @param {Cli} cli
+ * @param {string} url
+ * @param {string | undefined} token
  * @param {string} file
- * @returns {string}
+ * @returns {Promise<string>}
  */
-function gatewayKey(cli, file) {
+async function gatewayKey(url, token, file) {
   const kept = existsSync(file) ? JSON.parse(readFileSync(file, "utf8")) : {};
-  if (cli(["keys", "list"]).keys.some((/** @type {{id: string}} */ key) => key.id === kept.id)) return kept.key;
-  const made = cli(["keys", "create", "local"]);
+  const { keys } = await callGateway(`${url}/admin/keys`, token);
+  if (keys.some((/** @type {{id: string}} */ key) => key.id === kept.id)) return kept.key;
+  const made = await callGateway(`${url}/admin/keys`, token, { method: "POST", body: { name: "local" } });
   writeFileSync(file, JSON.stringify(made), { mode: 0o600 });
   return made.key;
 }

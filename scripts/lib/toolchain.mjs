@@ -1,45 +1,69 @@
 // Finds or installs the tools that the build and the tests need.
 import { execFileSync, spawnSync } from "node:child_process";
-import { createHash } from "node:crypto";
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { CACHE, ROOT, run, step } from "./shell.mjs";
+import { digestOf } from "./stamps.mjs";
 
-export const WASM = "wasm32-unknown-unknown";
+const WASM = "wasm32-unknown-unknown";
+const UNPACK_DEBIAN = join(ROOT, "scripts", "wasm-from-debian.sh");
 
-/** @returns {NodeJS.ProcessEnv} What the wasm build adds to the environment. */
-export function wasmEnvironment() {
+/**
+ * @param {string} root Of the sources. Cargo cannot tell two checkouts apart, so they must not share its cache.
+ * @returns {Promise<NodeJS.ProcessEnv>} What the wasm build adds to the environment.
+ */
+export async function wasmEnvironment(root) {
   // A folder of its own, since the compiler may differ from the native one.
-  const target = { CARGO_TARGET_DIR: join(ROOT, "target", "wasm") };
+  const target = { CARGO_TARGET_DIR: join(root, "target", "wasm") };
   const libraries = spawnSync("rustc", ["--target", WASM, "--print", "target-libdir"], { encoding: "utf8" });
   if (libraries.error) throw new Error("Rust is not installed; see https://rustup.rs");
   if (existsSync(libraries.stdout.trim())) return target;
 
   const debian = join(CACHE, "rust-wasm");
   if (!existsSync(join(debian, "ready"))) {
-    step(`Adding the ${WASM} target`);
-    if (spawnSync("rustup", ["target", "add", WASM], { stdio: "inherit", timeout: 300_000 }).status === 0) return target;
+    const add = async () => spawnSync("rustup", ["target", "add", WASM], { stdio: "inherit", timeout: 300_000 });
+    if ((await step(`Asking rustup for the ${WASM} target`, add)).status === 0) return target;
     if (!existsSync("/etc/debian_version")) throw new Error(`install Rust's ${WASM} target, then try again`);
-    step("rustup could not add it; unpacking Debian's compiler instead");
+    await step("Unpacking Debian's compiler, since rustup could not add it", () => run(UNPACK_DEBIAN, [debian]));
   }
   const script = 'set -e; exports=$("$0" "$1"); eval "$exports"; exec "$2" -p "JSON.stringify(process.env)"';
-  const args = ["-c", script, join(ROOT, "scripts", "wasm-from-debian.sh"), debian, process.execPath];
-  return { ...JSON.parse(execFileSync("bash", args, { encoding: "utf8", stdio: ["ignore", "pipe", "inherit"] })), ...target };
+  const args = ["-c", script, UNPACK_DEBIAN, debian, process.execPath];
+  return {
+    ...JSON.parse(execFileSync("bash", args, { encoding: "utf8", stdio: ["ignore", "pipe", "inherit"] })),
+    ...target,
+  };
 }
 
 /**
- * Installs a tool at the version that Cargo.lock gives its library, which it has to match.
- * @param {{crate: string, binary: string, library: string, flags?: string[]}} tool
+ * @param {string} binary
+ * @param {string} version
+ * @param {string[]} source What tells `cargo install` where to find it.
  */
-export async function cargoTool({ crate, binary, library, flags = [] }) {
-  const version = readFileSync(join(ROOT, "Cargo.lock"), "utf8").match(new RegExp(`name = "${library}"\\s+version = "(.+?)"`))?.[1];
-  const root = join(CACHE, `${crate}-${version}`);
+async function cargoTool(binary, version, source) {
+  const root = join(CACHE, `${binary}-${version}`);
   const path = join(root, "bin", binary);
-  if (!existsSync(path)) {
-    step(`Installing ${crate} ${version} (once, about two minutes)`);
-    await run("cargo", ["install", "--debug", ...flags, `${crate}@${version}`, "--bin", binary, "--root", root]);
-  }
+  if (existsSync(path)) return path;
+  const args = ["install", "--debug", "--locked", ...source, "--bin", binary, "--root", root];
+  // Nobody debugs or recompiles a tool. The tools share the dependencies that they have in common.
+  const env = {
+    CARGO_PROFILE_DEV_DEBUG: "false",
+    CARGO_PROFILE_DEV_DEBUG_ASSERTIONS: "false",
+    CARGO_INCREMENTAL: "0",
+    CARGO_TARGET_DIR: join(ROOT, "target", "tools"),
+  };
+  await step(`Installing ${binary} (once)`, () => run("cargo", args, { env }));
   return path;
+}
+
+export function bindgen() {
+  const version = digestOf(["scripts/bindgen/Cargo.lock", "scripts/bindgen/src"]).slice(0, 12);
+  return cargoTool("tidegate-bindgen", version, ["--path", "scripts/bindgen"]);
+}
+
+/** At the version of the `worker` crate, which it has to match. */
+export function workerBuild() {
+  const version = readFileSync(join(ROOT, "Cargo.lock"), "utf8").match(/name = "worker"\s+version = "(.+?)"/)?.[1];
+  return cargoTool("worker-build", `${version}`, [`worker-build@${version}`]);
 }
 
 /** The Python SDK, botocore and the linters. */
@@ -47,11 +71,12 @@ export const pythonTools = () => pythonEnvironment(join(ROOT, "tests", "requirem
 
 /** @param {string} requirements @returns {Promise<string>} The `bin` folder of a virtual environment that has them. */
 export async function pythonEnvironment(requirements) {
-  const folder = join(CACHE, `python-${createHash("sha256").update(readFileSync(requirements)).digest("hex").slice(0, 12)}`);
+  const folder = join(CACHE, `python-${digestOf([requirements]).slice(0, 12)}`);
   if (!existsSync(join(folder, "ready"))) {
-    step(`Installing the Python packages of ${requirements}`);
-    await run("python3", ["-m", "venv", folder]);
-    await run(join(folder, "bin", "pip"), ["install", "--quiet", "-r", requirements]);
+    await step(`Installing the Python packages of ${requirements}`, async () => {
+      await run("python3", ["-m", "venv", folder]);
+      await run(join(folder, "bin", "pip"), ["install", "--quiet", "-r", requirements]);
+    });
     writeFileSync(join(folder, "ready"), "");
   }
   return join(folder, "bin");
