@@ -6,5 +6,8 @@ export default [
   js.configs.recommended,
   { ignores: ["worker/src"], languageOptions: { globals: globals.node } },
   { files: ["worker/src/**/*.js", "tests/dashboard.test.mjs"], languageOptions: { globals: globals.browser } },
-  { files: ["tests/platform/isolate.mjs"], languageOptions: { globals: { IdentityTransformStream: "readonly", scheduler: "readonly" } } },
+  {
+    files: ["tests/platform/isolate.mjs"],
+    languageOptions: { globals: { IdentityTransformStream: "readonly", scheduler: "readonly" } },
+  },
 ];

@@ -2,18 +2,30 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { ask, assertError, gatewayWith } from "./support/gateway.mjs";
 
-const account = (rest) => ({ id: "x", provider: "anthropic", auth: { type: "api_key", key: "sk-ant-api03-made-up" }, ...rest });
+const account = (rest) => ({
+  id: "x",
+  provider: "anthropic",
+  auth: { type: "api_key", key: "sk-ant-api03-made-up" },
+  ...rest,
+});
 
 test("admin routes take the admin token only, and are off when none is set", async (t) => {
   const gateway = await gatewayWith(t, { a: "healthy" });
   const pool = (token) => fetch(`${gateway.url}/admin/pool`, { headers: { authorization: `Bearer ${token}` } });
   for (const token of ["", "wrong", gateway.key]) await assertError(await pool(token), 401, "authentication_error");
-  await assertError(await gateway.call(ask(), { headers: { "x-api-key": gateway.secrets.TIDEGATE_ADMIN_TOKEN } }), 401, "authentication_error");
+  await assertError(
+    await gateway.call(ask(), { headers: { "x-api-key": gateway.secrets.TIDEGATE_ADMIN_TOKEN } }),
+    401,
+    "authentication_error",
+  );
 
   await gateway.servedBy();
   await gateway.logged(2);
   const { body } = await gateway.admin("GET", "/health");
-  assert.deepEqual([body.status, body.requests_served, body.errors_total, body.pool.accounts_available], ["healthy", 1, 0, 1]);
+  assert.deepEqual(
+    [body.status, body.requests_served, body.errors_total, body.pool.accounts_available],
+    ["healthy", 1, 0, 1],
+  );
 
   await gateway.kill();
   await gateway.start({ TIDEGATE_ADMIN_TOKEN: "" });
@@ -41,7 +53,10 @@ test("a bad account, key or setting is a 400 that names the field and changes no
     ["PATCH", "config", { headers: { "User-Agent": "other" } }, "headers.user-agent"],
     ["PATCH", "config", [], "body"],
   ]) {
-    const { status, body: { error } } = await gateway.admin(method, `/admin/${path}`, body);
+    const {
+      status,
+      body: { error },
+    } = await gateway.admin(method, `/admin/${path}`, body);
     assert.deepEqual([status, error.message.split(":")[0]], [400, field]);
     assert.doesNotMatch(error.message, /made-up/);
   }
@@ -64,7 +79,12 @@ test("subscription tokens and logins are refused on any provider, with the reaso
     assert.equal(status, 400);
     assert.match(body.error.message, /subscription.*reserved.*API key/);
   }
-  await assertError(await gateway.call(ask(), { headers: { "x-api-key": "sk-ant-oat01-made-up" } }), 401, "authentication_error", /gateway key/);
+  await assertError(
+    await gateway.call(ask(), { headers: { "x-api-key": "sk-ant-oat01-made-up" } }),
+    401,
+    "authentication_error",
+    /gateway key/,
+  );
 });
 
 test("revoking a key, and disabling or removing an account, act on the next request", async (t) => {

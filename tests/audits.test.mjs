@@ -12,10 +12,14 @@ async function withBatch(t, behaviour = "healthy") {
   const workspace = gateway.upstream.workspaceOf(gateway.upstreamKeys.a);
   const assertRecorded = async () => {
     const { rows } = await gateway.usage();
-    assert.deepEqual(rows.map((row) => [row.key_id, row.batch, row.requests, row.input_tokens, row.output_tokens]), [[keyId, true, 2, workspace.ledger.input_tokens, 30]]);
+    assert.deepEqual(
+      rows.map((row) => [row.key_id, row.batch, row.requests, row.input_tokens, row.output_tokens]),
+      [[keyId, true, 2, workspace.ledger.input_tokens, 30]],
+    );
     return rows[0];
   };
-  const recorded = () => until(async () => (await gateway.usage()).total.requests, "the audit", 40_000).then(assertRecorded);
+  const recorded = () =>
+    until(async () => (await gateway.usage()).total.requests, "the audit", 40_000).then(assertRecorded);
   return { gateway, keyId, batches, id, workspace, recorded };
 }
 
@@ -27,12 +31,16 @@ describe("a batch that is never read", { concurrency: 4 }, () => {
     await recorded();
     await Array.fromAsync(await batches.results(id));
     const { cost_usd } = await recorded();
-    assert.equal((await gateway.admin("GET", "/admin/keys")).body.keys.find((key) => key.id === keyId).spent_usd, cost_usd);
+    assert.equal(
+      (await gateway.admin("GET", "/admin/keys")).body.keys.find((key) => key.id === keyId).spent_usd,
+      cost_usd,
+    );
   });
 
   test("is recorded though its key is revoked, the Pool is killed, and the first download is cut", async (t) => {
     let downloads = 0;
-    const cutsFirst = (response, { url }) => (url.endsWith("/results") && !downloads++ ? response.writeHead(200).write("{", () => response.destroy()) : "pass");
+    const cutsFirst = (response, { url }) =>
+      url.endsWith("/results") && !downloads++ ? response.writeHead(200).write("{", () => response.destroy()) : "pass";
     const { gateway, keyId, workspace, recorded } = await withBatch(t, cutsFirst);
     await gateway.admin("DELETE", `/admin/keys/${keyId}`);
     await gateway.kill();

@@ -14,8 +14,14 @@ const ARN = "arn:aws:bedrock:us-east-1:123456789012:application-inference-profil
 const COUNT = { path: "/v1/messages/count_tokens" };
 const START = framed(event("message_start", { message: { usage: { input_tokens: 4 } } }));
 const DELTA = event("content_block_delta", { delta: { text: "é" } });
-const fails = (...error) => () => Promise.reject(awsError(...error));
-const streams = (...frames) => (response) => response.writeHead(200, { "content-type": "application/vnd.amazon.eventstream" }).end(Buffer.concat(frames));
+const fails =
+  (...error) =>
+  () =>
+    Promise.reject(awsError(...error));
+const streams =
+  (...frames) =>
+  (response) =>
+    response.writeHead(200, { "content-type": "application/vnd.amazon.eventstream" }).end(Buffer.concat(frames));
 
 for (const route of [undefined, "invoke"]) {
   test(`the SDK calls, streams and counts through the ${route ?? "default"} route, on new and old models`, async (t) => {
@@ -24,13 +30,18 @@ for (const route of [undefined, "invoke"]) {
     await gateway.configure({ system_prefix: "Rules" });
     const { messages, beta } = gateway.sdk();
     for (const model of [MODEL, HAIKU, `${HAIKU}-20251001`]) {
-      const whole = await beta.messages.create(ask({ model, betas: ["context-management-2025-06-27", "prompt-caching-scope-2026-01-05"] }));
+      const whole = await beta.messages.create(
+        ask({ model, betas: ["context-management-2025-06-27", "prompt-caching-scope-2026-01-05"] }),
+      );
       const streamed = await messages.stream(ask({ model })).finalMessage();
       assert.deepEqual([whole.content[0].text, streamed.content[0].text, streamed.usage], [REPLY, REPLY, whole.usage]);
     }
     const [{ url, headers, body }] = gateway.upstream.calls;
     assert.equal(url, route ? `/model/global.anthropic.${MODEL}/invoke` : "/anthropic/v1/messages");
-    assert.equal(String(route ? JSON.parse(body).anthropic_beta : headers["anthropic-beta"]), "context-management-2025-06-27");
+    assert.equal(
+      String(route ? JSON.parse(body).anthropic_beta : headers["anthropic-beta"]),
+      "context-management-2025-06-27",
+    );
     const { input_tokens } = await messages.countTokens(ask({ max_tokens: undefined }));
     assert.equal(input_tokens, (await messages.create(ask())).usage.input_tokens);
   });
@@ -38,9 +49,17 @@ for (const route of [undefined, "invoke"]) {
 
 test("signatures are botocore's, for every route, an id ending in :0, an ARN and a failover", async (t) => {
   const gateway = await gatewayWith(t, { down: "overloaded" });
-  const keys = { access_key_id: gateway.upstream.issueKey("healthy", "ASIA"), secret_access_key: "made/up+secret", session_token: "made+up/token==" };
+  const keys = {
+    access_key_id: gateway.upstream.issueKey("healthy", "ASIA"),
+    secret_access_key: "made/up+secret",
+    session_token: "made+up/token==",
+  };
   const settings = { auth: { type: "sigv4", ...keys }, region: "eu-west-1", inference_profile: "eu", priority: 1 };
-  await gateway.addBedrock("aws", "healthy", { ...settings, route: "invoke", models: { [MODEL]: ARN, [HAIKU]: HAIKU } });
+  await gateway.addBedrock("aws", "healthy", {
+    ...settings,
+    route: "invoke",
+    models: { [MODEL]: ARN, [HAIKU]: HAIKU },
+  });
   await gateway.configure({ system_prefix: "é", headers: { "x-amz-custom": "two  spaces" } });
   await gateway.servedBy(ask({ stream: true }), { path: "/v1/messages?beta=true" });
   await gateway.servedBy(ask({ model: HAIKU }));
@@ -50,20 +69,36 @@ test("signatures are botocore's, for every route, an id ending in :0, an ARN and
   await gateway.servedBy(ask({ max_tokens: undefined }), COUNT);
 
   const signed = gateway.upstream.calls.filter(({ key }) => key === keys.access_key_id);
-  assert.deepEqual(signed.map(({ url }) => url), [
-    `/model/${encodeURIComponent(ARN)}/invoke-with-response-stream`,
-    "/model/eu.anthropic.claude-haiku-4-5-20251001-v1%3A0/invoke",
-    "/model/anthropic.claude-haiku-4-5-20251001-v1%3A0/count-tokens",
-    "/anthropic/v1/messages",
-    "/anthropic/v1/messages/count_tokens",
-  ]);
-  const calls = signed.map((call, i) => ({ ...call, body: call.body.toString("base64"), region: "eu-west-1", service: i === 4 ? "bedrock-mantle" : "bedrock" }));
-  const checked = await execute(join(await pythonTools(), "python"), ["clients/botocore_check.py"], { input: JSON.stringify({ keys, calls }) });
+  assert.deepEqual(
+    signed.map(({ url }) => url),
+    [
+      `/model/${encodeURIComponent(ARN)}/invoke-with-response-stream`,
+      "/model/eu.anthropic.claude-haiku-4-5-20251001-v1%3A0/invoke",
+      "/model/anthropic.claude-haiku-4-5-20251001-v1%3A0/count-tokens",
+      "/anthropic/v1/messages",
+      "/anthropic/v1/messages/count_tokens",
+    ],
+  );
+  const calls = signed.map((call, i) => ({
+    ...call,
+    body: call.body.toString("base64"),
+    region: "eu-west-1",
+    service: i === 4 ? "bedrock-mantle" : "bedrock",
+  }));
+  const checked = await execute(join(await pythonTools(), "python"), ["clients/botocore_check.py"], {
+    input: JSON.stringify({ keys, calls }),
+  });
   assert.equal(checked.stderr, "");
-  assert.deepEqual(signed.map(({ headers }) => headers.authorization), JSON.parse(checked.stdout));
+  assert.deepEqual(
+    signed.map(({ headers }) => headers.authorization),
+    JSON.parse(checked.stdout),
+  );
   for (const { headers } of signed) {
     assert.equal(headers["x-amz-security-token"], keys.session_token);
-    assert.match(headers.authorization, /SignedHeaders=content-type;host;x-amz-custom;x-amz-date;x-amz-security-token,/);
+    assert.match(
+      headers.authorization,
+      /SignedHeaders=content-type;host;x-amz-custom;x-amz-date;x-amz-security-token,/,
+    );
   }
 });
 
@@ -73,17 +108,37 @@ test("a bad key is a 403 and a quota a 400: each takes its account out, and the 
     key: "revoked",
     expired: fails(403, "ExpiredTokenException", "The security token included in the request is expired"),
     quota: fails(400, "ServiceQuotaExceededException", "Quota exceeded"),
-    access: (_, { body }) => (body.includes(MODEL) ? fails(403, "AccessDeniedException", "You don't have access to the model with the specified model ID.")() : "pass"),
+    access: (_, { body }) =>
+      body.includes(MODEL)
+        ? fails(403, "AccessDeniedException", "You don't have access to the model with the specified model ID.")()
+        : "pass",
     beta: (_, call) => (isProbe(call) ? "pass" : fails(400, "ValidationException", "invalid beta flag")()),
-    route: (response) => sendJson(response, 200, { Output: { __type: "com.amazon.coral.service#UnknownOperationException" } }),
-    early: streams(START, frame({ ":message-type": "exception", ":exception-type": "throttlingException" }, { message: "Slow down" })),
+    route: (response) =>
+      sendJson(response, 200, { Output: { __type: "com.amazon.coral.service#UnknownOperationException" } }),
+    early: streams(
+      START,
+      frame({ ":message-type": "exception", ":exception-type": "throttlingException" }, { message: "Slow down" }),
+    ),
     good: "healthy",
   };
-  for (const [priority, [id, behaviour]] of Object.entries(accounts).entries()) await gateway.addBedrock(id, behaviour, { priority });
+  for (const [priority, [id, behaviour]] of Object.entries(accounts).entries())
+    await gateway.addBedrock(id, behaviour, { priority });
   assert.equal(await gateway.servedBy(ask({ stream: true })), "good");
-  await Promise.all([...["key", "expired"].map((id) => gateway.accountOnce(id, (view) => view.last_error)), gateway.accountOnce("access", (view) => view.skipped_models)]);
+  await Promise.all([
+    ...["key", "expired"].map((id) => gateway.accountOnce(id, (view) => view.last_error)),
+    gateway.accountOnce("access", (view) => view.skipped_models),
+  ]);
   const states = await Promise.all(Object.keys(accounts).map(async (id) => (await gateway.account(id)).status));
-  assert.deepEqual(states, ["disabled", "disabled", "cooling_down", "available", "available", "available", "cooling_down", "available"]);
+  assert.deepEqual(states, [
+    "disabled",
+    "disabled",
+    "cooling_down",
+    "available",
+    "available",
+    "available",
+    "cooling_down",
+    "available",
+  ]);
   assert.deepEqual(Object.keys((await gateway.account("access")).skipped_models), [MODEL]);
 });
 
@@ -101,7 +156,9 @@ test("a bad checksum ends the stream with an error event", async (t) => {
   const gateway = await gatewayWith(t);
   const damaged = framed(DELTA);
   damaged[90] ^= 1;
-  await gateway.addBedrock("aws", streams(START, framed(DELTA), damaged, framed(event("message_stop"))), { route: "invoke" });
+  await gateway.addBedrock("aws", streams(START, framed(DELTA), damaged, framed(event("message_stop"))), {
+    route: "invoke",
+  });
   const text = await (await gateway.call(ask({ stream: true }))).text();
   assert.match(text.split(DELTA)[1], /^event: error\ndata: .*bad checksum.*\n\n$/);
 });
@@ -121,11 +178,18 @@ test("the CLI adds an API key, keys from the environment, and the AWS CLI's JSON
   const where = ["--region", "us-east-1", "--base-url", gateway.upstream.url];
   const [fromEnvironment, fromFile] = [0, 1].map(() => gateway.upstream.issueKey("healthy", "ASIA"));
   const file = join(scratch(), "aws.json");
-  writeFileSync(file, JSON.stringify({ Credentials: { AccessKeyId: fromFile, SecretAccessKey: "s", SessionToken: "t" } }));
+  writeFileSync(
+    file,
+    JSON.stringify({ Credentials: { AccessKeyId: fromFile, SecretAccessKey: "s", SessionToken: "t" } }),
+  );
   const apiKey = gateway.upstream.issueKey("healthy", "ABSK");
   for (const [args, options, key] of [
     [["add", "aws", "--provider", "bedrock", ...where], { input: apiKey }, apiKey],
-    [["add", "aws", "--provider", "bedrock", "--sigv4", "--replace"], { env: { AWS_ACCESS_KEY_ID: fromEnvironment, AWS_SECRET_ACCESS_KEY: "s" } }, fromEnvironment],
+    [
+      ["add", "aws", "--provider", "bedrock", "--sigv4", "--replace"],
+      { env: { AWS_ACCESS_KEY_ID: fromEnvironment, AWS_SECRET_ACCESS_KEY: "s" } },
+      fromEnvironment,
+    ],
     [["import", file, "--id", "aws", "--replace"], {}, fromFile],
   ]) {
     assert.equal((await gateway.cli(["accounts", ...args], options)).stderr, "");

@@ -20,7 +20,8 @@ const FAULTS = [
   (response) => response.writeHead(502, { "content-type": "text/html" }).end("<h1>Bad gateway</h1>"),
   (response) => sendJson(response, 529, { type: "error", error: { type: "overloaded_error", message: "Overloaded" } }),
   (response) => response.writeHead(200, { "content-length": 99 }).write("{", () => response.destroy()),
-  (response, streams) => (streams ? open(response).write(START + DELTA + DELTA.slice(0, 50), () => response.destroy()) : response.destroy()),
+  (response, streams) =>
+    streams ? open(response).write(START + DELTA + DELTA.slice(0, 50), () => response.destroy()) : response.destroy(),
 ];
 
 /** How a call ended. Anything but a whole reply or a clear error fails. */
@@ -28,10 +29,16 @@ async function ending(reply, streams) {
   const text = await reply.text();
   if (!reply.ok) return assert.ok(JSON.parse(text).error.message && reply.status >= 500, text) ?? "error";
   if (!streams) return assert.equal(JSON.parse(text).content[0].text, REPLY) ?? "whole";
-  const events = text.split("\n\n").slice(0, -1).map((each) => JSON.parse(each.split("\ndata: ")[1]));
+  const events = text
+    .split("\n\n")
+    .slice(0, -1)
+    .map((each) => JSON.parse(each.split("\ndata: ")[1]));
   assert.equal(events.filter(({ type }) => type === "message_start").length, 1, text);
   if (events.at(-1).type === "error") return "error";
-  assert.deepEqual([events.map(({ delta }) => delta?.text ?? "").join(""), events.at(-1).type], [REPLY, "message_stop"]);
+  assert.deepEqual(
+    [events.map(({ delta }) => delta?.text ?? "").join(""), events.at(-1).type],
+    [REPLY, "message_stop"],
+  );
   return "whole";
 }
 
@@ -53,13 +60,16 @@ test("6,000 calls on three isolates, with faults upstream and in the Pool and wi
   for (let i = 0; i < 8; i++) await platform.addAccount(`a${i}`, faulty);
   await platform.configure({ timeout_secs: 2, lease_secs: 15, assemble_over_tokens: 100 });
   const newLife = async () => {
-    const keys = await Promise.all([{}, { budget_usd: 1000 }, { max_concurrent: 500 }].map((limits) => platform.newKey(limits)));
+    const keys = await Promise.all(
+      [{}, { budget_usd: 1000 }, { max_concurrent: 500 }].map((limits) => platform.newKey(limits)),
+    );
     return lives.push({ keys, billed: { input_tokens: 0, output_tokens: 0 } }) - 1;
   };
   for (let i = 0; i < 5; i++) await newLife();
   const lifeAt = [0, 1, 2];
 
-  const sporadic = () => (random() < 0.02 ? pick(["unreachable", "reset", "reset", "overloaded", "swallowed"]) : undefined);
+  const sporadic = () =>
+    random() < 0.02 ? pick(["unreachable", "reset", "reset", "overloaded", "swallowed"]) : undefined;
   const outage = (fault) => async () => {
     platform.link.fail(fault);
     await sleep(4500);
@@ -72,7 +82,18 @@ test("6,000 calls on three isolates, with faults upstream and in the Pool and wi
     lifeAt[index] = next;
   };
   const killPool = () => platform.restartPool();
-  const events = [killPool, outage("unreachable"), killIsolate(1, 3), killPool, outage("stalled"), killPool, outage("reset"), killIsolate(2, 4), outage("overloaded"), killPool];
+  const events = [
+    killPool,
+    outage("unreachable"),
+    killIsolate(1, 3),
+    killPool,
+    outage("stalled"),
+    killPool,
+    outage("reset"),
+    killIsolate(2, 4),
+    outage("overloaded"),
+    killPool,
+  ];
   const counts = { whole: 0, error: 0, killed: 0 };
   let happening = Promise.resolve();
   platform.link.fail(sporadic);
@@ -81,28 +102,43 @@ test("6,000 calls on three isolates, with faults upstream and in the Pool and wi
     const index = lifeAt[i % 3] === undefined ? 0 : i % 3;
     const [life, stream] = [lifeAt[index], i % 2 === 0];
     const body = ask({ stream, max_tokens: pick([64, 200]), metadata: { user_id: String(life) } });
-    const calling = platform.callAt(index, body, { key: pick(lives[life].keys).key, headers: { "x-tidegate-session": String(i % 500) } });
-    const ended = await calling.then((reply) => ending(reply, stream)).catch((error) => {
-      // A killed process can only break its connections, and a client sees that.
-      if (!lives[life].wasKilled || !(error instanceof TypeError)) throw error;
-      return "killed";
+    const calling = platform.callAt(index, body, {
+      key: pick(lives[life].keys).key,
+      headers: { "x-tidegate-session": String(i % 500) },
     });
+    const ended = await calling
+      .then((reply) => ending(reply, stream))
+      .catch((error) => {
+        // A killed process can only break its connections, and a client sees that.
+        if (!lives[life].wasKilled || !(error instanceof TypeError)) throw error;
+        return "killed";
+      });
     counts[ended]++;
   });
   await happening;
   platform.link.fail();
   t.diagnostic(JSON.stringify(counts));
-  assert.ok(counts.whole > 5400 && counts.error > 0 && counts.killed > 0 && events.length === 0, JSON.stringify(counts));
+  assert.ok(
+    counts.whole > 5400 && counts.error > 0 && counts.killed > 0 && events.length === 0,
+    JSON.stringify(counts),
+  );
 
   await sleep(5000);
   await platform.settled(30_000);
-  await until(async () => (await platform.usage()) && platform.kv.keys("parked:").length === 0, "every parked bill to be collected", 60_000);
+  await until(
+    async () => (await platform.usage()) && platform.kv.keys("parked:").length === 0,
+    "every parked bill to be collected",
+    60_000,
+  );
   const { rows } = await platform.usage("group_by=key");
   for (const { keys, billed, wasKilled } of lives) {
     const own = rows.filter((row) => keys.some(({ id }) => id === row.key_id));
     for (const [name, count] of Object.entries(billed)) {
       const recorded = own.reduce((sum, row) => sum + row[name], 0);
-      assert.ok(wasKilled ? recorded <= count && recorded > count / 2 : recorded === count, `${name}: ${recorded} recorded of ${count}`);
+      assert.ok(
+        wasKilled ? recorded <= count && recorded > count / 2 : recorded === count,
+        `${name}: ${recorded} recorded of ${count}`,
+      );
     }
   }
   assert.ok((await platform.admin("GET", "/admin/keys")).body.keys.every(({ reserved_usd }) => !reserved_usd));
@@ -132,7 +168,9 @@ test("a flood of wrong keys is turned away without the Pool, while good keys wor
   await inParallel(3000, 32, async (i) => {
     if (i === 1500) {
       await gateway.admin("DELETE", `/admin/keys/${revoked.id}`);
-      const statuses = [await as(unused.key), await as((await gateway.newKey()).key), await as(revoked.key)].map(({ status }) => status);
+      const statuses = [await as(unused.key), await as((await gateway.newKey()).key), await as(revoked.key)].map(
+        ({ status }) => status,
+      );
       assert.deepEqual(statuses, [200, 200, 401]);
     }
     if (i % 3) await assertError(await as(`tg_${randomBytes(32).toString("base64url")}`), 401, "authentication_error");
@@ -143,7 +181,9 @@ test("a flood of wrong keys is turned away without the Pool, while good keys wor
 
 test("bodies near the limit take turns, what cannot wait is shed with a retryable error, and Wasm stays small", async (t) => {
   const { promise: released, resolve: release } = Promise.withResolvers();
-  const gateway = await gatewayWith(t, { a: (_, call) => (call.body.length > 1e6 ? released.then(() => "pass") : "pass") });
+  const gateway = await gatewayWith(t, {
+    a: (_, call) => (call.body.length > 1e6 ? released.then(() => "pass") : "pass"),
+  });
   await gateway.configure({ system_prefix: "Rules" });
   const huge = JSON.stringify(ask()).padEnd(32 << 20);
   const first = gateway.servedBy(huge);
@@ -159,7 +199,12 @@ test("bodies near the limit take turns, what cannot wait is shed with a retryabl
 
 test("a key that fills the room for bodies sheds its own, streams its uploads, and keeps no other key out", async (t) => {
   const { promise: released, resolve: release } = Promise.withResolvers();
-  const holdsBodies = (response, { url, body }) => (url.includes("files") ? sendJson(response, 403, {}) : body.length === 1 << 20 ? released.then(() => "pass") : "pass");
+  const holdsBodies = (response, { url, body }) =>
+    url.includes("files")
+      ? sendJson(response, 403, {})
+      : body.length === 1 << 20
+        ? released.then(() => "pass")
+        : "pass";
   const gateway = await gatewayWith(t, { a: holdsBodies });
   const upload = () => gateway.sdk().files.upload({ file: new File(["text"], "a.txt") });
   await assert.rejects(upload(), { status: 403 });
@@ -175,7 +220,11 @@ test("a key that fills the room for bodies sheds its own, streams its uploads, a
 test("uploads of unknown length that get no lease give their room back", async (t) => {
   const gateway = await gatewayWith(t);
   for (let i = 1; i <= 30; i++) {
-    const upload = request(`${gateway.url}/v1/files`, { method: "POST", agent: false, headers: { "x-api-key": gateway.key } }).on("error", () => {});
+    const upload = request(`${gateway.url}/v1/files`, {
+      method: "POST",
+      agent: false,
+      headers: { "x-api-key": gateway.key },
+    }).on("error", () => {});
     upload.write(Buffer.alloc((1 << 20) + 1));
     await until(() => gateway.log.match(/"route":"files","status":503/g)?.length === i, "the refusal");
     upload.destroy();
@@ -196,21 +245,33 @@ test("calls on a key with limits leave nothing behind in Wasm", async (t) => {
 });
 
 test("streams that are abandoned, cut or stalled leave nothing behind in JavaScript", async (t) => {
-  const endings = { abandoned: () => {}, cut: (response) => response.destroy(), closed: (response) => response.end(), stalled: () => {} };
+  const endings = {
+    abandoned: () => {},
+    cut: (response) => response.destroy(),
+    closed: (response) => response.end(),
+    stalled: () => {},
+  };
   const breaks = async (response, { headers }) => {
     const how = headers["anthropic-test"];
     open(response).write(START);
-    for (let i = 0; i < (how === "abandoned" ? 500 : 4) && !response.destroyed; i++) await sleep(response.write(DELTA) && i % 3);
+    for (let i = 0; i < (how === "abandoned" ? 500 : 4) && !response.destroyed; i++)
+      await sleep(response.write(DELTA) && i % 3);
     endings[how](response);
   };
   const inspector = `127.0.0.1:${await freePort(0)}`;
-  const gateway = await gatewayWith(t, { a: breaks }, Object.assign(new Gateway(), { flags: [`--inspector-addr=${inspector}`] }));
+  const gateway = await gatewayWith(
+    t,
+    { a: breaks },
+    Object.assign(new Gateway(), { flags: [`--inspector-addr=${inspector}`] }),
+  );
   // No breaker opens in passthrough mode.
   await gateway.configure({ timeout_secs: 1, mode: "passthrough", upstream_url: gateway.upstream.url });
   const mebibytes = await meter(`http://${inspector}`);
   const heapAfter = async (how, calls) => {
     await inParallel(calls, how === "stalled" ? 200 : 16, async () => {
-      const reply = await gateway.call(STREAM, { headers: { "x-tidegate-key": gateway.key, "x-api-key": gateway.upstreamKeys.a, "anthropic-test": how } });
+      const reply = await gateway.call(STREAM, {
+        headers: { "x-tidegate-key": gateway.key, "x-api-key": gateway.upstreamKeys.a, "anthropic-test": how },
+      });
       let seen = 0;
       for await (const chunk of reply.body) if ((seen += chunk.length) > 300 && how === "abandoned") break;
     });

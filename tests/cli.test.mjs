@@ -21,9 +21,18 @@ test("login saves a private profile, which is used only for its own gateway, and
   assert.equal((await gateway.cli(["login", gateway.url], { env, input: "wrong" })).code, 3);
   assert.ok(!existsSync(file));
 
-  await succeeds(gateway.cli(["login", `${gateway.url}/v1/`, "--no-keychain"], { env, input: `${gateway.secrets.TIDEGATE_ADMIN_TOKEN}\r\n` }));
+  await succeeds(
+    gateway.cli(["login", `${gateway.url}/v1/`, "--no-keychain"], {
+      env,
+      input: `${gateway.secrets.TIDEGATE_ADMIN_TOKEN}\r\n`,
+    }),
+  );
   assert.equal(statSync(file).mode & 0o777, 0o600);
-  assert.deepEqual(JSON.parse(await succeeds(gateway.cli(["whoami", "--json"], { env }))), { profile: "default", url: gateway.url, token_source: "file" });
+  assert.deepEqual(JSON.parse(await succeeds(gateway.cli(["whoami", "--json"], { env }))), {
+    profile: "default",
+    url: gateway.url,
+    token_source: "file",
+  });
   assert.equal((await gateway.cli(["status"], { env: { ...env, TIDEGATE_URL: gateway.upstream.url } })).code, 3);
   assert.equal(gateway.upstream.calls.length, 0);
 
@@ -41,7 +50,8 @@ test("accounts and keys are managed end to end, with meaningful exit codes and n
 
   const added = await gateway.cli([...add, "--key-env", "THE_KEY", "--debug"], { env: { THE_KEY: `"${key}"` } });
   assert.match(added.stderr, /POST .*\/admin\/accounts -> 201/);
-  for (const secret of [key, gateway.secrets.TIDEGATE_ADMIN_TOKEN]) assert.ok(!(added.stdout + added.stderr).includes(secret));
+  for (const secret of [key, gateway.secrets.TIDEGATE_ADMIN_TOKEN])
+    assert.ok(!(added.stdout + added.stderr).includes(secret));
   assert.equal(await codeOf(add, { input: key }), 5);
   assert.equal(JSON.parse(await succeeds(gateway.cli(["test-call", "--json"]))).text, REPLY);
   assert.doesNotMatch(await succeeds(gateway.cli(["keys", "list"])), /test-call/);
@@ -53,7 +63,11 @@ test("accounts and keys are managed end to end, with meaningful exit codes and n
   await succeeds(gateway.cli(["keys", "revoke", lines.match(/key_\w+/)[0]]));
   assert.equal((await gateway.call()).status, 401);
 
-  for (const [verb, status] of [["disable", "disabled"], ["enable", "available"], ["remove", undefined]]) {
+  for (const [verb, status] of [
+    ["disable", "disabled"],
+    ["enable", "available"],
+    ["remove", undefined],
+  ]) {
     await succeeds(gateway.cli(["accounts", verb, "a"]));
     assert.equal(JSON.parse(await succeeds(gateway.cli(["accounts", "list", "--json"]))).accounts[0]?.status, status);
   }
@@ -66,16 +80,31 @@ test("settings are set, applied from files as editors save them, and shown in a 
   const gateway = await gatewayWith(t);
   const file = join(scratch(), "settings.toml");
   const apply = (content) => (writeFileSync(file, content), gateway.cli(["config", "apply", file, "--json"]));
-  assert.match((await gateway.cli(["config", "set", "system_prefix", "42"])).stderr, /warning: the system prefix changed/);
-  assert.match(await succeeds(gateway.cli(["config", "set", "cooldown_secs", "60"])), /cooldown_secs = 60\n[^]*system_prefix = "42"/);
+  assert.match(
+    (await gateway.cli(["config", "set", "system_prefix", "42"])).stderr,
+    /warning: the system prefix changed/,
+  );
+  assert.match(
+    await succeeds(gateway.cli(["config", "set", "cooldown_secs", "60"])),
+    /cooldown_secs = 60\n[^]*system_prefix = "42"/,
+  );
 
   const toml = 'system_prefix = """\nBe brief.\nCafé"""\n';
-  for (const content of [toml, `\ufeff${toml}`, toml.replaceAll("\n", "\r\n"), Buffer.from(`\ufeff${toml}`, "utf16le")]) {
+  for (const content of [
+    toml,
+    `\ufeff${toml}`,
+    toml.replaceAll("\n", "\r\n"),
+    Buffer.from(`\ufeff${toml}`, "utf16le"),
+  ]) {
     await gateway.configure({ system_prefix: null });
     assert.equal(JSON.parse(await succeeds(apply(content))).system_prefix, "Be brief.\nCafé");
   }
   const before = (await gateway.admin("GET", "/admin/config")).body;
-  for (const [content, message] of [[Buffer.from(toml, "latin1"), /line 3 is not UTF-8/], ["a = ", /line 1/], ["timeout_secs = 5\ncooldown = 1", /cooldown: is not/]]) {
+  for (const [content, message] of [
+    [Buffer.from(toml, "latin1"), /line 3 is not UTF-8/],
+    ["a = ", /line 1/],
+    ["timeout_secs = 5\ncooldown = 1", /cooldown: is not/],
+  ]) {
     const { code, stderr } = await apply(content);
     assert.equal(code, 2);
     assert.match(stderr, message);
@@ -93,7 +122,9 @@ test("the proxy variables are honoured, but plain HTTP never leaves the machine"
   assert.equal((await gateway.cli(["whoami"], { env: { HTTP_PROXY } })).code, 6);
   await succeeds(gateway.cli(["whoami"], { env: { HTTP_PROXY, NO_PROXY: "127.0.0.1" } }));
   // The CLI does not know this spelling for loopback, so it stands for a proxy elsewhere.
-  await succeeds(gateway.cli(["whoami"], { env: { HTTP_PROXY: HTTP_PROXY.replace("127.0.0.1", "[::ffff:127.0.0.1]") } }));
+  await succeeds(
+    gateway.cli(["whoami"], { env: { HTTP_PROXY: HTTP_PROXY.replace("127.0.0.1", "[::ffff:127.0.0.1]") } }),
+  );
   assert.deepEqual(seen, [`${gateway.url}/admin/pool`]);
 });
 
@@ -101,7 +132,10 @@ test("a .env line is not taken for a key, and a new key leaves a disabled accoun
   const gateway = await gatewayWith(t, { main: "healthy" });
   const [line, file] = [`ANTHROPIC_API_KEY=${gateway.upstreamKeys.main}\n`, join(scratch(), ".env")];
   writeFileSync(file, `export ${line}`);
-  for (const args of [["add", "other"], ["import", file]]) {
+  for (const args of [
+    ["add", "other"],
+    ["import", file],
+  ]) {
     const { code, stderr } = await gateway.cli(["accounts", ...args], { input: line });
     assert.deepEqual([code, /NAME=value/.test(stderr), stderr.includes("sk-ant")], [2, true, false]);
   }

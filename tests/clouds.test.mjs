@@ -31,7 +31,12 @@ const SDKS = {
     const auth = gateway.bearer();
     await gateway.addVertex("a", auth);
     const authClient = { getRequestHeaders: async () => new Headers({ authorization: `Bearer ${auth.access}` }) };
-    return new AnthropicVertex({ baseURL: `${gateway.upstream.url}/v1`, region: "global", projectId: "secret-project", authClient });
+    return new AnthropicVertex({
+      baseURL: `${gateway.upstream.url}/v1`,
+      region: "global",
+      projectId: "secret-project",
+      authClient,
+    });
   },
   async "Foundry with a key"(gateway) {
     await gateway.addAccount("a", "healthy", FOUNDRY);
@@ -40,7 +45,10 @@ const SDKS = {
   async "Foundry with Entra"(gateway) {
     const auth = gateway.bearer();
     await gateway.addAccount("a", "healthy", { ...FOUNDRY, auth });
-    return new AnthropicFoundry({ baseURL: `${gateway.upstream.url}/anthropic/`, azureADTokenProvider: async () => auth.access });
+    return new AnthropicFoundry({
+      baseURL: `${gateway.upstream.url}/anthropic/`,
+      azureADTokenProvider: async () => auth.access,
+    });
   },
 };
 
@@ -65,7 +73,9 @@ for (const [name, connect] of Object.entries(SDKS)) {
 
 test("a stream fails over from Anthropic to Vertex to Foundry, with one message_start", async (t) => {
   const fails = (response) =>
-    response.writeHead(200, { "content-type": "text/event-stream" }).end(event("message_start") + event("error", { error: { type: "overloaded_error" } }));
+    response
+      .writeHead(200, { "content-type": "text/event-stream" })
+      .end(event("message_start") + event("error", { error: { type: "overloaded_error" } }));
   const gateway = await gatewayWith(t, { anthropic: fails });
   await gateway.addVertex("vertex", gateway.bearer(fails), { priority: 1 });
   await gateway.addAccount("foundry", "healthy", { ...FOUNDRY, priority: 2 });
@@ -73,7 +83,10 @@ test("a stream fails over from Anthropic to Vertex to Foundry, with one message_
   const events = [];
   for await (const { type } of stream) events.push(type);
   assert.deepEqual([events.filter((type) => type === "message_start").length, await stream.finalText()], [1, REPLY]);
-  assert.deepEqual(gateway.upstream.calls.map(({ url }) => url.split("/").slice(1, 3).join()), ["v1,messages", "v1,projects", "anthropic,v1"]);
+  assert.deepEqual(
+    gateway.upstream.calls.map(({ url }) => url.split("/").slice(1, 3).join()),
+    ["v1,messages", "v1,projects", "anthropic,v1"],
+  );
 });
 
 test("model names take each cloud's form, and cannot steer Vertex's URL", async (t) => {
@@ -83,7 +96,8 @@ test("model names take each cloud's form, and cannot steer Vertex's URL", async 
     await gateway.servedBy(ask({ model }));
     assert.match(gateway.upstream.calls.at(-1).url, /models\/claude-haiku-4-5@20251001:rawPredict$/);
   }
-  for (const model of ["../../../endpoints/1", "a:predict?x=", "a#"]) await assertError(await gateway.call(ask({ model })), 404, "not_found_error");
+  for (const model of ["../../../endpoints/1", "a:predict?x=", "a#"])
+    await assertError(await gateway.call(ask({ model })), 404, "not_found_error");
   assert.equal(gateway.upstream.calls.length, 2);
 
   await gateway.admin("DELETE", "/admin/accounts/vertex");
@@ -96,7 +110,9 @@ test("model names take each cloud's form, and cannot steer Vertex's URL", async 
 test("betas that Vertex rejects are dropped when nothing needs them, and otherwise go to an account that takes them", async (t) => {
   const gateway = await gatewayWith(t);
   await gateway.addVertex("vertex", gateway.bearer());
-  const headers = { "anthropic-beta": "effort-2025-11-24,context-management-2025-06-27,prompt-caching-scope-2026-01-05" };
+  const headers = {
+    "anthropic-beta": "effort-2025-11-24,context-management-2025-06-27,prompt-caching-scope-2026-01-05",
+  };
   const tool = { name: "t", cache_control: { type: "ephemeral" }, input_schema: { properties: { scope: {} } } };
   await gateway.servedBy(ask({ tools: [tool] }), { headers });
   assert.equal(gateway.upstream.calls[0].headers["anthropic-beta"], "context-management-2025-06-27");
@@ -120,9 +136,24 @@ test("a request goes first to an account that has its features", async (t) => {
   await assertError(await gateway.call(withImage), 400, "invalid_request_error", /source: Extra inputs/);
   await gateway.addAccount("foundry", "healthy", { ...FOUNDRY, priority: 1, lacks: ["web_fetch"] });
   await gateway.addAccount("anthropic", "healthy", { priority: 2 });
-  const aboutImage = ask({ messages: [{ role: "user", content: [{ type: "tool_use", input: image }, { type: "text", text: JSON.stringify(image) }] }] });
+  const aboutImage = ask({
+    messages: [
+      {
+        role: "user",
+        content: [
+          { type: "tool_use", input: image },
+          { type: "text", text: JSON.stringify(image) },
+        ],
+      },
+    ],
+  });
   const fetching = ask({ tools: [{ type: "web_fetch_20250910", name: "web_fetch" }] });
-  for (const [body, id] of [[aboutImage, "vertex"], [withImage, "foundry"], [fetching, "anthropic"]]) assert.equal(await gateway.servedBy(body), id);
+  for (const [body, id] of [
+    [aboutImage, "vertex"],
+    [withImage, "foundry"],
+    [fetching, "anthropic"],
+  ])
+    assert.equal(await gateway.servedBy(body), id);
   assert.equal(gateway.attempts.length, 4);
 });
 
@@ -133,17 +164,33 @@ test("the clouds' own errors become Anthropic's, without project or resource nam
   await gateway.addVertex("vertex", gateway.bearer(script));
   await gateway.addAccount("foundry", script, { ...FOUNDRY, enabled: false });
   const google = (code, status, message = "projects/secret-project") => [code, [{ error: { code, status, message } }]];
-  const azure = (status, code) => [status, { error: { code, message: "secret-resource: please wait 23 seconds before retrying." } }];
+  const azure = (status, code) => [
+    status,
+    { error: { code, message: "secret-resource: please wait 23 seconds before retrying." } },
+  ];
   for (const [id, given, status, type, state] of [
     ["vertex", google(400, "INVALID_ARGUMENT"), 400, "invalid_request_error", "available"],
-    ["vertex", [400, { type: "error", error: { type: "invalid_request_error", message: "in projects/secret-project" } }], 400, "invalid_request_error", "available"],
+    [
+      "vertex",
+      [400, { type: "error", error: { type: "invalid_request_error", message: "in projects/secret-project" } }],
+      400,
+      "invalid_request_error",
+      "available",
+    ],
     ["vertex", google(429, "RESOURCE_EXHAUSTED"), 429, "rate_limit_error", "cooling_down"],
-    ["vertex", google(403, "PERMISSION_DENIED", "denied on projects/secret-project/models/x"), 403, "permission_error", "available"],
+    [
+      "vertex",
+      google(403, "PERMISSION_DENIED", "denied on projects/secret-project/models/x"),
+      403,
+      "permission_error",
+      "available",
+    ],
     ["foundry", azure(404, "DeploymentNotFound"), 404, "not_found_error", "available"],
     ["foundry", azure(429, "RateLimitReached"), 429, "rate_limit_error", "cooling_down"],
   ]) {
     answer = given;
-    for (const each of ["vertex", "foundry"]) await gateway.admin("PATCH", `/admin/accounts/${each}`, { enabled: each === id });
+    for (const each of ["vertex", "foundry"])
+      await gateway.admin("PATCH", `/admin/accounts/${each}`, { enabled: each === id });
     const reply = await gateway.call();
     assert.doesNotMatch((await assertError(reply, status, type)).message, /secret-/);
     assert.equal((await gateway.account(id)).status, state);
@@ -154,7 +201,10 @@ test("the clouds' own errors become Anthropic's, without project or resource nam
 test("/v1/models works, and pages, with cloud accounts alone", async (t) => {
   const gateway = await gatewayWith(t);
   await gateway.addVertex("vertex", gateway.bearer(), { models: ["claude-a", "claude-c"] });
-  await gateway.addAccount("foundry", "healthy", { ...FOUNDRY, models: { "claude-b": "deployment", "claude-c": "other" } });
+  await gateway.addAccount("foundry", "healthy", {
+    ...FOUNDRY,
+    models: { "claude-b": "deployment", "claude-c": "other" },
+  });
   const { models } = clientOf(gateway);
   const ids = async (query) => (await Array.fromAsync(models.list(query))).map(({ id }) => id);
   assert.deepEqual(await ids({ limit: 2 }), ["claude-a", "claude-b", "claude-c"]);

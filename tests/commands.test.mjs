@@ -15,11 +15,16 @@ test("the README's first screen works, and a second start keeps the key and the 
   t.after(upstream.close);
   const options = { data: scratch(), env: { TIDEGATE_CONFIG_DIR: scratch() }, ready: /tidegate .*test-call/ };
   const first = await npmRun(t, "start", options);
-  const blocks = [...readFileSync(join(ROOT, "README.md"), "utf8").matchAll(/```sh\n([^]*?)```/g)].map(([, block]) => block);
-  const follow = (script, { exported }, input) => execute("bash", ["-ec", `cd "${ROOT}"\n${script}`], { env: { ...options.env, ...exported }, input });
+  const blocks = [...readFileSync(join(ROOT, "README.md"), "utf8").matchAll(/```sh\n([^]*?)```/g)].map(
+    ([, block]) => block,
+  );
+  const follow = (script, { exported }, input) =>
+    execute("bash", ["-ec", `cd "${ROOT}"\n${script}`], { env: { ...options.env, ...exported }, input });
 
   // The one change to the README's commands: the account points at the simulated upstream.
-  const add = blocks.find((block) => block.includes("accounts add")).replace("accounts add", `$& --base-url ${upstream.url}`);
+  const add = blocks
+    .find((block) => block.includes("accounts add"))
+    .replace("accounts add", `$& --base-url ${upstream.url}`);
   const added = await follow(add, first, upstream.issueKey("healthy"));
   assert.ok(added.stdout.includes(REPLY), added.stdout + added.stderr);
   await first.stop();
@@ -27,14 +32,25 @@ test("the README's first screen works, and a second start keeps the key and the 
   const second = await npmRun(t, "start", options);
   assert.equal(second.exported.ANTHROPIC_API_KEY, first.exported.ANTHROPIC_API_KEY);
   assert.ok(second.output.includes(dirname(CLI)));
-  assert.match((await follow(blocks.find((block) => block.includes("curl")), second)).stdout, /message_start[^]*text_delta[^]*message_stop/);
+  assert.match(
+    (
+      await follow(
+        blocks.find((block) => block.includes("curl")),
+        second,
+      )
+    ).stdout,
+    /message_start[^]*text_delta[^]*message_stop/,
+  );
 });
 
 test("npm run demo is labelled as simulated, and fails over to its healthy account", async (t) => {
   const env = { TIDEGATE_CONFIG_DIR: scratch() };
   const { output } = await npmRun(t, "demo", { env, ready: /--profile demo test-call/ });
   assert.match(output, /SIMULATED/);
-  assert.match((await execute(CLI, ["--profile", "demo", "test-call"], { env })).stdout, /Served by account simulated-healthy/);
+  assert.match(
+    (await execute(CLI, ["--profile", "demo", "test-call"], { env })).stdout,
+    /Served by account simulated-healthy/,
+  );
 });
 
 test("npm run serve listens on loopback with its state in the data folder, and needs a master key", async (t) => {

@@ -9,12 +9,15 @@ const MARKUP = '<img src=x onerror="document.title=1"><b>bold</b>';
 test("the dashboard shows the pool, keeps names as text, and loads nothing from elsewhere", async (t) => {
   const gateway = await gatewayWith(t, { spent: "no-credit", slow: "throttled", good: "healthy" });
   const headers = { "x-api-key": (await gateway.newKey({ name: MARKUP, budget_usd: 0.002 })).key };
-  for (let i = 0; i < 2; i++) await gateway.servedBy(ask({ cache_control: { type: "ephemeral" }, system: "x".repeat(1000) }), { headers });
+  for (let i = 0; i < 2; i++)
+    await gateway.servedBy(ask({ cache_control: { type: "ephemeral" }, system: "x".repeat(1000) }), { headers });
   await gateway.call(ask({ model: MARKUP }));
 
   const page = await (await startBrowser(t)).newPage();
   const [problems, requested] = [[], []];
-  page.on("console", (message) => problems.push(message.text())).on("pageerror", (error) => problems.push(error.message));
+  page
+    .on("console", (message) => problems.push(message.text()))
+    .on("pageerror", (error) => problems.push(error.message));
   page.on("request", (request) => requested.push(request.url()));
   const reply = await page.goto((await gateway.cli(["dashboard", "--no-open"])).stdout.trim());
   assert.match(reply.headers()["content-security-policy"], /^default-src 'none'; script-src 'self';/);
@@ -22,7 +25,10 @@ test("the dashboard shows the pool, keeps names as text, and loads nothing from 
   const text = (selector) => page.locator(selector).first().innerText();
 
   assert.equal(page.url(), `${gateway.url}/admin`);
-  assert.match(await text("#accounts"), /slow[^]*back in [45]m[^]*rate limited[^]*spent[^]*back in (1h 59m|2h 0m)[^]*credit balance is too low/);
+  assert.match(
+    await text("#accounts"),
+    /slow[^]*back in [45]m[^]*rate limited[^]*spent[^]*back in (1h 59m|2h 0m)[^]*credit balance is too low/,
+  );
   const before = await text("#accounts");
   await until(async () => (await text("#accounts")) !== before, "the countdown to move");
   assert.ok((await text("#keys li")).includes(MARKUP) && (await text("#recent li")).includes(MARKUP));
@@ -50,7 +56,10 @@ test("the dashboard shows the pool, keeps names as text, and loads nothing from 
 });
 
 test("the dashboard gives the evidence for each exclusion, as text, and its next try", async (t) => {
-  const gateway = await gatewayWith(t, { revoked: "revoked", picky: when("opus", anthropic(403, "permission_error", MARKUP)) });
+  const gateway = await gatewayWith(t, {
+    revoked: "revoked",
+    picky: when("opus", anthropic(403, "permission_error", MARKUP)),
+  });
   await gateway.call(ask({ model: "claude-opus-5-5" }));
   await gateway.accountOnce("picky", (view) => view.exclusions);
   const page = await (await startBrowser(t)).newPage();
@@ -72,5 +81,8 @@ test("without a token the dashboard shows nothing, and says when one is wrong", 
   await signIn((await gateway.cli(["read-token"])).stdout);
   await page.getByText("private").waitFor();
   await page.click("#sign-out");
-  assert.deepEqual([await page.locator("#board").isVisible(), await page.evaluate(() => sessionStorage.length)], [false, 0]);
+  assert.deepEqual(
+    [await page.locator("#board").isVisible(), await page.evaluate(() => sessionStorage.length)],
+    [false, 0],
+  );
 });

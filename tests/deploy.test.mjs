@@ -15,7 +15,11 @@ async function cloudflare(t) {
   const gateway = await gatewayWith(t);
   await gateway.kill();
   Object.assign(gateway, { data: scratch(), port: await freePort(0) });
-  const env = { ACCOUNT_FILE: join(scratch(), "account.json"), TIDEGATE_WRANGLER: join(import.meta.dirname, "support", "wrangler.mjs"), TIDEGATE_CONFIG_DIR: scratch() };
+  const env = {
+    ACCOUNT_FILE: join(scratch(), "account.json"),
+    TIDEGATE_WRANGLER: join(import.meta.dirname, "support", "wrangler.mjs"),
+    TIDEGATE_CONFIG_DIR: scratch(),
+  };
   const account = () => JSON.parse(readFileSync(env.ACCOUNT_FILE, "utf8"));
   const hook = createServer(async (_, response) => {
     await gateway.kill();
@@ -25,11 +29,17 @@ async function cloudflare(t) {
   });
   await once(hook.listen(0, "127.0.0.1"), "listening");
   t.after(() => hook.close());
-  writeFileSync(env.ACCOUNT_FILE, JSON.stringify({ url: `http://127.0.0.1:${gateway.port}`, deployHook: `http://127.0.0.1:${hook.address().port}` }));
+  writeFileSync(
+    env.ACCOUNT_FILE,
+    JSON.stringify({ url: `http://127.0.0.1:${gateway.port}`, deployHook: `http://127.0.0.1:${hook.address().port}` }),
+  );
   return {
-    gateway, env, account,
+    gateway,
+    env,
+    account,
     change: (fields) => writeFileSync(env.ACCOUNT_FILE, JSON.stringify({ ...account(), ...fields })),
-    deploy: (flags = [], more) => execute("npm", ["run", "deploy", "--", ...flags], { cwd: ROOT, env: { ...env, ...more } }),
+    deploy: (flags = [], more) =>
+      execute("npm", ["run", "deploy", "--", ...flags], { cwd: ROOT, env: { ...env, ...more } }),
     cli: (...args) => execute(CLI, args, { env }),
   };
 }
@@ -42,7 +52,10 @@ test("the first deploy makes the secrets and signs the CLI in; later ones never 
   assert.deepEqual(Object.keys(secrets), ["TIDEGATE_ADMIN_TOKEN", "TIDEGATE_MASTER_KEY"]);
   for (const secret of Object.values(secrets)) assert.ok(!(first.stdout + first.stderr).includes(secret));
   const folder = join(env.TIDEGATE_CONFIG_DIR, "deployments");
-  assert.deepEqual([readdirSync(folder), statSync(join(folder, "tidegate.json")).mode & 0o777], [["tidegate.json"], 0o600]);
+  assert.deepEqual(
+    [readdirSync(folder), statSync(join(folder, "tidegate.json")).mode & 0o777],
+    [["tidegate.json"], 0o600],
+  );
   await gateway.addAccount("main", "healthy");
   assert.equal((await cli("test-call")).code, 0);
 
@@ -77,7 +90,10 @@ test("deploy rotates both secrets, also after a try that failed, and only from a
   assert.equal(account().poolUpdate, "immediate");
   assert.equal(after.TIDEGATE_PREVIOUS_MASTER_KEY, before.TIDEGATE_MASTER_KEY);
   for (const name of Object.keys(before)) assert.notEqual(after[name], before[name]);
-  await until(async () => /under the new master key[^]*ok +account main/.test((await cli("doctor")).stdout), "the rotation to finish");
+  await until(
+    async () => /under the new master key[^]*ok +account main/.test((await cli("doctor")).stdout),
+    "the rotation to finish",
+  );
 });
 
 test("a rotation that fails after its upload loses no secret, and a token that someone else rotated is named", async (t) => {
@@ -91,7 +107,10 @@ test("a rotation that fails after its upload loses no secret, and a token that s
     keys.push(account().secrets.TIDEGATE_MASTER_KEY);
     await until(async () => (await gateway.admin("GET", "/health")).body.vault.awaiting_kv === 0, "KV to follow");
   }
-  assert.deepEqual(JSON.parse(readFileSync(join(env.TIDEGATE_CONFIG_DIR, "deployments", "tidegate.json"), "utf8")).master_keys, keys);
+  assert.deepEqual(
+    JSON.parse(readFileSync(join(env.TIDEGATE_CONFIG_DIR, "deployments", "tidegate.json"), "utf8")).master_keys,
+    keys,
+  );
   assert.equal((await cli("test-call")).code, 0);
   change({ secrets: { ...account().secrets, TIDEGATE_ADMIN_TOKEN: "a-teammates-token" } });
   assert.match((await deploy()).stdout, /is deployed[^]*refuses the admin token/);
@@ -101,10 +120,14 @@ test("kept secrets go only to their own Cloudflare account, and a given URL is c
   const { gateway, account, change, deploy } = await cloudflare(t);
   const url = `http://localhost:${gateway.port}`;
   assert.match((await deploy(["--url", "gateway.example"])).stderr, /--url must be/);
-  for (const flags of [["--url", `${url}/v1/`], []]) assert.ok((await deploy(flags)).stdout.includes(`deployed at ${url}\n`));
+  for (const flags of [["--url", `${url}/v1/`], []])
+    assert.ok((await deploy(flags)).stdout.includes(`deployed at ${url}\n`));
   change({ ids: ["first", "second"], uploaded: "nothing" });
   assert.match((await deploy()).stderr, /CLOUDFLARE_ACCOUNT_ID[^]*first[^]*second/);
-  assert.match((await deploy(["--rotate-master-key"], { CLOUDFLARE_ACCOUNT_ID: "second" })).stderr, /account first, not second/);
+  assert.match(
+    (await deploy(["--rotate-master-key"], { CLOUDFLARE_ACCOUNT_ID: "second" })).stderr,
+    /account first, not second/,
+  );
   assert.equal(account().uploaded, "nothing");
 });
 
@@ -127,7 +150,9 @@ test("a deploy to a URL of one's own closes workers.dev, also when the URL is on
   change({ failing: "deploy" });
   const settingsAfter = async (flags) => {
     await deploy(flags);
-    const { workers_dev, preview_urls, compatibility_flags } = unstable_readConfig({ config: `${env.ACCOUNT_FILE}.toml` });
+    const { workers_dev, preview_urls, compatibility_flags } = unstable_readConfig({
+      config: `${env.ACCOUNT_FILE}.toml`,
+    });
     return [workers_dev, preview_urls, compatibility_flags];
   };
   const [open, closed] = [undefined, false].map((value) => [value, value, ["global_fetch_strictly_public"]]);
@@ -136,14 +161,25 @@ test("a deploy to a URL of one's own closes workers.dev, also when the URL is on
   assert.deepEqual(await settingsAfter(["--url", "https://tidegate.team.workers.dev"]), open);
   change({ secrets: { TIDEGATE_MASTER_KEY: "deployed" } });
   assert.match((await deploy(["--url", `https://127.0.0.1:${await freePort(0)}`])).stderr, /attach the domain first/);
-  assert.deepEqual(readdirSync(ROOT).filter((name) => name.startsWith(".deploy")), []);
+  assert.deepEqual(
+    readdirSync(ROOT).filter((name) => name.startsWith(".deploy")),
+    [],
+  );
 });
 
 test("the real wrangler accepts the configuration and the bundle, in a dry run", async () => {
   const env = { WRANGLER_SEND_METRICS: "false", WRANGLER_HIDE_BANNER: "true", XDG_CONFIG_HOME: scratch() };
-  const { code, stdout, stderr } = await execute("npm", ["run", "deploy", "--", "--dry-run", "--url", "https://gateway.example"], { cwd: ROOT, env });
+  const { code, stdout, stderr } = await execute(
+    "npm",
+    ["run", "deploy", "--", "--dry-run", "--url", "https://gateway.example"],
+    { cwd: ROOT, env },
+  );
   assert.equal(code, 0, stderr);
   assert.match(stdout, /env.POOL[^]*env.VAULT[^]*TIDEGATE_LOCATION_HINT[^]*--dry-run: exiting/);
-  const rotating = await execute(npmBin("wrangler"), ["deploy", "--dry-run", "--durable-objects-code-update-mode", "immediate"], { cwd: ROOT, env });
+  const rotating = await execute(
+    npmBin("wrangler"),
+    ["deploy", "--dry-run", "--durable-objects-code-update-mode", "immediate"],
+    { cwd: ROOT, env },
+  );
   assert.equal(rotating.code, 0, rotating.stderr);
 });

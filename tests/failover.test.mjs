@@ -7,7 +7,9 @@ import { sendJson } from "./upstream/anthropic.mjs";
 test("200 concurrent calls succeed past three bad accounts, and status says why each is out", async (t) => {
   const gateway = await gatewayWith(t);
   for (const state of ["no-credit", "revoked", "throttled", "healthy"]) await gateway.addAccount(state, state);
-  const served = await Promise.all(Array.from({ length: 200 }, (_, i) => gateway.servedBy(ask({ stream: i % 2 === 0 }))));
+  const served = await Promise.all(
+    Array.from({ length: 200 }, (_, i) => gateway.servedBy(ask({ stream: i % 2 === 0 }))),
+  );
   assert.deepEqual(new Set(served), new Set(["healthy"]));
   assert.equal(gateway.callsTo("healthy").length, 200);
 
@@ -46,18 +48,33 @@ test("a billing 400 benches the account; a client's own 400 benches nothing, wha
   assert.equal(await gateway.servedBy(), "b");
   assert.equal((await gateway.account("a")).status, "cooling_down");
 
-  await assertError(await gateway.call(ask({ max_tokens: undefined })), 400, "invalid_request_error", /^max_tokens: Field required$/);
+  await assertError(
+    await gateway.call(ask({ max_tokens: undefined })),
+    400,
+    "invalid_request_error",
+    /^max_tokens: Field required$/,
+  );
   for (const text of ["Your credit balance is too low", "This organization has been disabled"]) {
     await assertError(await gateway.call(ask({ [text]: 1 })), 400, "invalid_request_error", /Extra inputs/);
-    await assertError(await gateway.call(ask(), { headers: { "anthropic-beta": text } }), 400, "invalid_request_error", /Unexpected/);
+    await assertError(
+      await gateway.call(ask(), { headers: { "anthropic-beta": text } }),
+      400,
+      "invalid_request_error",
+      /Unexpected/,
+    );
   }
   await gateway.logged(6);
   assert.equal((await gateway.account("b")).status, "available");
 });
 
 test("the only account's 429 says when the pool can next serve", async (t) => {
-  const gateway = await gatewayWith(t, { a: anthropic(429, "rate_limit_error", "Slow down", undefined, { "retry-after": "30" }) });
-  for (const [status, type] of [[429, "rate_limit_error"], [503, "pool_exhausted"]]) {
+  const gateway = await gatewayWith(t, {
+    a: anthropic(429, "rate_limit_error", "Slow down", undefined, { "retry-after": "30" }),
+  });
+  for (const [status, type] of [
+    [429, "rate_limit_error"],
+    [503, "pool_exhausted"],
+  ]) {
     const reply = await gateway.call();
     assert.ok(reply.headers.get("retry-after") > 20 && reply.headers.get("retry-after") <= 30);
     assert.equal(reply.headers.get("x-should-retry"), null);
@@ -85,7 +102,10 @@ test("resets, stalls, HTML errors, redirects and cut replies fail over", async (
   });
   await gateway.configure({ timeout_secs: 1 });
   assert.equal(await gateway.servedBy(), "good");
-  assert.deepEqual(gateway.upstream.calls.map(({ url }) => url), Array(6).fill("/v1/messages"));
+  assert.deepEqual(
+    gateway.upstream.calls.map(({ url }) => url),
+    Array(6).fill("/v1/messages"),
+  );
 });
 
 test("an error page reaches the client in Anthropic's envelope", async (t) => {
@@ -103,15 +123,20 @@ test("a run of faults opens the breaker, and enabling the account closes it", as
 
 test("a model that one account lacks goes to the next, and only that model", async (t) => {
   const lacks = anthropic(404, "not_found_error", `model: ${MODEL}`);
-  const gateway = await gatewayWith(t, { a: (response, call) => (call.body.includes(MODEL) ? lacks(response) : "pass"), b: "healthy" });
+  const gateway = await gatewayWith(t, {
+    a: (response, call) => (call.body.includes(MODEL) ? lacks(response) : "pass"),
+    b: "healthy",
+  });
   assert.deepEqual([await gateway.servedBy(), await gateway.servedBy()], ["b", "b"]);
   assert.equal(gateway.callsTo("a").length, 1);
   assert.equal(await gateway.servedBy(ask({ model: "claude-haiku-4-5" })), "a");
-  for (let i = 0; i < 2; i++) await assertError(await gateway.call(ask({ model: "claude-typo" })), 404, "not_found_error", /claude-typo/);
+  for (let i = 0; i < 2; i++)
+    await assertError(await gateway.call(ask({ model: "claude-typo" })), 404, "not_found_error", /claude-typo/);
 });
 
 test("a 403 for the Worker's location names the cause and touches no account", async (t) => {
-  const forbidden = (response) => sendJson(response, 403, { error: { type: "forbidden", message: "Request not allowed" } });
+  const forbidden = (response) =>
+    sendJson(response, 403, { error: { type: "forbidden", message: "Request not allowed" } });
   const gateway = await gatewayWith(t, { a: forbidden, b: "healthy" });
   await assertError(await gateway.call(), 403, "permission_error", /location/);
   await gateway.logged(1);

@@ -8,16 +8,28 @@ import { calculateJwkThumbprint, createLocalJWKSet, jwtVerify } from "jose";
 import { assertError, gatewayWith, until } from "./support/gateway.mjs";
 import { sendJson } from "./upstream/anthropic.mjs";
 
-const IDS = { organization_id: "00000000-0000-4000-8000-000000000000", service_account_id: "svac_1", federation_rule_id: "fdrl_1" };
+const IDS = {
+  organization_id: "00000000-0000-4000-8000-000000000000",
+  service_account_id: "svac_1",
+  federation_rule_id: "fdrl_1",
+};
 
 /** Anthropic's token exchange, in front of the simulated API. It trusts only what is put in `registered`. */
 async function startExchange(t, upstream) {
   const exchange = { registered: [], accepted: [], tokens: [], life: 3600 };
   async function accept(request, { grant_type, assertion, workspace_id, ...ids }) {
-    assert.deepEqual([request.headers["content-type"], grant_type, ids], ["application/json", "urn:ietf:params:oauth:grant-type:jwt-bearer", IDS]);
+    assert.deepEqual(
+      [request.headers["content-type"], grant_type, ids],
+      ["application/json", "urn:ietf:params:oauth:grant-type:jwt-bearer", IDS],
+    );
     assert.equal(request.headers["anthropic-beta"], "oauth-2025-04-20,oidc-federation-2026-04-01");
     const keys = createLocalJWKSet({ keys: exchange.registered.map(({ jwk }) => jwk) });
-    const rule = { issuer: exchange.registered.map(({ issuer }) => issuer), subject: "tidegate", audience: exchange.url, requiredClaims: ["jti", "iat", "exp"] };
+    const rule = {
+      issuer: exchange.registered.map(({ issuer }) => issuer),
+      subject: "tidegate",
+      audience: exchange.url,
+      requiredClaims: ["jti", "iat", "exp"],
+    };
     const { payload, protectedHeader } = await jwtVerify(assertion, keys, rule);
     assert.ok(payload.exp - payload.iat <= 3600 && !exchange.accepted.some(({ jti }) => jti === payload.jti));
     exchange.accepted.push({ ...payload, kid: protectedHeader.kid, workspace_id });
@@ -31,7 +43,10 @@ async function startExchange(t, upstream) {
       return sendJson(response, reply.status, await reply.json());
     }
     const denial = { type: "error", error: { type: "authentication_error", message: "Authentication failed" } };
-    await accept(request, JSON.parse(body)).then((token) => sendJson(response, 200, token), () => sendJson(response, 401, denial));
+    await accept(request, JSON.parse(body)).then(
+      (token) => sendJson(response, 200, token),
+      () => sendJson(response, 401, denial),
+    );
   });
   await once(server.listen(0, "127.0.0.1"), "listening");
   t.after(() => server.close().closeAllConnections());
@@ -43,7 +58,16 @@ async function federated(t) {
   const gateway = await gatewayWith(t);
   const exchange = await startExchange(t, gateway.upstream);
   const identity = async (...flags) => JSON.parse((await gateway.cli(["federation", "--json", ...flags])).stdout);
-  const flags = ["--organization-id", IDS.organization_id, "--service-account-id", "svac_1", "--rule-id", "fdrl_1", "--base-url", exchange.url];
+  const flags = [
+    "--organization-id",
+    IDS.organization_id,
+    "--service-account-id",
+    "svac_1",
+    "--rule-id",
+    "fdrl_1",
+    "--base-url",
+    exchange.url,
+  ];
   const federate = (...more) => gateway.cli(["accounts", "federate", ...flags, ...more]);
   return { gateway, exchange, identity, federate };
 }
@@ -60,7 +84,10 @@ test("assertions verify under jose with a new jti each, and no key or token is r
   assert.equal((await federate("--workspace-id", "wrkspc_1")).code, 0);
 
   await Promise.all(Array.from({ length: 30 }, () => gateway.servedBy()));
-  assert.deepEqual(exchange.accepted.map(({ workspace_id }) => workspace_id), ["wrkspc_1"]);
+  assert.deepEqual(
+    exchange.accepted.map(({ workspace_id }) => workspace_id),
+    ["wrkspc_1"],
+  );
   assert.equal(gateway.upstream.calls[0].headers.authorization, `Bearer ${exchange.tokens[0]}`);
   exchange.life = 60;
   assert.equal((await gateway.admin("PATCH", "/admin/accounts/anthropic", { weight: 2 })).status, 200);
@@ -69,7 +96,10 @@ test("assertions verify under jose with a new jti each, and no key or token is r
 
   await gateway.kill();
   const files = readdirSync(gateway.data, { recursive: true, withFileTypes: true }).filter((entry) => entry.isFile());
-  assert.doesNotMatch(files.map((entry) => readFileSync(join(entry.parentPath, entry.name), "latin1")).join() + gateway.log, /PRIVATE KEY|sk-ant-oat01/);
+  assert.doesNotMatch(
+    files.map((entry) => readFileSync(join(entry.parentPath, entry.name), "latin1")).join() + gateway.log,
+    /PRIVATE KEY|sk-ant-oat01/,
+  );
   rmSync(join(gateway.data, "pool"), { recursive: true });
   await gateway.start();
   assert.deepEqual(await identity(), first);
@@ -86,14 +116,24 @@ test("a denial backs off and says where to look; a rotated key takes over on --r
   await until(async () => (await gateway.call()).ok, "the back-off to end");
   await federate("--replace");
   await gateway.servedBy();
-  assert.deepEqual(exchange.accepted.map(({ kid }) => kid), exchange.registered.map(({ jwk }) => jwk.kid));
+  assert.deepEqual(
+    exchange.accepted.map(({ kid }) => kid),
+    exchange.registered.map(({ jwk }) => jwk.kid),
+  );
 });
 
 test("a pasted token cannot pose as a federated one", async (t) => {
   const { gateway, identity } = await federated(t);
   await identity();
-  for (const [extra, message] of [[{ access: "sk-ant-oat01-made-up" }, /subscription/], [{ access: "other" }, /auth.access/]]) {
-    const { status, body } = await gateway.admin("POST", "/admin/accounts", { id: "a", provider: "anthropic", auth: { type: "federation", ...IDS, ...extra } });
+  for (const [extra, message] of [
+    [{ access: "sk-ant-oat01-made-up" }, /subscription/],
+    [{ access: "other" }, /auth.access/],
+  ]) {
+    const { status, body } = await gateway.admin("POST", "/admin/accounts", {
+      id: "a",
+      provider: "anthropic",
+      auth: { type: "federation", ...IDS, ...extra },
+    });
     assert.deepEqual([status, message.test(body.error.message)], [400, true]);
   }
 });

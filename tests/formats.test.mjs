@@ -34,8 +34,14 @@ async function gatewayFrom(t, format, parts) {
 
 async function assertAccounts(gateway) {
   const { accounts } = (await gateway.admin("GET", "/admin/accounts")).body;
-  assert.deepEqual(accounts.map(({ id }) => id), ["gcp", "main", "revoked"]);
-  assert.deepEqual([accounts[0].models, accounts[1].weight, accounts[1].quota_group], [{ "claude-haiku-4-5": "claude-haiku-4-5@20251001" }, 3, "org"]);
+  assert.deepEqual(
+    accounts.map(({ id }) => id),
+    ["gcp", "main", "revoked"],
+  );
+  assert.deepEqual(
+    [accounts[0].models, accounts[1].weight, accounts[1].quota_group],
+    [{ "claude-haiku-4-5": "claude-haiku-4-5@20251001" }, 3, "org"],
+  );
   return accounts;
 }
 
@@ -51,11 +57,17 @@ for (const format of ["format-1", "format-2", "format-3", "format-4"]) {
     await gateway.usage();
     await gateway.kill();
     await gateway.start({ TIDEGATE_MASTER_KEY });
-    assert.deepEqual((await gateway.usage("account=new")).rows.map((row) => [row.key_name, row.requests]), [["fixture", 1]]);
+    assert.deepEqual(
+      (await gateway.usage("account=new")).rows.map((row) => [row.key_name, row.requests]),
+      [["fixture", 1]],
+    );
     if (format === "format-1") return;
     if (format >= "format-3") {
       const { exclusions } = await gateway.account("revoked");
-      assert.deepEqual([(await gateway.account("gcp")).has, exclusions.map(({ model, beta }) => beta ?? model)], [["web_fetch"], ["claude-opus-5-5", "made-up-flag"]]);
+      assert.deepEqual(
+        [(await gateway.account("gcp")).has, exclusions.map(({ model, beta }) => beta ?? model)],
+        [["web_fetch"], ["claude-opus-5-5", "made-up-flag"]],
+      );
     }
     assert.equal((await gateway.admin("GET", "/admin/keys")).body.keys[0].budget_usd, 5);
     assert.equal((await gateway.sdk().files.list()).data.at(-1).filename, "fixture.txt");
@@ -66,14 +78,20 @@ for (const format of ["format-1", "format-2", "format-3", "format-4"]) {
     await assertAccounts(gateway);
     const env = { TIDEGATE_URL: "", TIDEGATE_ADMIN_TOKEN: "", TIDEGATE_CONFIG_DIR: scratch() };
     cpSync(join(FIXTURES, format, "profile.json"), join(env.TIDEGATE_CONFIG_DIR, "profiles", "default.json"));
-    assert.match((await gateway.cli(["whoami", "--offline"], { env })).stdout, /https:\/\/gateway.example .*from the file/);
+    assert.match(
+      (await gateway.cli(["whoami", "--offline"], { env })).stdout,
+      /https:\/\/gateway.example .*from the file/,
+    );
   });
 }
 
 test("what format 2 had taken out comes back, but for a revoked grant and what the operator disabled", async (t) => {
   const states = {
     broken: { state: "broken", until: Date.now() + 300_000, open_secs: 300, reason: "the upstream answered HTTP 529" },
-    denied: { state: "disabled", reason: "permission denied: check the API, billing and roles/aiplatform.user (HTTP 403)" },
+    denied: {
+      state: "disabled",
+      reason: "permission denied: check the API, billing and roles/aiplatform.user (HTTP 403)",
+    },
     grant: { state: "disabled", reason: "the token server refused the credential (invalid_grant)" },
     off: { state: "disabled", reason: "authentication failed: the credential is revoked, expired or wrong (HTTP 401)" },
     spent: { state: "cooling", until: Date.now() + 7_200_000, reason: "credit balance is too low (HTTP 400)" },
@@ -84,7 +102,9 @@ test("what format 2 had taken out comes back, but for a revoked grant and what t
   const database = new DatabaseSync(join(...databaseOf(gateway, "pool")));
   database.exec("UPDATE meta SET value = '2' WHERE name = 'format'");
   for (const [id, state] of Object.entries(states)) {
-    database.prepare("UPDATE accounts SET health = ? WHERE id = ?").run(JSON.stringify({ state, throttled: {}, not_offered: {}, refresh: null }), id);
+    database
+      .prepare("UPDATE accounts SET health = ? WHERE id = ?")
+      .run(JSON.stringify({ state, throttled: {}, not_offered: {}, refresh: null }), id);
   }
   database.close();
   await gateway.start();
@@ -97,6 +117,10 @@ test("what format 2 had taken out comes back, but for a revoked grant and what t
 
 test("a backup file of the first format restores", async (t) => {
   const gateway = await gatewayWith(t);
-  assert.equal((await gateway.cli(["restore", join(FIXTURES, "format-2", "backup.json")], { input: "a fixture's passphrase" })).stderr, "");
+  assert.equal(
+    (await gateway.cli(["restore", join(FIXTURES, "format-2", "backup.json")], { input: "a fixture's passphrase" }))
+      .stderr,
+    "",
+  );
   await assertAccounts(gateway);
 });

@@ -24,11 +24,25 @@ async function succeeds(command, args, options) {
 
 test("cargo install from a git URL gives a CLI with completions and manual pages", async () => {
   const [repository, root] = [scratch(), scratch()];
-  for (const path of ["Cargo.toml", "Cargo.lock", "README.md", "shared", "admin-cli", "worker/Cargo.toml", "worker/src"]) {
+  for (const path of [
+    "Cargo.toml",
+    "Cargo.lock",
+    "README.md",
+    "shared",
+    "admin-cli",
+    "worker/Cargo.toml",
+    "worker/src",
+  ]) {
     cpSync(join(ROOT, path), join(repository, path), { recursive: true });
   }
-  await succeeds("sh", ["-ec", "git init -q; git add .; git -c user.name=test -c user.email=test@example.invalid commit -qm test"], { cwd: repository });
-  await succeeds("cargo", ["install", "--git", `file://${repository}`, "tidegate", "--root", root, ...SHARED_BUILD], { cwd: root });
+  await succeeds(
+    "sh",
+    ["-ec", "git init -q; git add .; git -c user.name=test -c user.email=test@example.invalid commit -qm test"],
+    { cwd: repository },
+  );
+  await succeeds("cargo", ["install", "--git", `file://${repository}`, "tidegate", "--root", root, ...SHARED_BUILD], {
+    cwd: root,
+  });
   const tidegate = (...args) => succeeds(join(root, "bin", "tidegate"), args, { cwd: root });
   assert.equal(await tidegate("--version"), `tidegate ${version}\n`);
   const completing = `${await tidegate("completions", "bash")}\nCOMP_WORDS=(tidegate doc) COMP_CWORD=1; _tidegate tidegate doc tidegate; echo $COMPREPLY`;
@@ -41,30 +55,67 @@ test("cargo install from a git URL gives a CLI with completions and manual pages
 test("the packaged CLI and the packed Worker serve a streamed SDK call with no Rust, and stop gracefully", async (t) => {
   const [folder, data, upstream] = [scratch(), join(scratch(), "state"), await startUpstream({ pauseMs: 100 })];
   t.after(upstream.close);
-  await succeeds("cargo", ["package", "-p", "tidegate-core", "-p", "tidegate", "--allow-dirty", "--no-verify", "--target-dir", folder], { cwd: ROOT });
+  await succeeds(
+    "cargo",
+    ["package", "-p", "tidegate-core", "-p", "tidegate", "--allow-dirty", "--no-verify", "--target-dir", folder],
+    { cwd: ROOT },
+  );
   const archives = ["tidegate-core", "tidegate"].map((name) => join(folder, "package", `${name}-${version}.crate`));
   for (const archive of archives) await succeeds("tar", ["-xzf", archive], { cwd: folder });
   const core = `patch.crates-io.tidegate-core.path="${join(folder, `tidegate-core-${version}`)}"`;
-  await succeeds("cargo", ["install", "--path", `tidegate-${version}`, "--config", core, "--root", folder, ...SHARED_BUILD], { cwd: folder });
+  await succeeds(
+    "cargo",
+    ["install", "--path", `tidegate-${version}`, "--config", core, "--root", folder, ...SHARED_BUILD],
+    { cwd: folder },
+  );
 
   const release = scratch();
-  await succeeds("tar", ["-xzf", (await succeeds("npm", ["run", "--silent", "pack"], { cwd: ROOT })).trim(), "--strip-components=1"], { cwd: release });
+  await succeeds(
+    "tar",
+    ["-xzf", (await succeeds("npm", ["run", "--silent", "pack"], { cwd: ROOT })).trim(), "--strip-components=1"],
+    { cwd: release },
+  );
   const npm = dirname((await succeeds("sh", ["-c", "command -v npm"])).trim());
   const PATH = [join(folder, "bin"), npm, "/usr/bin", "/bin"].join(":");
   const dockerfile = readFileSync(join(release, "deploy", "Dockerfile"), "utf8");
   await succeeds("sh", ["-ec", dockerfile.match(/^RUN (node .*)/m)[1]], { cwd: release, env: { PATH } });
   const dryRun = { PATH, WRANGLER_SEND_METRICS: "false", WRANGLER_HIDE_BANNER: "true", XDG_CONFIG_HOME: scratch() };
-  assert.match(await succeeds("npm", ["run", "deploy", "--", "--dry-run"], { cwd: release, env: dryRun }), /--dry-run: exiting/);
+  assert.match(
+    await succeeds("npm", ["run", "deploy", "--", "--dry-run"], { cwd: release, env: dryRun }),
+    /--dry-run: exiting/,
+  );
 
   const secrets = newSecrets();
-  const command = [...JSON.parse(dockerfile.match(/^CMD (.*)/m)[1]), "--host", "127.0.0.1", "--port", "0", "--data", data];
+  const command = [
+    ...JSON.parse(dockerfile.match(/^CMD (.*)/m)[1]),
+    "--host",
+    "127.0.0.1",
+    "--port",
+    "0",
+    "--data",
+    data,
+  ];
   const serve = () => running(t, command, { cwd: release, env: { PATH, ...secrets }, ready: SERVING });
   let server = await serve();
-  const tidegate = (args, input) => succeeds("tidegate", ["--json", ...args], { cwd: folder, input, env: { PATH, ...secrets, TIDEGATE_URL: server.url } }).then(JSON.parse);
+  const tidegate = (args, input) =>
+    succeeds("tidegate", ["--json", ...args], {
+      cwd: folder,
+      input,
+      env: { PATH, ...secrets, TIDEGATE_URL: server.url },
+    }).then(JSON.parse);
   await tidegate(["accounts", "add", "--base-url", upstream.url], upstream.issueKey("healthy"));
-  const sdk = new Anthropic({ baseURL: server.url, apiKey: (await tidegate(["keys", "create", "agent"])).key, maxRetries: 0 });
-  const [, { spec }] = parseAllDocuments(readFileSync(join(release, "deploy", "kubernetes.yaml"), "utf8")).map((document) => document.toJS());
-  assert.deepEqual([spec.replicas, (await fetch(server.url + spec.template.spec.containers[0].readinessProbe.httpGet.path)).status], [1, 200]);
+  const sdk = new Anthropic({
+    baseURL: server.url,
+    apiKey: (await tidegate(["keys", "create", "agent"])).key,
+    maxRetries: 0,
+  });
+  const [, { spec }] = parseAllDocuments(readFileSync(join(release, "deploy", "kubernetes.yaml"), "utf8")).map(
+    (document) => document.toJS(),
+  );
+  assert.deepEqual(
+    [spec.replicas, (await fetch(server.url + spec.template.spec.containers[0].readinessProbe.httpGet.path)).status],
+    [1, 200],
+  );
 
   const stream = sdk.messages.stream(ask());
   await stream.emitted("text");
@@ -74,9 +125,14 @@ test("the packaged CLI and the packed Worker serve a streamed SDK call with no R
   assert.deepEqual(await server.closed, [0, null]);
   server = await serve();
   assert.equal((await tidegate(["usage"])).total.output_tokens, 15);
-  for (const path of ["", ...readdirSync(data, { recursive: true })]) assert.equal(statSync(join(data, path)).mode & 0o077, 0, path);
+  for (const path of ["", ...readdirSync(data, { recursive: true })])
+    assert.equal(statSync(join(data, path)).mode & 0o077, 0, path);
 });
 
 test("systemd accepts the unit", async () => {
-  assert.deepEqual(await execute("systemd-analyze", ["verify", join(ROOT, "deploy", "tidegate.service")]), { code: 0, stdout: "", stderr: "" });
+  assert.deepEqual(await execute("systemd-analyze", ["verify", join(ROOT, "deploy", "tidegate.service")]), {
+    code: 0,
+    stdout: "",
+    stderr: "",
+  });
 });

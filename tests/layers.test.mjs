@@ -51,10 +51,22 @@ test("each layer compiles without those after it", async () => {
   for (const path of ["Cargo.toml", "Cargo.lock", "shared", "admin-cli", "worker/Cargo.toml", "worker/src"]) {
     cpSync(join(ROOT, path), join(copy, path), { recursive: true });
   }
-  const check = ["check", "--locked", "-p", "tidegate-core", "--features", "compat-check", "--target-dir", join(ROOT, "target", "layers")];
+  const check = [
+    "check",
+    "--locked",
+    "-p",
+    "tidegate-core",
+    "--features",
+    "compat-check",
+    "--target-dir",
+    join(ROOT, "target", "layers"),
+  ];
   for (const [last, layer] of LAYERS.entries()) {
     const modules = LAYERS.slice(0, last + 1).map((name) => `pub mod ${name};`);
-    writeFileSync(join(copy, "shared", "src", "lib.rs"), `#![no_std] #![allow(unused)] extern crate alloc; ${modules.join(" ")}`);
+    writeFileSync(
+      join(copy, "shared", "src", "lib.rs"),
+      `#![no_std] #![allow(unused)] extern crate alloc; ${modules.join(" ")}`,
+    );
     const { code, stderr } = await execute("cargo", check, { cwd: copy, timeout: 600_000 });
     assert.equal(code, 0, `${layer}\n${stderr}`);
   }

@@ -17,7 +17,9 @@ async function limitedTo(t, limits, behaviour = "healthy") {
 /** Streams without end when it is asked to stream. */
 function endless(response, call) {
   if (!JSON.parse(call.body).stream) return "pass";
-  response.writeHead(200, { "content-type": "text/event-stream" }).write(event("message_start", { message: { usage: { input_tokens: 4 } } }));
+  response
+    .writeHead(200, { "content-type": "text/event-stream" })
+    .write(event("message_start", { message: { usage: { input_tokens: 4 } } }));
   const timer = setInterval(() => response.write(event("content_block_delta")), 20);
   response.on("close", () => clearInterval(timer));
 }
@@ -56,7 +58,9 @@ test("a slot outlives the Pool's sleep in the middle of a stream", async (t) => 
 });
 
 test("headroom remembers a call in flight on a key with no limits across a restart", async (t) => {
-  const gateway = await gatewayWith(t, { a: (response) => void response.writeHead(200, { "content-type": "application/json" }) });
+  const gateway = await gatewayWith(t, {
+    a: (response) => void response.writeHead(200, { "content-type": "application/json" }),
+  });
   await gateway.configure({ strategy: "headroom" });
   const waiting = gateway.call().catch(() => {});
   await until(() => gateway.upstream.calls.length, "the call");
@@ -72,9 +76,20 @@ test("models and expiry hold for every way of asking, and change at once", async
   await gateway.servedBy();
   const opus = ask({ model: "claude-opus-5-5" });
   for (const request of [
-    [opus], [opus, COUNT], [{ requests: [{ params: ask() }, { params: opus }] }, { path: "/v1/messages/batches" }],
-    [ask({ fallbacks: [{ model: opus.model }] })], [ask({ fallbacks: "default" })],
-    [ask({ messages: [{ content: [{ type: "tool_addition", tool: { definition: { type: "advisor_20260301", model: opus.model } } }] }] })],
+    [opus],
+    [opus, COUNT],
+    [{ requests: [{ params: ask() }, { params: opus }] }, { path: "/v1/messages/batches" }],
+    [ask({ fallbacks: [{ model: opus.model }] })],
+    [ask({ fallbacks: "default" })],
+    [
+      ask({
+        messages: [
+          {
+            content: [{ type: "tool_addition", tool: { definition: { type: "advisor_20260301", model: opus.model } } }],
+          },
+        ],
+      }),
+    ],
     [ask({ tools: [{ type: "advisor_20260301", model: opus.model }] })],
   ]) {
     await assertError(await gateway.call(...request), 403, "permission_error", /claude-sonnet-\*/);
@@ -87,12 +102,16 @@ test("models and expiry hold for every way of asking, and change at once", async
 });
 
 test("a burst passes a budget by less than one call; then it is a 429 that SDKs do not retry", async (t) => {
-  const dime = async (response) => sendJson(response, await sleep(200, 200), { usage: { input_tokens: 0, output_tokens: 10_000 } });
+  const dime = async (response) =>
+    sendJson(response, await sleep(200, 200), { usage: { input_tokens: 0, output_tokens: 10_000 } });
   const gateway = await limitedTo(t, { budget_usd: 0.25 }, dime);
   const replies = await Promise.all(Array.from({ length: 40 }, () => gateway.call(ask({ max_tokens: 10_000 }))));
   assert.equal(replies.filter((reply) => reply.ok).length, 3);
   const { spent_usd, remaining_usd, reserved_usd, budget_period, resets_at } = await gateway.balance();
-  assert.deepEqual([spent_usd, remaining_usd, reserved_usd, budget_period, new Date(resets_at).getUTCDate()], [0.3, 0, 0, "month", 1]);
+  assert.deepEqual(
+    [spent_usd, remaining_usd, reserved_usd, budget_period, new Date(resets_at).getUTCDate()],
+    [0.3, 0, 0, "month", 1],
+  );
 
   const reply = await gateway.call();
   assert.equal(reply.headers.get("x-should-retry"), "false");
@@ -108,7 +127,9 @@ test("a burst passes a budget by less than one call; then it is a 429 that SDKs 
 
 test("a stream that the upstream fails before any count costs the budget nothing", async (t) => {
   const overloaded = event("error", { error: { type: "overloaded_error", message: "Overloaded" } });
-  const gateway = await limitedTo(t, { budget_usd: 1 }, (response) => response.writeHead(200, { "content-type": "text/event-stream" }).end(overloaded));
+  const gateway = await limitedTo(t, { budget_usd: 1 }, (response) =>
+    response.writeHead(200, { "content-type": "text/event-stream" }).end(overloaded),
+  );
   assert.equal(await (await gateway.call(ask({ stream: true }))).text(), overloaded);
   await gateway.logged(1);
   assert.deepEqual([(await gateway.balance()).spent_usd, (await gateway.usage()).rows], [0, []]);
@@ -126,7 +147,8 @@ test("an unpriced model cannot slip past a budget until it has a price", async (
 test("a batch must fit the budget, is charged ahead, and is corrected once when its results are read", async (t) => {
   const gateway = await limitedTo(t, { budget_usd: 1 });
   const { batches } = gateway.sdk().messages;
-  const requests = (count) => Array.from({ length: count }, (_, i) => ({ custom_id: `r${i}`, params: ask({ max_tokens: 20_000 }) }));
+  const requests = (count) =>
+    Array.from({ length: count }, (_, i) => ({ custom_id: `r${i}`, params: ask({ max_tokens: 20_000 }) }));
   await assert.rejects(batches.create({ requests: requests(11) }), /this batch could cost \$1.10/);
   const { id } = await batches.create({ requests: requests(4) });
   assert.ok((await gateway.balance()).spent_usd > 0.4);
@@ -134,7 +156,9 @@ test("a batch must fit the budget, is charged ahead, and is corrected once when 
   workspace.endBatches();
   for (let i = 0; i < 2; i++) await Array.fromAsync(await batches.results(id));
   await until(() => gateway.log.match(/"route":"batches"/g).length === 6, "both readings to be booked");
-  const { rows: [row, ...others] } = await gateway.usage();
+  const {
+    rows: [row, ...others],
+  } = await gateway.usage();
   const halfPrice = (workspace.ledger.input_tokens * 2000 + workspace.ledger.output_tokens * 10_000) / 2;
   assert.deepEqual([row.batch, row.requests, row.cost_nano_usd, others], [true, 4, halfPrice, []]);
   assert.equal((await gateway.balance()).spent_usd, row.cost_usd);
@@ -143,12 +167,21 @@ test("a batch must fit the budget, is charged ahead, and is corrected once when 
 test("passthrough keeps rpm, records usage, and refuses a key whose limits it cannot check", async (t) => {
   const gateway = await gatewayWith(t);
   await gateway.configure({ mode: "passthrough", upstream_url: gateway.upstream.url });
-  const as = async (limits) => ({ headers: { "x-api-key": gateway.upstream.issueKey("healthy"), "x-tidegate-key": (await gateway.newKey(limits)).key } });
-  for (const limits of [{ budget_usd: 1 }, { models: [MODEL] }]) await assertError(await gateway.call(ask(), await as(limits)), 403, "permission_error");
+  const as = async (limits) => ({
+    headers: {
+      "x-api-key": gateway.upstream.issueKey("healthy"),
+      "x-tidegate-key": (await gateway.newKey(limits)).key,
+    },
+  });
+  for (const limits of [{ budget_usd: 1 }, { models: [MODEL] }])
+    await assertError(await gateway.call(ask(), await as(limits)), 403, "permission_error");
   const paced = await as({ rpm: 1 });
   await gateway.servedBy(ask(), paced);
   await assertError(await gateway.call(ask(), paced), 429, "rate_limit_error");
-  assert.deepEqual((await gateway.usage()).rows.map((row) => [row.account_id, row.model, row.output_tokens]), [["(passthrough)", MODEL, 15]]);
+  assert.deepEqual(
+    (await gateway.usage()).rows.map((row) => [row.account_id, row.model, row.output_tokens]),
+    [["(passthrough)", MODEL, 15]],
+  );
 });
 
 test("a key whose requests make every upstream fail does not shut the other keys out", async (t) => {
@@ -164,7 +197,15 @@ test("a key whose requests make every upstream fail does not shut the other keys
 
 test("a bad limit is refused by name", async (t) => {
   const gateway = await gatewayWith(t);
-  for (const limits of [{ rpm: 0 }, { max_concurrent: 1.5 }, { budget_usd: -1 }, { budget_period: "week" }, { models: [] }, { expires_at: 1_900_000_000 }, { expires_at: "2020-01-01T00:00:00Z" }]) {
+  for (const limits of [
+    { rpm: 0 },
+    { max_concurrent: 1.5 },
+    { budget_usd: -1 },
+    { budget_period: "week" },
+    { models: [] },
+    { expires_at: 1_900_000_000 },
+    { expires_at: "2020-01-01T00:00:00Z" },
+  ]) {
     const { status, body } = await gateway.admin("POST", "/admin/keys", { name: "x", ...limits });
     assert.deepEqual([status, body.error.message.split(":")[0]], [400, Object.keys(limits)[0]]);
   }

@@ -13,11 +13,21 @@ import { REPLY } from "./upstream/messages.mjs";
 
 const read = (path) => readFileSync(join(ROOT, path), "utf8");
 const openapi = parse(read("docs/openapi.yaml"));
-const operations = Object.entries(openapi.paths).flatMap(([path, item]) => Object.keys(item).filter((key) => key !== "parameters").map((method) => `${method.toUpperCase()} ${path}`));
+const operations = Object.entries(openapi.paths).flatMap(([path, item]) =>
+  Object.keys(item)
+    .filter((key) => key !== "parameters")
+    .map((method) => `${method.toUpperCase()} ${path}`),
+);
 
 test("the OpenAPI file has exactly the admin routes, and every reply fits its schema", async (t) => {
   const arms = [...read("worker/src/admin.rs").matchAll(/\("([A-Z]+)", \[(.*?)\]\)/g)];
-  const routes = arms.map(([, method, segments]) => `${method} /admin/${segments.split(", ").map((part) => (part === "id" ? "{id}" : JSON.parse(part))).join("/")}`);
+  const routes = arms.map(
+    ([, method, segments]) =>
+      `${method} /admin/${segments
+        .split(", ")
+        .map((part) => (part === "id" ? "{id}" : JSON.parse(part)))
+        .join("/")}`,
+  );
   assert.deepEqual(new Set(operations), new Set([...routes, "GET /health", "GET /metrics"]));
 
   const gateway = await gatewayWith(t, { a: "throttled", b: "healthy" });
@@ -29,27 +39,60 @@ test("the OpenAPI file has exactly the admin routes, and every reply fits its sc
   const untried = new Set(operations);
   async function call(method, path, sent, id) {
     const operation = `api#/paths/${encodeURIComponent(path.replaceAll("/", "~1"))}/${method.toLowerCase()}`;
-    const fits = (part, value) => assert.ok(ajv.validate({ $ref: `${operation}/${part}/content/application~1json/schema` }, value), `${method} ${path}: ${ajv.errorsText()}`);
+    const fits = (part, value) =>
+      assert.ok(
+        ajv.validate({ $ref: `${operation}/${part}/content/application~1json/schema` }, value),
+        `${method} ${path}: ${ajv.errorsText()}`,
+      );
     if (sent) fits("requestBody", sent);
     const { status, body } = await gateway.admin(method, path.replace("{id}", id), sent);
     fits(`responses/${status}`, body);
     untried.delete(`${method} ${path}`);
     return body;
   }
-  await call("POST", "/admin/accounts", { id: "aws", provider: "bedrock", region: "us-east-1", rpm: 5, has: ["mcp"], base_url: gateway.upstream.url, auth: { type: "api_key", key: "k" } });
+  await call("POST", "/admin/accounts", {
+    id: "aws",
+    provider: "bedrock",
+    region: "us-east-1",
+    rpm: 5,
+    has: ["mcp"],
+    base_url: gateway.upstream.url,
+    auth: { type: "api_key", key: "k" },
+  });
   await call("PATCH", "/admin/accounts/{id}", { models: ["claude-haiku-4-5"], rpm: null }, "aws");
   await call("POST", "/admin/accounts/{id}/check", { model: "claude-haiku-4-5" }, "b");
-  await call("POST", "/admin/accounts/init-oauth", { id: "gcp", provider: "vertex", project: "p", client_id: "client", token_url: tokens.url, base_url: gateway.upstream.url });
+  await call("POST", "/admin/accounts/init-oauth", {
+    id: "gcp",
+    provider: "vertex",
+    project: "p",
+    client_id: "client",
+    token_url: tokens.url,
+    base_url: gateway.upstream.url,
+  });
   await call("POST", "/admin/accounts/complete-oauth", { account_id: "gcp", code: "4/code" });
   await call("POST", "/admin/federation", {});
-  const { id } = await call("POST", "/admin/keys", { name: "k", budget_usd: 1, rpm: 1, max_concurrent: 1, models: ["m"], expires_at: "2100-01-01T00:00:00Z" });
+  const { id } = await call("POST", "/admin/keys", {
+    name: "k",
+    budget_usd: 1,
+    rpm: 1,
+    max_concurrent: 1,
+    models: ["m"],
+    expires_at: "2100-01-01T00:00:00Z",
+  });
   await call("PATCH", "/admin/keys/{id}", { rpm: null }, id);
   const config = await call("PATCH", "/admin/config", { prices: { m: { input: 1, output: 2 } } });
-  assert.deepEqual(Object.keys(config).filter((name) => !read("docs/settings.md").includes(`\`${name}\``)), []);
+  assert.deepEqual(
+    Object.keys(config).filter((name) => !read("docs/settings.md").includes(`\`${name}\``)),
+    [],
+  );
   for (const path of ["accounts", "pool", "keys", "usage", "overview", "config"]) await call("GET", `/admin/${path}`);
   await call("GET", "/health");
   const key = Buffer.alloc(32).toString("base64");
-  await call("POST", "/admin/restore", { key, sealed: (await call("POST", "/admin/backup", { key })).sealed, replace: true });
+  await call("POST", "/admin/restore", {
+    key,
+    sealed: (await call("POST", "/admin/backup", { key })).sealed,
+    replace: true,
+  });
   await call("DELETE", "/admin/keys/{id}", undefined, id);
   await call("DELETE", "/admin/accounts/{id}", undefined, "aws");
   assert.deepEqual([...untried], ["GET /metrics"]);
@@ -59,20 +102,35 @@ test("the SDK examples for clients run as they are written", async (t) => {
   const gateway = await gatewayWith(t, { a: "healthy" });
   const example = (language) => read("docs/clients.md").match(new RegExp(`\`\`\`${language}\n([^]*?)\`\`\``))[1];
   const options = { cwd: ROOT, env: { ANTHROPIC_BASE_URL: gateway.url, ANTHROPIC_API_KEY: gateway.key } };
-  for (const [command, args, language] of [[process.execPath, ["--input-type=module"], "js"], [join(await pythonTools(), "python"), [], "python"]]) {
+  for (const [command, args, language] of [
+    [process.execPath, ["--input-type=module"], "js"],
+    [join(await pythonTools(), "python"), [], "python"],
+  ]) {
     const { stdout, stderr } = await execute(command, args, { ...options, input: example(language) });
     assert.equal(stdout, `${REPLY}\n`, stderr);
   }
 });
 
 test("every link in the manual leads somewhere, and the README lists every page", () => {
-  const pages = readdirSync(join(ROOT, "docs"), { recursive: true }).filter((name) => name.endsWith(".md")).map((name) => `docs/${name}`);
-  assert.deepEqual(pages.filter((page) => !read("README.md").includes(`(${page})`)), []);
+  const pages = readdirSync(join(ROOT, "docs"), { recursive: true })
+    .filter((name) => name.endsWith(".md"))
+    .map((name) => `docs/${name}`);
+  assert.deepEqual(
+    pages.filter((page) => !read("README.md").includes(`(${page})`)),
+    [],
+  );
   for (const page of ["README.md", ...pages]) {
     for (const [link, file, anchor] of read(page).matchAll(/\]\((?!https:)([^)#]*)(?:#([^)]*))?\)/g)) {
       const target = file ? join(dirname(page), file) : page;
       assert.ok(existsSync(join(ROOT, target)), `${page} ${link}`);
-      const slugs = anchor && [...read(target).matchAll(/^#+ (.*)/gm)].map(([, title]) => title.toLowerCase().replace(/[^\w -]/g, "").replaceAll(" ", "-"));
+      const slugs =
+        anchor &&
+        [...read(target).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+          title
+            .toLowerCase()
+            .replace(/[^\w -]/g, "")
+            .replaceAll(" ", "-"),
+        );
       assert.ok(!anchor || slugs.includes(anchor), `${page} ${link}`);
     }
   }

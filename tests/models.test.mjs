@@ -6,10 +6,19 @@ import { sendJson } from "./upstream/anthropic.mjs";
 import { event } from "./upstream/messages.mjs";
 
 const [FABLE, OPUS, HAIKU] = ["claude-fable-5-2", "claude-opus-5-5", "claude-haiku-4-5"];
-const SPELLINGS = [HAIKU, `${HAIKU}-20251001`, `${HAIKU}[1m]`, `${HAIKU}-20251001[1M]`, `${HAIKU}@20251001`, `global.anthropic.${HAIKU}-20251001-v1:0`];
+const SPELLINGS = [
+  HAIKU,
+  `${HAIKU}-20251001`,
+  `${HAIKU}[1m]`,
+  `${HAIKU}-20251001[1M]`,
+  `${HAIKU}@20251001`,
+  `global.anthropic.${HAIKU}-20251001-v1:0`,
+];
 const tool = (type) => ({ tools: [{ type, name: "t" }] });
-const uses = (usage, rest) => (response) => sendJson(response, 200, { content: [], usage: { output_tokens: 0, ...usage }, ...rest });
-const costOf = async (gateway, query) => (await until(() => gateway.usage(query).then(({ total }) => total.requests && total), "the bill")).cost_usd;
+const uses = (usage, rest) => (response) =>
+  sendJson(response, 200, { content: [], usage: { output_tokens: 0, ...usage }, ...rest });
+const costOf = async (gateway, query) =>
+  (await until(() => gateway.usage(query).then(({ total }) => total.requests && total), "the bill")).cost_usd;
 
 for (const provider of ["anthropic", "vertex", "foundry", "bedrock"]) {
   test(`every spelling of a model passes both allow-lists, reaches ${provider}, and has its price`, async (t) => {
@@ -27,8 +36,12 @@ for (const provider of ["anthropic", "vertex", "foundry", "bedrock"]) {
 
 test("an alias never widens a list that names one dated id to another", async (t) => {
   const gateway = await gatewayWith(t);
-  await gateway.addAccount("a", "healthy", { models: [`${HAIKU}-20990101`, "claude-novel-20260101", `${OPUS}-20260101`] });
-  const headers = { "x-api-key": (await gateway.newKey({ models: [`${HAIKU}-20990101`, "claude-novel-20260101"] })).key };
+  await gateway.addAccount("a", "healthy", {
+    models: [`${HAIKU}-20990101`, "claude-novel-20260101", `${OPUS}-20260101`],
+  });
+  const headers = {
+    "x-api-key": (await gateway.newKey({ models: [`${HAIKU}-20990101`, "claude-novel-20260101"] })).key,
+  };
   for (const model of [...SPELLINGS, "claude-novel", "claude-novel-20260202"]) {
     await assertError(await gateway.call(ask({ model }), { headers }), 403, "permission_error");
     await assertError(await gateway.call(ask({ model })), 404, "not_found_error");
@@ -41,16 +54,23 @@ test("a name that says where to run opens no other model or place", async (t) =>
   await gateway.addOn("foundry", "azure", "healthy");
   const inEurope = `eu.anthropic.${HAIKU}-20251001-v1:0`;
   const as = async (entry) => ({ headers: { "x-api-key": (await gateway.newKey({ models: [entry] })).key } });
-  for (const rest of [{ model: `claude-haiku-anthropic.${OPUS}-20250101` }, { model: `claude-haiku-anthropic.${OPUS}`, speed: "fast" }, { model: inEurope }]) {
+  for (const rest of [
+    { model: `claude-haiku-anthropic.${OPUS}-20250101` },
+    { model: `claude-haiku-anthropic.${OPUS}`, speed: "fast" },
+    { model: inEurope },
+  ]) {
     await assertError(await gateway.call(ask(rest), await as("claude-haiku-*")), 404, "not_found_error");
   }
-  for (const model of [HAIKU, inEurope.replace("eu.", "us.")]) await assertError(await gateway.call(ask({ model }), await as(inEurope)), 403, "permission_error");
+  for (const model of [HAIKU, inEurope.replace("eu.", "us.")])
+    await assertError(await gateway.call(ask({ model }), await as(inEurope)), 403, "permission_error");
   await gateway.addBedrock("aws", "healthy", { inference_profile: "eu" });
   assert.equal(await gateway.servedBy(ask({ model: inEurope }), await as(inEurope)), "aws");
 });
 
 test("a throttle on a model holds for all its spellings, and a made-up date takes nothing from the real one", async (t) => {
-  const gateway = await gatewayWith(t, { a: (response, { body }) => (body.includes(HAIKU) ? sendJson(response, 429, {}, { "retry-after": "300" }) : "pass") });
+  const gateway = await gatewayWith(t, {
+    a: (response, { body }) => (body.includes(HAIKU) ? sendJson(response, 429, {}, { "retry-after": "300" }) : "pass"),
+  });
   for (const model of SPELLINGS) await gateway.call(ask({ model }));
   assert.equal(gateway.upstream.calls.length, 1);
   await gateway.call(ask({ model: `${MODEL}-20000101` }));
@@ -82,9 +102,27 @@ test("what a cloud is believed to lack goes elsewhere first, and what it has sta
   await gateway.addAccount("anthropic", (response) => uses({})(response), { priority: 1 });
   const [format, fast] = [{ output_config: { format: { type: "json_schema" } } }, { speed: "fast" }];
   for (const [provider, stays, leaves] of [
-    ["bedrock", [format, { ...format, model: HAIKU }], [{ ...format, model: "claude-opus-4-8" }, { ...fast, model: OPUS }, tool("computer_toolset_20260801"), tool("browser_toolset_20260801"), tool("web_search_20250305")]],
-    ["vertex", [{ ...fast, model: FABLE }, tool("web_search_20250305"), tool("computer_toolset_20260801")], [{ ...fast, model: OPUS }, tool("advisor_20260301"), tool("web_search_20260209")]],
-    ["foundry", [{ ...fast, model: OPUS }, tool("web_search_20260209")], [{ ...fast, model: FABLE }, tool("advisor_20260301")]],
+    [
+      "bedrock",
+      [format, { ...format, model: HAIKU }],
+      [
+        { ...format, model: "claude-opus-4-8" },
+        { ...fast, model: OPUS },
+        tool("computer_toolset_20260801"),
+        tool("browser_toolset_20260801"),
+        tool("web_search_20250305"),
+      ],
+    ],
+    [
+      "vertex",
+      [{ ...fast, model: FABLE }, tool("web_search_20250305"), tool("computer_toolset_20260801")],
+      [{ ...fast, model: OPUS }, tool("advisor_20260301"), tool("web_search_20260209")],
+    ],
+    [
+      "foundry",
+      [{ ...fast, model: OPUS }, tool("web_search_20260209")],
+      [{ ...fast, model: FABLE }, tool("advisor_20260301")],
+    ],
   ]) {
     await gateway.addOn(provider, provider, "healthy");
     for (const body of stays) assert.equal(await gateway.servedBy(ask(body)), provider, JSON.stringify(body));
@@ -104,10 +142,20 @@ test("a belief excludes no account; `has` and `lacks` override it; a wish for a 
 
   await gateway.addAccount("anthropic", "healthy", { priority: 1 });
   assert.equal(await gateway.servedBy(advised), "anthropic");
-  assert.equal((await gateway.cli(["accounts", "set", "azure", "--has", "advisor", "--has", "inference_geo"])).stderr, "");
-  assert.deepEqual([await gateway.servedBy(advised), await gateway.servedBy(ask({ inference_geo: "us" }))], ["azure", "azure"]);
-  assert.match((await gateway.admin("PATCH", "/admin/accounts/azure", { lacks: ["advisor"] })).body.error.message, /^has: /);
-  for (const id of ["azure", "anthropic"]) await gateway.admin("PATCH", `/admin/accounts/${id}`, { has: null, lacks: ["advisor"] });
+  assert.equal(
+    (await gateway.cli(["accounts", "set", "azure", "--has", "advisor", "--has", "inference_geo"])).stderr,
+    "",
+  );
+  assert.deepEqual(
+    [await gateway.servedBy(advised), await gateway.servedBy(ask({ inference_geo: "us" }))],
+    ["azure", "azure"],
+  );
+  assert.match(
+    (await gateway.admin("PATCH", "/admin/accounts/azure", { lacks: ["advisor"] })).body.error.message,
+    /^has: /,
+  );
+  for (const id of ["azure", "anthropic"])
+    await gateway.admin("PATCH", `/admin/accounts/${id}`, { has: null, lacks: ["advisor"] });
   await assertError(await gateway.call(advised), 400, "invalid_request_error", /advisor/);
 });
 
@@ -139,10 +187,17 @@ test("a regional endpoint costs a tenth more, unless the price is the operator's
 test("fast mode on Foundry goes to the fast deployment, without `speed`, at the fast price", async (t) => {
   const gateway = await gatewayWith(t);
   await gateway.addOn("foundry", "azure", uses({ input_tokens: 1_000_000, output_tokens: 1_000_000 }));
-  for (const body of [{ speed: "fast", ...ask({ model: OPUS }) }, ask({ model: OPUS, speed: "fast" }), ask({ model: `${OPUS}-fast` })]) {
+  for (const body of [
+    { speed: "fast", ...ask({ model: OPUS }) },
+    ask({ model: OPUS, speed: "fast" }),
+    ask({ model: `${OPUS}-fast` }),
+  ]) {
     const { key, id } = await gateway.newKey({ budget_usd: 100 });
     await gateway.servedBy(body, { headers: { "x-api-key": key } });
-    assert.deepEqual([JSON.parse(gateway.upstream.calls.at(-1).body), await costOf(gateway, `key=${id}`)], [ask({ model: `${OPUS}-fast` }), 48]);
+    assert.deepEqual(
+      [JSON.parse(gateway.upstream.calls.at(-1).body), await costOf(gateway, `key=${id}`)],
+      [ask({ model: `${OPUS}-fast` }), 48],
+    );
   }
 });
 
@@ -151,12 +206,21 @@ test("a refusal with no output is free, but for the categories that Anthropic bi
   const gateway = await gatewayWith(t, { a: (response) => answer(response) });
   const stop = (category) => ({ stop_reason: "refusal", stop_details: { type: "refusal", category } });
   const streams = (category, output_tokens) => (response) =>
-    response.writeHead(200, { "content-type": "text/event-stream" }).end(
-      event("message_start", { message: { usage: { input_tokens: 200_000, output_tokens: 1 } } }) + event("message_delta", { delta: stop(category), usage: { output_tokens } }) + event("message_stop"),
-    );
+    response
+      .writeHead(200, { "content-type": "text/event-stream" })
+      .end(
+        event("message_start", { message: { usage: { input_tokens: 200_000, output_tokens: 1 } } }) +
+          event("message_delta", { delta: stop(category), usage: { output_tokens } }) +
+          event("message_stop"),
+      );
   const whole = (category, output_tokens) => uses({ input_tokens: 200_000, output_tokens }, stop(category));
   for (const reply of [whole, streams]) {
-    for (const [category, output, usd] of [["cyber", 0, 0], [null, 0, 0], ["bio", 0, 1.6], ["cyber", 1000, 1.64]]) {
+    for (const [category, output, usd] of [
+      ["cyber", 0, 0],
+      [null, 0, 0],
+      ["bio", 0, 1.6],
+      ["cyber", 1000, 1.64],
+    ]) {
       const { key, id } = await gateway.newKey({ budget_usd: 100 });
       answer = reply(category, output);
       await gateway.servedBy(ask({ model: FABLE, stream: reply === streams }), { headers: { "x-api-key": key } });

@@ -12,21 +12,35 @@ const PASSPHRASE = { input: "correct horse battery\n" };
 
 test("doctor tries each account for free, and says how to mend each failure", async (t) => {
   const gateway = await gatewayWith(t);
-  assert.match((await gateway.cli(["doctor"])).stdout, /ok +url.*\nok +token.*\nok +version.*\nok +vault.*\nFAIL +accounts.*\n.*accounts add/);
+  assert.match(
+    (await gateway.cli(["doctor"])).stdout,
+    /ok +url.*\nok +token.*\nok +version.*\nok +vault.*\nFAIL +accounts.*\n.*accounts add/,
+  );
   await gateway.addAccount("good", "healthy");
   await gateway.addVertex("gcp", (await startTokenServer(t, gateway.upstream)).auth());
   assert.equal((await gateway.cli(["doctor"])).code, 0);
   for (const state of ["revoked", "no-credit"]) await gateway.addAccount(state, state);
   await gateway.addAccount("down", (response) => response.destroy());
   const { code, stdout } = await gateway.cli(["doctor", "--json"]);
-  const found = Object.fromEntries(JSON.parse(stdout).checks.map(({ check, result, remedy }) => [check, `${result} ${remedy}`]));
+  const found = Object.fromEntries(
+    JSON.parse(stdout).checks.map(({ check, result, remedy }) => [check, `${result} ${remedy}`]),
+  );
   assert.equal(code, 1);
-  for (const [id, expected] of Object.entries({ good: /^ok/, gcp: /^ok/, revoked: /^failed.*--replace/, "no-credit": /^failed add credit/, down: /^failed.*base_url/ })) {
+  for (const [id, expected] of Object.entries({
+    good: /^ok/,
+    gcp: /^ok/,
+    revoked: /^failed.*--replace/,
+    "no-credit": /^failed add credit/,
+    down: /^failed.*base_url/,
+  })) {
     assert.match(found[`account ${id}`], expected);
   }
   assert.ok(gateway.upstream.calls.every(({ url }) => /count.tokens/.test(url)));
 
-  assert.match((await gateway.cli(["doctor"], { env: { TIDEGATE_ADMIN_TOKEN: "wrong" } })).stdout, /FAIL +token.*\n.*tidegate login/);
+  assert.match(
+    (await gateway.cli(["doctor"], { env: { TIDEGATE_ADMIN_TOKEN: "wrong" } })).stdout,
+    /FAIL +token.*\n.*tidegate login/,
+  );
   assert.match((await gateway.cli(["doctor"], { env: { TIDEGATE_URL: gateway.upstream.url } })).stdout, /FAIL +url/);
   await gateway.kill();
   assert.match((await gateway.cli(["doctor"])).stdout, /FAIL +url.*cannot reach/);
@@ -37,13 +51,23 @@ test("doctor tries each account for free, and says how to mend each failure", as
 test("doctor warns of an account that cannot count, and fails one that is denied, in the upstream's words", async (t) => {
   const gateway = await gatewayWith(t);
   await gateway.addBedrock("aws", aws(400, "ValidationException", "This model cannot count"));
-  assert.match((await gateway.cli(["doctor", "--model", "claude-sonnet-5-5"])).stdout, /warn +account aws: cannot count tokens.*This model cannot count/);
+  assert.match(
+    (await gateway.cli(["doctor", "--model", "claude-sonnet-5-5"])).stdout,
+    /warn +account aws: cannot count tokens.*This model cannot count/,
+  );
   await gateway.addOn("vertex", "gcp", google(403, "PERMISSION_DENIED", "The API is off in secret-project"));
-  assert.match((await gateway.cli(["doctor", "--model", "claude-sonnet-5-5"])).stdout, /FAIL +account gcp: .*The API is off in \[redacted\]/);
+  assert.match(
+    (await gateway.cli(["doctor", "--model", "claude-sonnet-5-5"])).stdout,
+    /FAIL +account gcp: .*The API is off in \[redacted\]/,
+  );
 });
 
 test("backup and restore move accounts, keys, spend and settings to a gateway with other secrets", async (t) => {
-  const [from, to, file] = [await gatewayWith(t, { a: "healthy" }), await gatewayWith(t), join(scratch(), "backup.json")];
+  const [from, to, file] = [
+    await gatewayWith(t, { a: "healthy" }),
+    await gatewayWith(t),
+    join(scratch(), "backup.json"),
+  ];
   await from.configure({ system_prefix: "House rules" });
   const identity = (await from.admin("POST", "/admin/federation", {})).body;
   const [limited, revoked] = [await from.newKey({ budget_usd: 3 }), await from.newKey()];
@@ -83,7 +107,10 @@ test("the master key and the admin token rotate without losing an account, in th
   await gateway.start({ TIDEGATE_PREVIOUS_MASTER_KEY: old.TIDEGATE_MASTER_KEY });
   await gateway.servedBy();
   assert.equal((await gateway.cli(["status"], { env: old })).code, 3);
-  await until(async () => /remove TIDEGATE_PREVIOUS_MASTER_KEY/.test((await gateway.cli(["doctor"])).stdout), "KV to be sealed again");
+  await until(
+    async () => /remove TIDEGATE_PREVIOUS_MASTER_KEY/.test((await gateway.cli(["doctor"])).stdout),
+    "KV to be sealed again",
+  );
 
   await gateway.kill();
   await gateway.start();
@@ -99,7 +126,10 @@ test("the master key and the admin token rotate without losing an account, in th
 test("a misspelt setting is named with its line and the nearest match", async (t) => {
   const [gateway, file] = [await gatewayWith(t), join(scratch(), "settings.toml")];
   writeFileSync(file, '\ufeff# cooldwn_secs\r\nstrategy = "headroom"\r\ncooldwn_secs = 60\r\n');
-  assert.match((await gateway.cli(["config", "apply", file])).stderr, /settings.toml, line 3: cooldwn_secs: is not a known field; did you mean `cooldown_secs`\?/);
+  assert.match(
+    (await gateway.cli(["config", "apply", file])).stderr,
+    /settings.toml, line 3: cooldwn_secs: is not a known field; did you mean `cooldown_secs`\?/,
+  );
   assert.match((await gateway.cli(["config", "set", "System-Prefix", "x"])).stderr, /did you mean `system_prefix`/);
   assert.match((await gateway.cli(["config", "set", "colour", "x"])).stderr, /these are: mode, strategy/);
 });

@@ -27,7 +27,14 @@ async function assertRetryable(reply) {
 /** A stream on the second isolate, for a key with one slot. It ends when the test says so. */
 async function runningStream(t, options) {
   let upstream;
-  const platform = await platformWith(t, { a: (response, { body }) => (body.includes('"stream"') ? (upstream = open(response)).write(START + DELTA) : "pass") }, options);
+  const platform = await platformWith(
+    t,
+    {
+      a: (response, { body }) =>
+        body.includes('"stream"') ? (upstream = open(response)).write(START + DELTA) : "pass",
+    },
+    options,
+  );
   const { key } = await platform.newKey({ max_concurrent: 1, budget_usd: 100 });
   const seen = follow(await platform.callAt(1, STREAM, { key }));
   const end = () => (upstream.end(LAST), seen.done);
@@ -65,7 +72,11 @@ describe("a Pool that fails", { concurrency: 6 }, () => {
     await platform.restartPool();
     platform.kv.put("parked:again", parked);
     platform.kv.lagMs = 0;
-    await until(async () => (await platform.usage()) && platform.kv.keys("parked:").length === 0, "the Pool to collect it", 40_000);
+    await until(
+      async () => (await platform.usage()) && platform.kv.keys("parked:").length === 0,
+      "the Pool to collect it",
+      40_000,
+    );
     assert.deepEqual(await platform.settled(), booked);
   });
 
@@ -95,7 +106,14 @@ describe("a Pool that fails", { concurrency: 6 }, () => {
     assert.equal((await platform.settled(10_000)).requests, platform.attempts.length);
   });
 
-  for (const [fault, secs] of [["unreachable", 3], ["unreachable", 10], ["stalled", 10], ["swallowed", 10], ["reset", 10], ["overloaded", 10]]) {
+  for (const [fault, secs] of [
+    ["unreachable", 3],
+    ["unreachable", 10],
+    ["stalled", 10],
+    ["swallowed", 10],
+    ["reset", 10],
+    ["overloaded", 10],
+  ]) {
     test(`agents do not see a Pool that is ${fault} for ${secs} s, even on a cold isolate, but a revoked key is refused`, async (t) => {
       const platform = await platformWith(t, { a: "healthy" });
       const [limited, revoked] = [await platform.newKey({ max_concurrent: 1, rpm: 1 }), await platform.newKey()];
@@ -134,7 +152,8 @@ describe("a Pool that fails", { concurrency: 6 }, () => {
       const platform = await platformWith(t, { a: "healthy" });
       await platform.servedBy();
       platform.link.fail(fault);
-      for (const reply of await Promise.all([platform.callAt(0), platform.callAt(0, STREAM), platform.callAt(1)])) await assertRetryable(reply);
+      for (const reply of await Promise.all([platform.callAt(0), platform.callAt(0, STREAM), platform.callAt(1)]))
+        await assertRetryable(reply);
       assert.equal((await (await fetch(`${platform.url}/health`)).json()).status, "unhealthy");
       assert.equal(platform.attempts.length, 1);
     });
@@ -149,7 +168,10 @@ describe("a Pool that fails", { concurrency: 6 }, () => {
     const { calls, bytes } = platform.link;
     await end();
     await inParallel(2100, 32, async () => assertRetryable(await platform.callAt(1)));
-    assert.ok(platform.link.calls - calls < 60 && platform.link.bytes - bytes < 2e6, `${platform.link.calls - calls} calls`);
+    assert.ok(
+      platform.link.calls - calls < 60 && platform.link.bytes - bytes < 2e6,
+      `${platform.link.calls - calls} calls`,
+    );
     await platform.newKey();
     platform.link.fail();
     await until(async () => (await platform.callAt(1)).ok, "the isolate to call again");
@@ -180,9 +202,12 @@ describe("a Pool that fails", { concurrency: 6 }, () => {
     await platform.servedBy();
     await until(() => first, "a closing note");
     const [note] = JSON.parse(first).notes;
-    const others = Array.from({ length: 9000 }, (_, i) => ({ Closed: { ...note.Closed, id: (i % 600) * 1000 + Math.floor(i / 600) } }));
+    const others = Array.from({ length: 9000 }, (_, i) => ({
+      Closed: { ...note.Closed, id: (i % 600) * 1000 + Math.floor(i / 600) },
+    }));
     for (let round = 0; round < 2; round++) {
-      for (let i = 0; i < others.length; i += 500) await platform.link.deliver(JSON.stringify({ notes: others.slice(i, i + 500), command: "Nothing" }));
+      for (let i = 0; i < others.length; i += 500)
+        await platform.link.deliver(JSON.stringify({ notes: others.slice(i, i + 500), command: "Nothing" }));
       await platform.restartPool();
       await platform.link.deliver(first);
       assert.equal((await platform.usage()).total.requests, 9001);
@@ -198,7 +223,9 @@ describe("a Pool that fails", { concurrency: 6 }, () => {
     await platform.configure({ assemble_over_tokens: 100 });
     platform.key = (await platform.newKey({ max_concurrent: 2 })).key;
     const bodies = { whole: large(20), stream: JSON.stringify(ask({ max_tokens: 200 })) };
-    const sockets = Object.entries(bodies).map(([kind, body]) => platform.rawCall(body, { "x-platform-deaf": "yes", "anthropic-test": kind }));
+    const sockets = Object.entries(bodies).map(([kind, body]) =>
+      platform.rawCall(body, { "x-platform-deaf": "yes", "anthropic-test": kind }),
+    );
     await until(() => platform.attempts.length === 2, "both calls");
     await sleep(500);
     for (const socket of sockets) socket.resetAndDestroy();
@@ -206,11 +233,16 @@ describe("a Pool that fails", { concurrency: 6 }, () => {
     await platform.servedBy(large(20));
     await until(async () => (await platform.settled()).requests === 3, "each bill");
     const { partial_requests, output_tokens } = await platform.settled();
-    assert.deepEqual([partial_requests, output_tokens, (await platform.logged(3)).map(({ status }) => status).sort()], [2, 1 + 15, [200, 499, 499]]);
+    assert.deepEqual(
+      [partial_requests, output_tokens, (await platform.logged(3)).map(({ status }) => status).sort()],
+      [2, 1 + 15, [200, 499, 499]],
+    );
   });
 
   test("a slot outlasts lease_secs while its request lives, and no longer", async (t) => {
-    const platform = await platformWith(t, { a: (response, { body }) => (body.includes('"stream"') ? open(response).write(START) : "pass") });
+    const platform = await platformWith(t, {
+      a: (response, { body }) => (body.includes('"stream"') ? open(response).write(START) : "pass"),
+    });
     await platform.configure({ lease_secs: 3 });
     const { key } = await platform.newKey({ max_concurrent: 1 });
     follow(await platform.callAt(1, STREAM, { key })).done.catch(() => {});
@@ -221,9 +253,14 @@ describe("a Pool that fails", { concurrency: 6 }, () => {
   });
 
   test("a batch that is made as the Pool goes down is still its key's, and charged", async (t) => {
-    const platform = await platformWith(t, { a: (response) => (response.req.method === "POST" && platform.link.fail("unreachable"), "pass") });
+    const platform = await platformWith(t, {
+      a: (response) => (response.req.method === "POST" && platform.link.fail("unreachable"), "pass"),
+    });
     platform.key = (await platform.newKey({ budget_usd: 5 })).key;
-    await assert.rejects(platform.sdk().messages.batches.create({ requests: [{ custom_id: "a", params: ask() }] }), /could not record it yet/);
+    await assert.rejects(
+      platform.sdk().messages.batches.create({ requests: [{ custom_id: "a", params: ask() }] }),
+      /could not record it yet/,
+    );
     await until(() => platform.kv.keys("parked:").length, "the parking");
     await sleep(4000);
     await platform.restartIsolate(0);
@@ -257,14 +294,18 @@ describe("a Pool that fails", { concurrency: 6 }, () => {
     await sleep(3500);
     await assertServed(platform.callAt(1));
     platform.link.fail();
-    await until(async () => (await platform.admin("GET", "/admin/keys")).body.keys.find((each) => each.id === id).spent_usd > 0, "the charge");
+    await until(
+      async () => (await platform.admin("GET", "/admin/keys")).body.keys.find((each) => each.id === id).spent_usd > 0,
+      "the charge",
+    );
   });
 
   test("no lease waits for a write: calls on a key with limits make none that holds up the Pool's answers", async (t) => {
     const platform = await platformWith(t, { a: "healthy" });
     platform.key = (await platform.newKey({ max_concurrent: 9, budget_usd: 5, rpm: 999 })).key;
     const confirmedWritesAfter = async (calls) => {
-      for (let i = 0; i < calls; i++) await platform.servedBy(ask(), { headers: { "x-tidegate-session": String(i) } }).then(() => sleep(30));
+      for (let i = 0; i < calls; i++)
+        await platform.servedBy(ask(), { headers: { "x-tidegate-session": String(i) } }).then(() => sleep(30));
       await sleep(500);
       return (await (await fetch(platform.pool.url)).json()).confirmedWrites;
     };
@@ -276,10 +317,20 @@ describe("a Pool that fails", { concurrency: 6 }, () => {
     const platform = await platformWith(t, {});
     const access_token = platform.upstream.issueKey("healthy");
     let asked = 0;
-    const server = createServer((_, response) => setTimeout(() => sendJson(response, 200, { access_token, token_type: "Bearer", expires_in: 3600 }), ++asked && 18_000));
+    const server = createServer((_, response) =>
+      setTimeout(
+        () => sendJson(response, 200, { access_token, token_type: "Bearer", expires_in: 3600 }),
+        ++asked && 18_000,
+      ),
+    );
     await once(server.listen(0, "127.0.0.1"), "listening");
     t.after(() => server.close().closeAllConnections());
-    await platform.addVertex("slow", { type: "oauth", token_url: `http://127.0.0.1:${server.address().port}`, client_id: "client", refresh: "refresh" });
+    await platform.addVertex("slow", {
+      type: "oauth",
+      token_url: `http://127.0.0.1:${server.address().port}`,
+      client_id: "client",
+      refresh: "refresh",
+    });
     await Promise.all([platform.callAt(0), platform.callAt(1)].map(assertServed));
     assert.equal(asked, 1);
     assert.doesNotMatch(platform.log, /"failure"/);

@@ -6,10 +6,20 @@ import { REPLY } from "./upstream/messages.mjs";
 
 async function passingThrough(t, behaviour = "healthy") {
   const gateway = await gatewayWith(t, { pooled: "healthy" });
-  await gateway.configure({ mode: "passthrough", upstream_url: `${gateway.upstream.url}/v1/`, headers: { "x-team": "blue" }, system_prefix: "Rules" });
+  await gateway.configure({
+    mode: "passthrough",
+    upstream_url: `${gateway.upstream.url}/v1/`,
+    headers: { "x-team": "blue" },
+    system_prefix: "Rules",
+  });
   const own = gateway.upstream.issueKey(behaviour);
   const headers = { "x-tidegate-key": gateway.key, "x-api-key": own };
-  return { gateway, own, headers, sdk: gateway.sdk({ apiKey: own, defaultHeaders: { "x-tidegate-key": gateway.key } }) };
+  return {
+    gateway,
+    own,
+    headers,
+    sdk: gateway.sdk({ apiKey: own, defaultHeaders: { "x-tidegate-key": gateway.key } }),
+  };
 }
 
 test("the body goes untouched, with the client's own key and the static headers, under Tidegate's name", async (t) => {
@@ -17,7 +27,10 @@ test("the body goes untouched, with the client's own key and the static headers,
   const body = ` ${JSON.stringify(ask(), null, "\t")}\r\n`;
   await gateway.servedBy(body, { headers: { ...headers, cookie: "a=b", "user-agent": "other/1" } });
   const [call] = gateway.upstream.calls;
-  assert.deepEqual([call.body.toString(), call.key, call.headers["x-team"], call.headers.cookie], [body, own, "blue", undefined]);
+  assert.deepEqual(
+    [call.body.toString(), call.key, call.headers["x-team"], call.headers.cookie],
+    [body, own, "blue", undefined],
+  );
   assert.match(call.headers["user-agent"], /^tidegate\//);
   assert.ok(!JSON.stringify(call.headers).includes(gateway.key));
 

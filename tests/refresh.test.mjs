@@ -13,14 +13,20 @@ async function setUp(t, tokenOf = () => ({ access: "expired", expires: 1 })) {
   return { gateway, tokens };
 }
 
-const filesIn = (folder) => readdirSync(folder, { recursive: true }).filter((name) => name.includes(".sqlite")).map((name) => join(folder, name));
+const filesIn = (folder) =>
+  readdirSync(folder, { recursive: true })
+    .filter((name) => name.includes(".sqlite"))
+    .map((name) => join(folder, name));
 
 test("100 concurrent calls on an expired token cause one refresh, which leaves no readable token", async (t) => {
   const { gateway, tokens } = await setUp(t);
   tokens.delayMs = 300;
   await Promise.all(Array.from({ length: 100 }, () => gateway.servedBy()));
   assert.deepEqual([tokens.requests.length, gateway.upstream.calls.length], [1, 100]);
-  const visible = filesIn(gateway.data).map((file) => readFileSync(file, "latin1")) + gateway.log + JSON.stringify(await gateway.account("gcp"));
+  const visible =
+    filesIn(gateway.data).map((file) => readFileSync(file, "latin1")) +
+    gateway.log +
+    JSON.stringify(await gateway.account("gcp"));
   assert.ok(!visible.includes("refresh-token-") && !visible.includes(tokens.access));
 });
 
@@ -48,7 +54,10 @@ for (const kv of ["in step", "stale", "failing"]) {
     await sleep(1000);
     await gateway.start();
     assert.equal(await gateway.servedBy(), "gcp");
-    assert.deepEqual(tokens.requests.map((form) => form.refresh_token), ["refresh-token-0", "refresh-token-1"]);
+    assert.deepEqual(
+      tokens.requests.map((form) => form.refresh_token),
+      ["refresh-token-0", "refresh-token-1"],
+    );
     assert.equal(await gateway.account("removed"), undefined);
     if (kv === "stale") return;
 
@@ -74,22 +83,34 @@ test("a 500 from the token server backs off and disables nothing; invalid_grant 
 
   tokens.refresh = "revoked at the vendor";
   await until(async () => !(await gateway.call()).ok, "the token to expire");
-  assert.match((await gateway.cli(["status"])).stdout, /disabled.*invalid_grant.*`tidegate accounts login vertex --id gcp`/);
+  assert.match(
+    (await gateway.cli(["status"])).stdout,
+    /disabled.*invalid_grant.*`tidegate accounts login vertex --id gcp`/,
+  );
 });
 
 test("while the token server fails, the last good token is used", async (t) => {
-  const { gateway, tokens } = await setUp(t, ({ upstream }) => ({ access: upstream.issueKey("healthy"), expires: Date.now() + 50_000 }));
+  const { gateway, tokens } = await setUp(t, ({ upstream }) => ({
+    access: upstream.issueKey("healthy"),
+    expires: Date.now() + 50_000,
+  }));
   tokens.failures = [[503, {}]];
   await gateway.servedBy();
   assert.deepEqual([tokens.requests.length, (await gateway.account("gcp")).status], [1, "available"]);
 });
 
-for (const [behaviour, served, status] of [["healthy", "gcp", "available"], ["revoked", "other", "disabled"]]) {
+for (const [behaviour, served, status] of [
+  ["healthy", "gcp", "available"],
+  ["revoked", "other", "disabled"],
+]) {
   test(`a 401 refreshes once and tries the same account; with a ${behaviour} new token it is then ${status}`, async (t) => {
     const { gateway, tokens } = await setUp(t, () => ({ access: "revoked-early", expires: Date.now() + 3_600_000 }));
     await gateway.addAccount("other", "healthy", { priority: 1 });
     tokens.behaviour = behaviour;
-    assert.deepEqual(new Set(await Promise.all(Array.from({ length: 20 }, () => gateway.servedBy()))), new Set([served]));
+    assert.deepEqual(
+      new Set(await Promise.all(Array.from({ length: 20 }, () => gateway.servedBy()))),
+      new Set([served]),
+    );
     assert.deepEqual([tokens.requests.length, (await gateway.account("gcp")).status], [1, status]);
   });
 }
@@ -119,5 +140,8 @@ test("a refresh in flight survives a change of settings, and does not bring back
   assert.equal(await during("PATCH", "/admin/accounts/gcp", { weight: 2 }), 200);
   await sleep(1500);
   assert.equal(await during("DELETE", "/admin/accounts/gcp"), 503);
-  assert.deepEqual([tokens.requests.at(-1).refresh_token, await gateway.account("gcp")], ["refresh-token-1", undefined]);
+  assert.deepEqual(
+    [tokens.requests.at(-1).refresh_token, await gateway.account("gcp")],
+    ["refresh-token-1", undefined],
+  );
 });

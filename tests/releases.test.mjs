@@ -11,14 +11,19 @@ import { platformWith } from "./support/platform.mjs";
 import { STREAM } from "./support/streams.mjs";
 
 const batchOf = (platform) => platform.sdk().messages.batches.create({ requests: [{ custom_id: "a", params: ask() }] });
-const billed = (platform, requests) => until(async () => (await platform.settled()).requests === requests, `${requests} bills`);
+const billed = (platform, requests) =>
+  until(async () => (await platform.settled()).requests === requests, `${requests} bills`);
 
-for (const [who, builds] of [["Pool", { poolBuild: PREVIOUS_BUILD }], ["Worker", { workerBuild: PREVIOUS_BUILD }]]) {
+for (const [who, builds] of [
+  ["Pool", { poolBuild: PREVIOUS_BUILD }],
+  ["Worker", { workerBuild: PREVIOUS_BUILD }],
+]) {
   test(`with the previous release's ${who}, calls fail over, limits hold, and all is kept through the upgrade`, async (t) => {
     const platform = await platformWith(t, { a: "throttled", b: "overloaded", c: "healthy" }, builds);
     await platform.configure({ strategy: "first_available" });
     platform.key = (await platform.newKey({ max_concurrent: 1, budget_usd: 5 })).key;
-    for (const body of [ask(), STREAM, ask({ tools: [{ type: "web_search_20260209", name: "web_search" }] })]) assert.equal(await platform.servedBy(body), "c");
+    for (const body of [ask(), STREAM, ask({ tools: [{ type: "web_search_20260209", name: "web_search" }] })])
+      assert.equal(await platform.servedBy(body), "c");
     await billed(platform, 3);
     const [unread, deleted] = [await batchOf(platform), await batchOf(platform)];
     platform.upstream.workspaceOf(platform.upstreamKeys.c).endBatches();
@@ -38,7 +43,11 @@ for (const [who, builds] of [["Pool", { poolBuild: PREVIOUS_BUILD }], ["Worker",
 
 test("the upgrade of a busy Pool loses no bill, and counts none twice that was parked before it", async (t) => {
   let isFirst = true;
-  const platform = await platformWith(t, { a: () => (isFirst && platform.link.fail("unreachable"), (isFirst = false), "pass") }, { poolBuild: PREVIOUS_BUILD });
+  const platform = await platformWith(
+    t,
+    { a: () => (isFirst && platform.link.fail("unreachable"), (isFirst = false), "pass") },
+    { poolBuild: PREVIOUS_BUILD },
+  );
   await platform.servedBy();
   await until(() => platform.kv.keys("parked:").length, "the parking");
   platform.link.fail();
@@ -54,14 +63,20 @@ test("the upgrade of a busy Pool loses no bill, and counts none twice that was p
 
 test("what the previous release's Pool does not know gets a retryable 503, and a region is never ignored", async (t) => {
   const platform = await platformWith(t, { a: "healthy" }, { poolBuild: PREVIOUS_BUILD });
-  for (const reply of [await platform.call(ask({ inference_geo: "us" })), await fetch(`${platform.url}/v1/models`, { headers: { "x-api-key": platform.key } })]) {
+  for (const reply of [
+    await platform.call(ask({ inference_geo: "us" })),
+    await fetch(`${platform.url}/v1/models`, { headers: { "x-api-key": platform.key } }),
+  ]) {
     assert.ok(reply.headers.has("retry-after"));
     await assertError(reply, 503, "api_error", /upgraded/);
   }
   await platform.servedBy();
 });
 
-for (const [which, poolBuild] of [["the previous release's", PREVIOUS_BUILD], ["today's", WORKER_BUILD]]) {
+for (const [which, poolBuild] of [
+  ["the previous release's", PREVIOUS_BUILD],
+  ["today's", WORKER_BUILD],
+]) {
   test(`a verdict that ${which} Pool does not know fails no call, and its bill is booked`, async (t) => {
     const platform = await platformWith(t, { a: "overloaded", b: "healthy" }, { poolBuild });
     await platform.configure({ strategy: "first_available" });
@@ -77,7 +92,15 @@ for (const [which, poolBuild] of [["the previous release's", PREVIOUS_BUILD], ["
     const platform = await platformWith(t, { a: "healthy" }, { poolBuild });
     platform.link.rewrite = (body) => body.replaceAll('"bill":{"Call"', '"bill":{"Novel"');
     for (let i = 0; i < 3; i++) await platform.servedBy();
-    await until(() => platform.kv.keys("parked:").map((key) => platform.kv.get(key)).join().match(/Closed/g)?.length === 3, "the parking");
+    await until(
+      () =>
+        platform.kv
+          .keys("parked:")
+          .map((key) => platform.kv.get(key))
+          .join()
+          .match(/Closed/g)?.length === 3,
+      "the parking",
+    );
     await platform.restartPool(WORKER_BUILD);
     await billed(platform, 3);
   });
@@ -89,7 +112,7 @@ test("a command that today's Pool does not know gets a retryable 503, and the no
   await assertError(await platform.call(), 503, "api_error", /upgraded/);
   const notes = [{ Novel: 1 }, { Refused: { method: "POST", count: 7 } }];
   assert.equal(JSON.parse(await platform.link.deliver(JSON.stringify({ notes, command: "Novel" }))).Ok.Err.status, 503);
-  assert.equal(await platform.metric('proxy_requests_total\\{[^}]*401[^}]*\\}'), 7);
+  assert.equal(await platform.metric("proxy_requests_total\\{[^}]*401[^}]*\\}"), 7);
 });
 
 test("parked bills of the first format are collected, and those of a later one are left whole", async (t) => {

@@ -6,7 +6,13 @@ import { MODEL, ask, assertError, gatewayWith, inParallel, until } from "./suppo
 import { sendJson } from "./upstream/anthropic.mjs";
 
 const session = (name, header = "x-tidegate-session") => ({ headers: { [header]: name } });
-const throttle = (response, secs) => sendJson(response, 429, { type: "error", error: { type: "rate_limit_error", message: "Slow down" } }, { "retry-after": secs });
+const throttle = (response, secs) =>
+  sendJson(
+    response,
+    429,
+    { type: "error", error: { type: "rate_limit_error", message: "Slow down" } },
+    { "retry-after": secs },
+  );
 
 async function poolOf(t, accounts) {
   const gateway = await gatewayWith(t);
@@ -47,7 +53,8 @@ test("a side call to a model that the home lacks does not move the conversation"
   await gateway.addAccount("a", "healthy", { models: [MODEL] });
   await gateway.addAccount("b", "healthy");
   const served = [];
-  for (const model of [MODEL, "claude-haiku-4-5", MODEL]) served.push(await gateway.servedBy(ask({ model }), session("s")));
+  for (const model of [MODEL, "claude-haiku-4-5", MODEL])
+    served.push(await gateway.servedBy(ask({ model }), session("s")));
   assert.deepEqual(served, ["a", "b", "a"]);
 });
 
@@ -71,7 +78,10 @@ test("a conversation with caching or thinking is known by its opening, wherever 
   for (const body of [
     { system: "Rules", messages: [user(marked("Start"))] },
     { system: marked("Rules"), messages: [user("Start"), user("More")] },
-    { system: [attribution(1), { type: "text", text: "Rules" }], messages: [user([{ type: "text", text: "Start" }]), user(marked("More"))] },
+    {
+      system: [attribution(1), { type: "text", text: "Rules" }],
+      messages: [user([{ type: "text", text: "Start" }]), user(marked("More"))],
+    },
     { system: [attribution(2), ...marked("Rules")], messages: [user("Start")] },
     { system: "Rules", thinking: { type: "adaptive" }, messages: [user("Start")] },
   ]) {
@@ -88,7 +98,8 @@ function bucket(limit, left = limit) {
     const allowed = left > 0;
     left -= Number(allowed);
     const reset = new Date(Date.now() + 3_600_000).toISOString();
-    for (const [name, value] of Object.entries({ limit, remaining: left, reset })) response.setHeader(`anthropic-ratelimit-requests-${name}`, value);
+    for (const [name, value] of Object.entries({ limit, remaining: left, reset }))
+      response.setHeader(`anthropic-ratelimit-requests-${name}`, value);
     return allowed ? "pass" : throttle(response, ++state.throttles && 600);
   };
   return state;

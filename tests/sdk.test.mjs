@@ -8,7 +8,8 @@ import { REPLY } from "./upstream/messages.mjs";
 import { MODELS } from "./upstream/rules.mjs";
 
 const tools = [{ name: "weather", input_schema: { type: "object", properties: { city: { type: "string" } } } }];
-const clientOf = (gateway, options) => new Anthropic({ baseURL: gateway.url, apiKey: gateway.key, maxRetries: 0, ...options });
+const clientOf = (gateway, options) =>
+  new Anthropic({ baseURL: gateway.url, apiKey: gateway.key, maxRetries: 0, ...options });
 
 test("the TypeScript SDK makes whole, streamed and tool-use calls, counts tokens and lists models", async (t) => {
   const client = clientOf(await gatewayWith(t, { a: "healthy" }));
@@ -18,11 +19,16 @@ test("the TypeScript SDK makes whole, streamed and tool-use calls, counts tokens
   const { content } = await client.messages.stream(ask({ tools })).finalMessage();
   assert.deepEqual(content[0].input, { city: "Zürich" });
   const result = { role: "user", content: [{ type: "tool_result", tool_use_id: content[0].id, content: "rain" }] };
-  const after = await client.messages.create(ask({ tools, messages: [...ask().messages, { role: "assistant", content }, result] }));
+  const after = await client.messages.create(
+    ask({ tools, messages: [...ask().messages, { role: "assistant", content }, result] }),
+  );
   assert.equal(after.content[0].text, "The tool said rain");
 
   assert.ok((await client.messages.countTokens({ model: MODEL, messages: ask().messages })).input_tokens > 0);
-  assert.deepEqual((await client.models.list()).data.map(({ id }) => id), MODELS);
+  assert.deepEqual(
+    (await client.models.list()).data.map(({ id }) => id),
+    MODELS,
+  );
   assert.equal((await client.models.retrieve(MODEL)).id, MODEL);
 });
 
@@ -31,7 +37,10 @@ test("the TypeScript SDK raises its own typed errors", async (t) => {
   const client = clientOf(gateway);
   await assert.rejects(clientOf(gateway, { apiKey: "wrong" }).messages.create(ask()), Anthropic.AuthenticationError);
   await assert.rejects(client.messages.create(ask({ model: "" })), Anthropic.BadRequestError);
-  await assert.rejects(client.messages.create(ask()), (error) => error instanceof Anthropic.APIError && error.status === 503);
+  await assert.rejects(
+    client.messages.create(ask()),
+    (error) => error instanceof Anthropic.APIError && error.status === 503,
+  );
   await gateway.addAccount("a", "throttled");
   // With retries on, this returns only because x-should-retry stops the SDK from sleeping for 300 s.
   await assert.rejects(clientOf(gateway, { maxRetries: 2 }).messages.create(ask()), Anthropic.RateLimitError);

@@ -14,7 +14,10 @@ test("accounts, keys, settings and cooldowns survive kill -9", async (t) => {
   await gateway.start();
 
   const { accounts } = (await gateway.admin("GET", "/admin/pool")).body;
-  assert.deepEqual(accounts.map(({ status }) => status), ["cooling_down", "disabled", "cooling_down", "available"]);
+  assert.deepEqual(
+    accounts.map(({ status }) => status),
+    ["cooling_down", "disabled", "cooling_down", "available"],
+  );
   assert.ok(accounts[0].cooldown_remaining_secs > 800 && accounts[0].cooldown_remaining_secs <= 900);
   assert.equal(await gateway.servedBy(), "d");
   assert.equal(gateway.attempts.length, 5);
@@ -22,10 +25,19 @@ test("accounts, keys, settings and cooldowns survive kill -9", async (t) => {
 });
 
 test("no secret or prompt is readable in the data folder, the log or a reply", async (t) => {
-  const echoes = (response, call) => sendJson(response, 400, { type: "error", error: { type: "invalid_request_error", message: `key: ${call.key}` } });
+  const echoes = (response, call) =>
+    sendJson(response, 400, { type: "error", error: { type: "invalid_request_error", message: `key: ${call.key}` } });
   const gateway = await gatewayWith(t, { revoked: "revoked", echoing: echoes });
   const replies = [await (await gateway.call()).text()];
-  for (const path of ["/admin/accounts", "/admin/pool", "/admin/keys", "/admin/config", "/admin/overview", "/admin/usage", "/health"]) {
+  for (const path of [
+    "/admin/accounts",
+    "/admin/pool",
+    "/admin/keys",
+    "/admin/config",
+    "/admin/overview",
+    "/admin/usage",
+    "/health",
+  ]) {
     replies.push(JSON.stringify(await gateway.admin("GET", path)));
   }
   await gateway.logged(1);
@@ -34,7 +46,12 @@ test("no secret or prompt is readable in the data folder, the log or a reply", a
   const stored = files.map((entry) => readFileSync(join(entry.parentPath, entry.name), "latin1")).join();
   assert.match(stored, /account:echoing/);
   const everything = stored + gateway.log + replies.join();
-  for (const secret of [gateway.key, "a private prompt", ...Object.values(gateway.secrets), ...Object.values(gateway.upstreamKeys)]) {
+  for (const secret of [
+    gateway.key,
+    "a private prompt",
+    ...Object.values(gateway.secrets),
+    ...Object.values(gateway.upstreamKeys),
+  ]) {
     assert.ok(!everything.includes(secret), `${secret} is readable`);
   }
 });
@@ -50,7 +67,11 @@ for (const lost of [false, true]) {
     for (const TIDEGATE_MASTER_KEY of [newSecrets().TIDEGATE_MASTER_KEY, "short"]) {
       await gateway.start({ TIDEGATE_MASTER_KEY });
       await assertError(await gateway.call(), 500, "api_error", /TIDEGATE_MASTER_KEY/);
-      const { status, body } = await gateway.admin("POST", "/admin/accounts", { id: "kept", provider: "anthropic", auth: { type: "api_key", key: "k" } });
+      const { status, body } = await gateway.admin("POST", "/admin/accounts", {
+        id: "kept",
+        provider: "anthropic",
+        auth: { type: "api_key", key: "k" },
+      });
       assert.deepEqual([status, /TIDEGATE_MASTER_KEY/.test(body.error.message)], [500, true]);
       assert.equal((await gateway.admin("GET", "/health")).body.status, "unhealthy");
       await gateway.kill();
@@ -58,7 +79,13 @@ for (const lost of [false, true]) {
 
     await gateway.start();
     const { accounts } = (await gateway.admin("GET", "/admin/accounts")).body;
-    assert.deepEqual(accounts.map(({ id, status }) => [id, status]), [["kept", "available"], ["off", "disabled"]]);
+    assert.deepEqual(
+      accounts.map(({ id, status }) => [id, status]),
+      [
+        ["kept", "available"],
+        ["off", "disabled"],
+      ],
+    );
     gateway.key = (await gateway.admin("POST", "/admin/keys", { name: "again" })).body.key;
     assert.equal(await gateway.servedBy(), "kept");
   });

@@ -25,7 +25,10 @@ test("an error or a cut before any content fails over, with one message_start", 
 });
 
 test("an error after content is relayed as it is, and counts as a failure", async (t) => {
-  const gateway = await gatewayWith(t, { a: (response) => open(response).end(START + DELTA + OVERLOADED), b: "healthy" });
+  const gateway = await gatewayWith(t, {
+    a: (response) => open(response).end(START + DELTA + OVERLOADED),
+    b: "healthy",
+  });
   assert.equal(await (await gateway.call(STREAM)).text(), START + DELTA + OVERLOADED);
   assert.deepEqual(verdicts((await gateway.logged(1))[0]), ["fault"]);
   assert.equal((await gateway.admin("GET", "/health")).body.errors_total, 1);
@@ -80,7 +83,9 @@ for (const [how, finish, type] of [
 ]) {
   test(`a stream that is ${how} in mid-event ends with a well-formed error event`, async (t) => {
     let upstream;
-    const gateway = await gatewayWith(t, { a: (response) => (upstream = open(response)).write(START + DELTA + DELTA.slice(0, 40)) });
+    const gateway = await gatewayWith(t, {
+      a: (response) => (upstream = open(response)).write(START + DELTA + DELTA.slice(0, 40)),
+    });
     await gateway.configure({ timeout_secs: 2 });
     const seen = follow(await gateway.call(STREAM));
     await until(() => seen.text === START + DELTA, "the whole events");
@@ -93,7 +98,13 @@ for (const [how, finish, type] of [
 }
 
 test("a healthy stream outlives timeout_secs, and unknown events and blocks survive", async (t) => {
-  const parts = [START, event("content_block_start", { content_block: { type: "redacted_thinking", data: "é" } }), event("novel"), ...Array(6).fill(DELTA), STOP];
+  const parts = [
+    START,
+    event("content_block_start", { content_block: { type: "redacted_thinking", data: "é" } }),
+    event("novel"),
+    ...Array(6).fill(DELTA),
+    STOP,
+  ];
   const slow = async (response) => {
     open(response);
     for (const part of parts) await sleep(response.write(part) && 250);
@@ -131,7 +142,12 @@ async function longStream(t, count, request) {
     upstream.write(DELTA);
     await until(() => seen.text === START + DELTA.repeat(sent), "each event, before the next is sent", 900);
   }
-  return { gateway, upstream, seen, rest: () => seen.done.then(() => seen.text.slice((START + DELTA.repeat(count)).length)) };
+  return {
+    gateway,
+    upstream,
+    seen,
+    rest: () => seen.done.then(() => seen.text.slice((START + DELTA.repeat(count)).length)),
+  };
 }
 
 for (const [how, finish, ending, verdict] of [
@@ -158,10 +174,16 @@ test("the SDK gets an API error, not broken JSON, from a long stream that is cut
     response.end(DELTA.slice(0, 50));
   };
   const gateway = await gatewayWith(t, { a: cuts });
-  await assert.rejects(Array.fromAsync(await gateway.sdk().messages.create(STREAM)), (error) => error.error.error.type === "api_error");
+  await assert.rejects(
+    Array.fromAsync(await gateway.sdk().messages.create(STREAM)),
+    (error) => error.error.error.type === "api_error",
+  );
 });
 
-for (const [when, sent, verdict] of [["midway", DELTA, "client_left"], ["just after its last event", LAST, "served"]]) {
+for (const [when, sent, verdict] of [
+  ["midway", DELTA, "client_left"],
+  ["just after its last event", LAST, "served"],
+]) {
   test(`a client that leaves a long stream ${when} cancels it, with the counts so far`, async (t) => {
     const leaving = new AbortController();
     const { gateway, upstream, seen } = await longStream(t, 30, { signal: leaving.signal });

@@ -18,7 +18,10 @@ test("every attempt carries the client's bytes and betas, under Tidegate's own n
   const fails = (response) => sendJson(response, 500, {});
   const gateway = await gatewayWith(t, { a: fails, b: "healthy" });
   await gateway.admin("PATCH", "/admin/accounts/a", { workspace_id: "wrkspc_a" });
-  await gateway.configure({ betas: ["effort-2025-11-24", "prompt-caching-scope-2026-01-05"], headers: { "X-Team": "blue" } });
+  await gateway.configure({
+    betas: ["effort-2025-11-24", "prompt-caching-scope-2026-01-05"],
+    headers: { "X-Team": "blue" },
+  });
   const headers = {
     "anthropic-beta": "prompt-caching-scope-2026-01-05, context-management-2025-06-27",
     "anthropic-novel": "kept",
@@ -29,7 +32,10 @@ test("every attempt carries the client's bytes and betas, under Tidegate's own n
     "x-forwarded-for": "192.0.2.1",
   };
   const reply = await gateway.call(AWKWARD, { path: "/v1/messages?beta=true", headers });
-  assert.deepEqual(["x-tidegate-account", "request-id", "anthropic-organization-id"].map((name) => reply.headers.get(name)), ["b", "req_simulated_2", null]);
+  assert.deepEqual(
+    ["x-tidegate-account", "request-id", "anthropic-organization-id"].map((name) => reply.headers.get(name)),
+    ["b", "req_simulated_2", null],
+  );
   for (const id of ["a", "b"]) {
     const [call] = gateway.callsTo(id);
     assert.deepEqual([call.url, call.body.toString()], ["/v1/messages?beta=true", AWKWARD]);
@@ -52,25 +58,36 @@ test("every attempt carries the client's bytes and betas, under Tidegate's own n
 
 test("the system prefix and model name are spliced in, for token counts too", async (t) => {
   const gateway = await gatewayWith(t);
-  await gateway.addAccount("a", "healthy", { models: { [MODEL]: "claude-opus-5-5", "claude-haiku-4-5": "claude-haiku-4-5" } });
+  await gateway.addAccount("a", "healthy", {
+    models: { [MODEL]: "claude-opus-5-5", "claude-haiku-4-5": "claude-haiku-4-5" },
+  });
   await gateway.configure({ system_prefix: "Rules", system_prefix_exempt_models: ["claude-haiku-*"] });
   const sent = async (...call) => (await gateway.servedBy(...call)) && gateway.upstream.calls.at(-1).body.toString();
   const renamed = AWKWARD.replace(MODEL, "claude-opus-5-5");
   const block = '{"type":"text","text":"Rules"}';
   assert.equal(await sent(AWKWARD), renamed.replace('"system":[', `"system":[${block},`));
-  assert.equal(await sent(AWKWARD, { headers: { "x-claude-code-session-id": "s" } }), renamed.replace('"global"}}', `"global"}},${block}`));
+  assert.equal(
+    await sent(AWKWARD, { headers: { "x-claude-code-session-id": "s" } }),
+    renamed.replace('"global"}}', `"global"}},${block}`),
+  );
   const exempt = AWKWARD.replace(MODEL, "claude-haiku-4-5");
   assert.equal(await sent(exempt), exempt);
   const counted = await sent(ask({ max_tokens: undefined, system: "Mine" }), { path: "/v1/messages/count_tokens" });
   assert.equal(JSON.parse(counted).system, "Rules\n\nMine");
 });
 
-for (const [coding, compress] of [["gzip", gzipSync], ["br", brotliCompressSync]]) {
+for (const [coding, compress] of [
+  ["gzip", gzipSync],
+  ["br", brotliCompressSync],
+]) {
   test(`a reply compressed with ${coding} reaches the client with headers that match its bytes`, async (t) => {
     const body = '{"input_tokens": 7}';
     const headers = { "content-type": "application/json", "content-encoding": coding };
     const gateway = await gatewayWith(t, { a: (response) => response.writeHead(200, headers).end(compress(body)) });
-    const reply = await gateway.call(ask({ max_tokens: undefined }), { path: "/v1/messages/count_tokens", headers: { "accept-encoding": "br, zstd" } });
+    const reply = await gateway.call(ask({ max_tokens: undefined }), {
+      path: "/v1/messages/count_tokens",
+      headers: { "accept-encoding": "br, zstd" },
+    });
     assert.deepEqual([reply.headers.get("content-encoding"), await reply.text()], [null, body]);
   });
 }
@@ -98,11 +115,24 @@ test("a wrong key and an oversized body are refused before the body is read", as
 
 test("malformed bodies and other routes never reach the upstream", async (t) => {
   const gateway = await gatewayWith(t, { a: "healthy" });
-  for (const body of ["", "{", "[]", "{}", '{"model":1}', '{"model":"a"} x', '{"model":"a","mod\\u0065l":"b"}', `{"a":${"[".repeat(1e6)}`]) {
+  for (const body of [
+    "",
+    "{",
+    "[]",
+    "{}",
+    '{"model":1}',
+    '{"model":"a"} x',
+    '{"model":"a","mod\\u0065l":"b"}',
+    `{"a":${"[".repeat(1e6)}`,
+  ]) {
     await assertError(await gateway.call(body), 400, "invalid_request_error");
   }
   for (const path of ["/v1/organizations/api_keys", "/v1/models/..%2Forganizations", "/v1/messages", "/"]) {
-    await assertError(await fetch(gateway.url + path, { headers: { "x-api-key": gateway.key } }), 404, "not_found_error");
+    await assertError(
+      await fetch(gateway.url + path, { headers: { "x-api-key": gateway.key } }),
+      404,
+      "not_found_error",
+    );
   }
   assert.equal(gateway.upstream.calls.length, 0);
 });
@@ -112,7 +142,11 @@ test("a gzip body is decoded, within the limit, and a bad one gets the API's own
   const as = (coding) => ({ headers: { "content-encoding": coding } });
   const large = JSON.stringify(ask({ system: randomBytes(3 << 20).toString("hex") }));
   const members = Buffer.concat([gzipSync(AWKWARD.slice(0, 50)), gzipSync(AWKWARD.slice(50))]);
-  for (const [sent, text] of [[gzipSync(AWKWARD), AWKWARD], [members, AWKWARD], [gzipSync(large), large]]) {
+  for (const [sent, text] of [
+    [gzipSync(AWKWARD), AWKWARD],
+    [members, AWKWARD],
+    [gzipSync(large), large],
+  ]) {
     await gateway.servedBy(sent, as("GZIP"));
     const { body, headers } = gateway.upstream.calls.at(-1);
     assert.ok(body.toString() === text && !headers["content-encoding"]);

@@ -6,11 +6,17 @@ const CONVERSATIONS = 100_000;
 
 export async function growth() {
   const upstream = await start.upstream();
-  const [small, large] = [await start.tidegate(upstream, { keys: 10 }), await start.tidegate(upstream, { accounts: 100, keys: 10_000 })];
+  const [small, large] = [
+    await start.tidegate(upstream, { keys: 10 }),
+    await start.tidegate(upstream, { accounts: 100, keys: 10_000 }),
+  ];
   const sent = body(1);
   /** @param {typeof small} gateway @param {number} conversation */
   const turn = (gateway, conversation) =>
-    timed(gateway, sent, { "x-api-key": gateway.keys[conversation % gateway.keys.length], "x-tidegate-session": String(conversation) });
+    timed(gateway, sent, {
+      "x-api-key": gateway.keys[conversation % gateway.keys.length],
+      "x-tidegate-session": String(conversation),
+    });
   await inParallel(CONVERSATIONS, 16, (i) => turn(large, i));
   // So that both have run their code often enough for it to be optimised.
   await inParallel(CONVERSATIONS / 5, 16, (i) => turn(small, i % 10));
@@ -18,9 +24,20 @@ export async function growth() {
   const any = (/** @type {number} */ count) => Math.floor(Math.random() * count);
   const [few, many] = await inTurns([() => turn(small, any(10)), () => turn(large, any(CONVERSATIONS))], 2000);
   console.log(`4 accounts, 10 keys: ${few.whole.toFixed(2)} ms`);
-  console.log(`100 accounts, 10,000 keys, 100,000 conversations: ${many.whole.toFixed(2)} ms (${(many.whole / few.whole).toFixed(2)})`);
+  console.log(
+    `100 accounts, 10,000 keys, 100,000 conversations: ${many.whole.toFixed(2)} ms (${(many.whole / few.whole).toFixed(2)})`,
+  );
 
   const bodies = [1000, 4000, 16_000, 28_000].map((turns) => body(turns, { model: "claude-sonnet-4-6" }));
-  const times = await inTurns(bodies.map((sized) => () => timed(small, sized)), 10);
-  console.table(bodies.map(({ length }, i) => ({ MB: (length / 1e6).toFixed(1), ms: times[i].whole.toFixed(0), "ms/MB": ((times[i].whole * 1e6) / length).toFixed(1) })));
+  const times = await inTurns(
+    bodies.map((sized) => () => timed(small, sized)),
+    10,
+  );
+  console.table(
+    bodies.map(({ length }, i) => ({
+      MB: (length / 1e6).toFixed(1),
+      ms: times[i].whole.toFixed(0),
+      "ms/MB": ((times[i].whole * 1e6) / length).toFixed(1),
+    })),
+  );
 }

@@ -7,15 +7,22 @@ const agent = new Agent({ keepAlive: true });
 
 /** @param {number} turns 371 make 400 kB. @param {object} [rest] */
 export function body(turns, rest) {
-  const turn = (/** @type {number} */ i) => ({ role: i % 2 ? "assistant" : "user", content: [{ type: "text", text: `fn f${i}() {\n  "é"\n}\n`.repeat(40) }] });
+  const turn = (/** @type {number} */ i) => ({
+    role: i % 2 ? "assistant" : "user",
+    content: [{ type: "text", text: `fn f${i}() {\n  "é"\n}\n`.repeat(40) }],
+  });
   const messages = Array.from({ length: turns }, (_, i) => turn(i));
-  return Buffer.from(JSON.stringify({ model: "claude-sonnet-4-5", max_tokens: 1024, system: "Be brief.", ...rest, messages }));
+  return Buffer.from(
+    JSON.stringify({ model: "claude-sonnet-4-5", max_tokens: 1024, system: "Be brief.", ...rest, messages }),
+  );
 }
 
 /** @param {Target} target @param {Buffer} sent @param {Record<string, string>} [more] @returns {Promise<import("node:http").IncomingMessage>} */
 export function post({ url, headers }, sent, more) {
   const all = { "content-type": "application/json", "anthropic-version": "2023-06-01", ...headers, ...more };
-  return new Promise((resolve, reject) => request(`${url}/v1/messages`, { method: "POST", agent, headers: all }, resolve).on("error", reject).end(sent));
+  return new Promise((resolve, reject) =>
+    request(`${url}/v1/messages`, { method: "POST", agent, headers: all }, resolve).on("error", reject).end(sent),
+  );
 }
 
 /** Milliseconds to the first byte of the body, and to its end. @param {Parameters<typeof post>} call */
@@ -26,10 +33,14 @@ export async function timed(...call) {
   /** @type {Buffer[]} */
   const chunks = [];
   await new Promise((resolve, reject) => {
-    reply.on("data", (chunk) => chunks.push(chunk) === 1 && (firstByte = performance.now() - start)).on("end", resolve).on("error", reject);
+    reply
+      .on("data", (chunk) => chunks.push(chunk) === 1 && (firstByte = performance.now() - start))
+      .on("end", resolve)
+      .on("error", reject);
   });
   const [whole, text] = [performance.now() - start, Buffer.concat(chunks).toString()];
-  if (reply.statusCode !== 200 || !text.includes("end_turn")) throw new Error(`${call[0].name} answered ${reply.statusCode}: ${text.slice(0, 300)}`);
+  if (reply.statusCode !== 200 || !text.includes("end_turn"))
+    throw new Error(`${call[0].name} answered ${reply.statusCode}: ${text.slice(0, 300)}`);
   return { firstByte, whole };
 }
 
@@ -42,23 +53,31 @@ export const median = (samples) => samples.toSorted((a, b) => a - b)[samples.len
  */
 export async function inTurns(calls, rounds) {
   const warmUp = Math.ceil(rounds / 5);
-  const runs = calls.map((call) => ({ call, samples: /** @type {Awaited<ReturnType<typeof timed>>[]} */ ([]), order: 0 }));
+  const runs = calls.map((call) => ({
+    call,
+    samples: /** @type {Awaited<ReturnType<typeof timed>>[]} */ ([]),
+    order: 0,
+  }));
   for (let round = 0; round < warmUp + rounds; round++) {
     for (const run of runs) run.order = Math.random();
     for (const { call, samples } of runs.toSorted((a, b) => a.order - b.order)) samples.push(await call());
   }
-  return runs.map(({ samples }) => samples.slice(warmUp)).map((kept) => ({
-    firstByte: median(kept.map(({ firstByte }) => firstByte)),
-    whole: median(kept.map(({ whole }) => whole)),
-  }));
+  return runs
+    .map(({ samples }) => samples.slice(warmUp))
+    .map((kept) => ({
+      firstByte: median(kept.map(({ firstByte }) => firstByte)),
+      whole: median(kept.map(({ whole }) => whole)),
+    }));
 }
 
 /** @param {number} count @param {number} width @param {(i: number) => Promise<unknown>} work */
 export async function inParallel(count, width, work) {
   let next = 0;
-  await Promise.all(Array.from({ length: width }, async () => {
-    while (next < count) await work(next++);
-  }));
+  await Promise.all(
+    Array.from({ length: width }, async () => {
+      while (next < count) await work(next++);
+    }),
+  );
 }
 
 /** Calls a second, on 16 connections. @param {Target} target @param {Buffer} sent */

@@ -16,7 +16,8 @@ export async function meter(inspector) {
   const ask = (method) =>
     new Promise((resolve) => {
       const [id, done] = [++asked, new AbortController()];
-      const hear = (/** @type {MessageEvent} */ { data }) => data.startsWith(`{"id":${id},`) && (done.abort(), resolve(JSON.parse(data).result));
+      const hear = (/** @type {MessageEvent} */ { data }) =>
+        data.startsWith(`{"id":${id},`) && (done.abort(), resolve(JSON.parse(data).result));
       socket.addEventListener("message", hear, { signal: done.signal });
       socket.send(JSON.stringify({ id, method }));
     });
@@ -29,7 +30,10 @@ export async function meter(inspector) {
 }
 
 export async function memory() {
-  const gateway = await start.tidegate(await start.upstream(), { inspected: true, limits: { budget_usd: 1e6, max_concurrent: 1000 } });
+  const gateway = await start.tidegate(await start.upstream(), {
+    inspected: true,
+    limits: { budget_usd: 1e6, max_concurrent: 1000 },
+  });
   const javascript = await meter(gateway.inspector);
   /** @type {object[]} */
   const rows = [];
@@ -40,17 +44,26 @@ export async function memory() {
   }
 
   const [small, stream] = [body(1), body(1, { stream: true })];
-  for (let done = 0; done < CALLS; ) {
-    await inParallel(CALLS / 5, 16, async (i) => (i % 10 ? timed(gateway, small) : (await post(gateway, stream)).on("error", () => {}).destroy()));
+  for (let done = 0; done < CALLS;) {
+    await inParallel(CALLS / 5, 16, async (i) =>
+      i % 10 ? timed(gateway, small) : (await post(gateway, stream)).on("error", () => {}).destroy(),
+    );
     await record(`after ${(done += CALLS / 5)} calls, a tenth abandoned`);
   }
 
   const long = body(371, { stream: true });
-  const streams = await Promise.all(Array.from({ length: 200 }, () => post(gateway, long, { "anthropic-bench-pause-ms": "40" })));
+  const streams = await Promise.all(
+    Array.from({ length: 200 }, () => post(gateway, long, { "anthropic-bench-pause-ms": "40" })),
+  );
   const streamed = Promise.all(streams.map((reply) => reply.toArray()));
   await record("200 streams open, each of a 400 kB request");
   const huge = body(28_000, { model: "claude-sonnet-4-6" });
-  const replies = Array.from({ length: 6 }, () => post(gateway, huge, { "anthropic-bench-pause-ms": "2000" }).then((reply) => reply.resume().statusCode, () => "reset"));
+  const replies = Array.from({ length: 6 }, () =>
+    post(gateway, huge, { "anthropic-bench-pause-ms": "2000" }).then(
+      (reply) => reply.resume().statusCode,
+      () => "reset",
+    ),
+  );
   await Promise.race(replies);
   await record("and six 32 MB bodies at once");
   console.log(`The six were answered: ${await Promise.all(replies)}`);

@@ -16,18 +16,41 @@ const WORKLOADS = {
 export async function speed(withLitellm) {
   const upstream = await start.upstream();
   const tidegate = await start.tidegate(upstream);
-  const budgeted = { ...(await start.tidegate(upstream, { limits: { budget_usd: 1e6, rpm: 1e6 } })), name: "with limits" };
-  const targets = [upstream, await start.floor(upstream), tidegate, budgeted, ...(withLitellm ? [await start.litellm(upstream)] : [])];
+  const budgeted = {
+    ...(await start.tidegate(upstream, { limits: { budget_usd: 1e6, rpm: 1e6 } })),
+    name: "with limits",
+  };
+  const targets = [
+    upstream,
+    await start.floor(upstream),
+    tidegate,
+    budgeted,
+    ...(withLitellm ? [await start.litellm(upstream)] : []),
+  ];
   /** @type {Record<string, Record<string, string>>} */
   const table = Object.fromEntries(targets.map(({ name }) => [name, {}]));
   /** @param {string} column @param {number[]} values @param {number} digits */
   const record = (column, values, digits) =>
-    targets.forEach(({ name }, i) => (table[name][column] = `${values[i].toFixed(digits)} (${(values[i] / values[1]).toFixed(2)})`));
+    targets.forEach(
+      ({ name }, i) => (table[name][column] = `${values[i].toFixed(digits)} (${(values[i] / values[1]).toFixed(2)})`),
+    );
 
   for (const [name, sent] of Object.entries(WORKLOADS)) {
-    const times = await inTurns(targets.map((target) => () => timed(target, sent)), ROUNDS);
-    record(name, times.map(({ whole }) => whole), 2);
-    if (name === "500 events") record("first byte", times.map(({ firstByte }) => firstByte), 2);
+    const times = await inTurns(
+      targets.map((target) => () => timed(target, sent)),
+      ROUNDS,
+    );
+    record(
+      name,
+      times.map(({ whole }) => whole),
+      2,
+    );
+    if (name === "500 events")
+      record(
+        "first byte",
+        times.map(({ firstByte }) => firstByte),
+        2,
+      );
   }
   const rates = [];
   for (const target of targets) rates.push(await rate(target, WORKLOADS["1 kB"]));

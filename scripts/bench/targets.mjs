@@ -17,14 +17,19 @@ const folder = mkdtempSync(join(tmpdir(), "tidegate-bench-"));
 const log = openSync(join(folder, "log"), "w");
 /** @type {import("node:child_process").ChildProcess[]} */
 const children = [];
-process.on("SIGINT", () => process.exit(130)).on("exit", () => {
-  for (const child of children) child.kill("SIGKILL");
-  rmSync(folder, { recursive: true, force: true, maxRetries: 3 });
-});
+process
+  .on("SIGINT", () => process.exit(130))
+  .on("exit", () => {
+    for (const child of children) child.kill("SIGKILL");
+    rmSync(folder, { recursive: true, force: true, maxRetries: 3 });
+  });
 
 /** @returns {Promise<Target>} */
 export async function upstream() {
-  const child = spawn(process.execPath, [join(HERE, "upstream.mjs")], { env: {}, stdio: ["ignore", "pipe", "inherit"] });
+  const child = spawn(process.execPath, [join(HERE, "upstream.mjs")], {
+    env: {},
+    stdio: ["ignore", "pipe", "inherit"],
+  });
   children.push(child);
   const [port] = await once(child.stdout, "data");
   return { name: "upstream", url: `http://127.0.0.1:${Number(port)}`, headers: {} };
@@ -32,7 +37,14 @@ export async function upstream() {
 
 /** @param {string} name @param {NodeJS.ProcessEnv} env @param {{config?: string, flags?: string[]}} options */
 async function workerd(name, env, options) {
-  const { child, url } = startWorkerd({ host: "127.0.0.1", port: 0, data: mkdtempSync(join(folder, "data-")), env, output: log, ...options });
+  const { child, url } = startWorkerd({
+    host: "127.0.0.1",
+    port: 0,
+    data: mkdtempSync(join(folder, "data-")),
+    env,
+    output: log,
+    ...options,
+  });
   children.push(child);
   return { name, url: await url, pid: child.pid, headers: {} };
 }
@@ -42,17 +54,34 @@ export const floor = (behind) => workerd("floor", { UPSTREAM: behind.url }, { co
 
 /** @param {Target} behind */
 export async function tidegate(behind, { accounts = 4, keys = 1, limits = {}, inspected = false } = {}) {
-  const env = { TIDEGATE_ADMIN_TOKEN: randomBytes(24).toString("hex"), TIDEGATE_MASTER_KEY: randomBytes(32).toString("base64") };
+  const env = {
+    TIDEGATE_ADMIN_TOKEN: randomBytes(24).toString("hex"),
+    TIDEGATE_MASTER_KEY: randomBytes(32).toString("base64"),
+  };
   const inspector = `127.0.0.1:${await freePort(0)}`;
   const target = await workerd("Tidegate", env, { flags: inspected ? [`--inspector-addr=${inspector}`] : [] });
   /** @param {string} method @param {string} path @param {object} [sent] @returns {Promise<any>} */
   async function admin(method, path, sent) {
-    const reply = await fetch(`${target.url}/admin/${path}`, { method, headers: { authorization: `Bearer ${env.TIDEGATE_ADMIN_TOKEN}` }, body: JSON.stringify(sent) });
+    const reply = await fetch(`${target.url}/admin/${path}`, {
+      method,
+      headers: { authorization: `Bearer ${env.TIDEGATE_ADMIN_TOKEN}` },
+      body: JSON.stringify(sent),
+    });
     if (!reply.ok) throw new Error(await reply.text());
     return reply.json();
   }
-  await inParallel(accounts, 1, (i) => admin("POST", "accounts", { id: `a${i}`, provider: "anthropic", base_url: behind.url, auth: { type: "api_key", key: `bench-${i}` } }));
-  await admin("PATCH", "config", { system_prefix: "Follow the house rules. ".repeat(40), system_prefix_exempt_models: ["claude-sonnet-4-5"] });
+  await inParallel(accounts, 1, (i) =>
+    admin("POST", "accounts", {
+      id: `a${i}`,
+      provider: "anthropic",
+      base_url: behind.url,
+      auth: { type: "api_key", key: `bench-${i}` },
+    }),
+  );
+  await admin("PATCH", "config", {
+    system_prefix: "Follow the house rules. ".repeat(40),
+    system_prefix_exempt_models: ["claude-sonnet-4-5"],
+  });
   /** @type {string[]} */
   const made = [];
   await inParallel(keys, 8, async (i) => made.push((await admin("POST", "keys", { name: `k${i}`, ...limits })).key));
@@ -62,11 +91,33 @@ export async function tidegate(behind, { accounts = 4, keys = 1, limits = {}, in
 /** @param {Target} behind @returns {Promise<Target>} */
 export async function litellm(behind) {
   const bin = await pythonEnvironment(join(HERE, "requirements.txt"));
-  const [port, config, key] = [await freePort(0), join(folder, "litellm.yaml"), `sk-${randomBytes(16).toString("hex")}`];
-  const model = (/** @type {string} */ name) => ({ model_name: name, litellm_params: { model: `anthropic/${name}`, api_base: behind.url, api_key: "bench" } });
-  writeFileSync(config, JSON.stringify({ model_list: ["claude-sonnet-4-5", "claude-sonnet-4-6"].map(model), general_settings: { master_key: key } }));
-  const env = { PATH: bin, HOME: folder, LITELLM_LOCAL_MODEL_COST_MAP: "True", LITELLM_LOCAL_ANTHROPIC_BETA_HEADERS: "True" };
-  const child = spawn(join(bin, "litellm"), ["--config", config, "--host", "127.0.0.1", "--port", String(port), "--telemetry", "False"], { env, cwd: folder, stdio: ["ignore", log, log] });
+  const [port, config, key] = [
+    await freePort(0),
+    join(folder, "litellm.yaml"),
+    `sk-${randomBytes(16).toString("hex")}`,
+  ];
+  const model = (/** @type {string} */ name) => ({
+    model_name: name,
+    litellm_params: { model: `anthropic/${name}`, api_base: behind.url, api_key: "bench" },
+  });
+  writeFileSync(
+    config,
+    JSON.stringify({
+      model_list: ["claude-sonnet-4-5", "claude-sonnet-4-6"].map(model),
+      general_settings: { master_key: key },
+    }),
+  );
+  const env = {
+    PATH: bin,
+    HOME: folder,
+    LITELLM_LOCAL_MODEL_COST_MAP: "True",
+    LITELLM_LOCAL_ANTHROPIC_BETA_HEADERS: "True",
+  };
+  const child = spawn(
+    join(bin, "litellm"),
+    ["--config", config, "--host", "127.0.0.1", "--port", String(port), "--telemetry", "False"],
+    { env, cwd: folder, stdio: ["ignore", log, log] },
+  );
   children.push(child);
   await untilServing(`http://127.0.0.1:${port}/health/liveliness`);
   return { name: "LiteLLM", url: `http://127.0.0.1:${port}`, headers: { "x-api-key": key }, pid: child.pid };

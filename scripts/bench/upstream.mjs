@@ -5,7 +5,13 @@ import { event } from "../../tests/upstream/messages.mjs";
 
 const DELTAS = 500;
 const message = {
-  id: "msg_bench", type: "message", role: "assistant", model: "claude-sonnet-4-5", content: [], stop_reason: null, stop_sequence: null,
+  id: "msg_bench",
+  type: "message",
+  role: "assistant",
+  model: "claude-sonnet-4-5",
+  content: [],
+  stop_reason: null,
+  stop_sequence: null,
   usage: { input_tokens: 20, output_tokens: 1 },
 };
 const events = [
@@ -24,7 +30,9 @@ const server = createServer({ keepAliveTimeout: 600_000 }, async (request, respo
   const pauseMs = Number(request.headers["anthropic-bench-pause-ms"] ?? 0);
   if (!body.includes('"stream":true') && !body.includes('"stream": true')) {
     if (pauseMs) await sleep(pauseMs);
-    return void response.writeHead(200, { "content-type": "application/json", "content-length": whole.length }).end(whole);
+    return void response
+      .writeHead(200, { "content-type": "application/json", "content-length": whole.length })
+      .end(whole);
   }
   response.writeHead(200, { "content-type": "text/event-stream" });
   for (const text of events) {

@@ -4,7 +4,13 @@ import { startUpstream } from "../../tests/upstream/anthropic.mjs";
 import { start } from "./start.mjs";
 
 /** Name, state and priority. The bad ones go first, so that the first call fails over. @type {[string, string, number][]} */
-const ACCOUNTS = [["no-credit", "no-credit", 0], ["revoked", "revoked", 1], ["throttled", "throttled", 2], ["healthy", "healthy", 3], ["healthy-2", "healthy", 3]];
+const ACCOUNTS = [
+  ["no-credit", "no-credit", 0],
+  ["revoked", "revoked", 1],
+  ["throttled", "throttled", 2],
+  ["healthy", "healthy", 3],
+  ["healthy-2", "healthy", 3],
+];
 const AGENTS = [
   { name: "simulated-coder", model: "claude-opus-5-5", limits: ["--budget-usd", "20", "--budget-period", "day"] },
   { name: "simulated-reviewer", model: "claude-sonnet-5-5", limits: ["--budget-usd", "50"] },
@@ -18,14 +24,20 @@ export async function demo(args) {
     profile: "demo",
     async prepare(cli, url) {
       // Each run has a new upstream port and needs its keys' secrets, so the last run's go.
-      for (const { id } of cli(["accounts", "list"]).accounts) if (id.startsWith("simulated-")) cli(["accounts", "remove", id]);
-      for (const { id, name } of cli(["keys", "list"]).keys) if (name.startsWith("simulated-")) cli(["keys", "revoke", id]);
+      for (const { id } of cli(["accounts", "list"]).accounts)
+        if (id.startsWith("simulated-")) cli(["accounts", "remove", id]);
+      for (const { id, name } of cli(["keys", "list"]).keys)
+        if (name.startsWith("simulated-")) cli(["keys", "revoke", id]);
       for (const [name, state, priority] of ACCOUNTS) {
-        cli(["accounts", "add", `simulated-${name}`, "--base-url", upstream.url, "--priority", String(priority)], upstream.issueKey(state));
+        cli(
+          ["accounts", "add", `simulated-${name}`, "--base-url", upstream.url, "--priority", String(priority)],
+          upstream.issueKey(state),
+        );
       }
       // A real account that was added to the demo must not be billed for made-up traffic.
       if (cli(["accounts", "list"]).accounts.length === ACCOUNTS.length) {
-        for (const { name, model, limits } of AGENTS) converse(url, cli(["keys", "create", name, ...limits]).key, model);
+        for (const { name, model, limits } of AGENTS)
+          converse(url, cli(["keys", "create", name, ...limits]).key, model);
       }
       console.log("\nSIMULATED: these accounts, agents and replies are made up, and nothing reaches Anthropic.");
       console.log(`The dashboard: ${cli(["dashboard", "--no-open"]).url}`);
@@ -40,8 +52,16 @@ async function converse(url, key, model) {
   for (;;) {
     const messages = [{ role: "user", content: `Task ${Math.random()}: ${words(8000)}` }];
     for (let turns = 3 + Math.random() * 25; turns > 0; turns--) {
-      const body = JSON.stringify({ model, max_tokens: 1024, stream: true, cache_control: { type: "ephemeral" }, messages });
-      const reply = await fetch(`${url}/v1/messages`, { method: "POST", headers: { "x-api-key": key }, body }).catch(() => undefined);
+      const body = JSON.stringify({
+        model,
+        max_tokens: 1024,
+        stream: true,
+        cache_control: { type: "ephemeral" },
+        messages,
+      });
+      const reply = await fetch(`${url}/v1/messages`, { method: "POST", headers: { "x-api-key": key }, body }).catch(
+        () => undefined,
+      );
       await reply?.text().catch(() => undefined);
       if (reply?.ok && !reply.headers.get("x-tidegate-account")?.startsWith("simulated-")) return;
       messages.push({ role: "assistant", content: "Done." }, { role: "user", content: words(1500) });

@@ -16,7 +16,10 @@ import { join } from "node:path";
 
 const FORMAT = 1;
 // Outside the checkout, so that a new clone or release finds it.
-export const FOLDER = join(process.env.TIDEGATE_CONFIG_DIR || join(process.env.XDG_CONFIG_HOME || join(homedir(), ".config"), "tidegate"), "deployments");
+export const FOLDER = join(
+  process.env.TIDEGATE_CONFIG_DIR || join(process.env.XDG_CONFIG_HOME || join(homedir(), ".config"), "tidegate"),
+  "deployments",
+);
 
 /** @param {string} name */
 export const fileOf = (name) => join(FOLDER, `${name}.json`);
@@ -26,9 +29,12 @@ export function load(name, account) {
   const file = fileOf(name);
   if (!existsSync(file)) return { account, secrets: {} };
   const kept = parsed(readFileSync(file, "utf8"));
-  if (kept?.format !== FORMAT) throw new Error(`${file} is damaged, or was written by a newer Tidegate. Nothing was changed`);
+  if (kept?.format !== FORMAT)
+    throw new Error(`${file} is damaged, or was written by a newer Tidegate. Nothing was changed`);
   if (account && kept.account && account !== kept.account) {
-    throw new Error(`${file} is for the Cloudflare account ${kept.account}, not ${account}; set CLOUDFLARE_ACCOUNT_ID, or choose another --name`);
+    throw new Error(
+      `${file} is for the Cloudflare account ${kept.account}, not ${account}; set CLOUDFLARE_ACCOUNT_ID, or choose another --name`,
+    );
   }
   return { ...kept, account: account ?? kept.account };
 }

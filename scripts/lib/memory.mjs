@@ -2,7 +2,8 @@
 import { execFileSync } from "node:child_process";
 
 /** @param {number | undefined} pid @returns {number} Resident MiB. */
-export const memoryOf = (pid) => Number(execFileSync("ps", ["-o", "rss=", "-p", String(pid)], { encoding: "utf8" })) / 1024;
+export const memoryOf = (pid) =>
+  Number(execFileSync("ps", ["-o", "rss=", "-p", String(pid)], { encoding: "utf8" })) / 1024;
 
 /** The most that the process held while `work` ran. @param {number | undefined} pid @param {() => Promise<unknown>} work */
 export async function peakMemory(pid, work) {

@@ -17,7 +17,9 @@ export async function freePort(port) {
 /** @param {string} url @param {{headers?: Record<string, string>, says?: string}} [wanted] */
 export async function untilServing(url, { headers, says = "" } = {}) {
   for (const deadline = Date.now() + 120_000; Date.now() < deadline; await sleep(200)) {
-    const reply = await fetch(url, { headers, redirect: "error", signal: AbortSignal.timeout(5000) }).catch(() => undefined);
+    const reply = await fetch(url, { headers, redirect: "error", signal: AbortSignal.timeout(5000) }).catch(
+      () => undefined,
+    );
     if (reply?.ok && (await reply.text()).includes(says)) return;
   }
   throw new Error(`${url} did not answer within two minutes`);

@@ -6,7 +6,8 @@ import { CLI } from "./shell.mjs";
 const NOT_SIGNED_IN = 3;
 
 /** The one built here, else an installed one. */
-export const cliPath = () => (existsSync(CLI) ? CLI : spawnSync("tidegate", ["--version"]).status === 0 ? "tidegate" : undefined);
+export const cliPath = () =>
+  existsSync(CLI) ? CLI : spawnSync("tidegate", ["--version"]).status === 0 ? "tidegate" : undefined;
 
 /** `default`, unless that would sign the operator out of another gateway. @param {string} url @param {string} otherwise */
 export function profileFor(url, otherwise) {
@@ -16,4 +17,7 @@ export function profileFor(url, otherwise) {
 }
 
 /** @param {string} profile */
-export const named = (profile) => ({ profile, command: profile === "default" ? "tidegate" : `tidegate --profile ${profile}` });
+export const named = (profile) => ({
+  profile,
+  command: profile === "default" ? "tidegate" : `tidegate --profile ${profile}`,
+});

@@ -22,7 +22,14 @@ export function startWorkerd({ host, port, data, env, output, config, flags = []
   });
   const address = host.includes(":") ? `[${host}]` : host;
   const binary = createRequire(import.meta.url)("workerd").default;
-  const args = ["serve", config ?? join(ROOT, "scripts", "workerd", "config.capnp"), `--socket-addr=http=${address}:${port}`, "--control-fd=3", ...folders, ...flags];
+  const args = [
+    "serve",
+    config ?? join(ROOT, "scripts", "workerd", "config.capnp"),
+    `--socket-addr=http=${address}:${port}`,
+    "--control-fd=3",
+    ...folders,
+    ...flags,
+  ];
   const child = spawn(binary, args, { env, stdio: ["ignore", output, output, "pipe"] });
 
   const control = createInterface(/** @type {import("node:stream").Readable} */ (child.stdio[3]));
@@ -53,7 +60,8 @@ export async function serve(args) {
   if (Buffer.from(process.env.TIDEGATE_MASTER_KEY ?? "", "base64").length !== 32) {
     throw new Error("set TIDEGATE_MASTER_KEY to 32 bytes in base64 (`openssl rand -base64 32`), and keep it safe");
   }
-  if (!process.env.TIDEGATE_ADMIN_TOKEN) console.error("warning: TIDEGATE_ADMIN_TOKEN is not set, so the admin API is off");
+  if (!process.env.TIDEGATE_ADMIN_TOKEN)
+    console.error("warning: TIDEGATE_ADMIN_TOKEN is not set, so the admin API is off");
   await buildWorker();
 
   // npm runs scripts in the project's root; a relative path means the folder that the user was in.
@@ -63,5 +71,8 @@ export async function serve(args) {
   mkdirSync(data, { recursive: true });
   for (const name of FOLDERS) if (existsSync(join(data, name))) chmodSync(join(data, name), 0o700);
   const { child, url, holdOpen } = startWorkerd({ host: values.host, port, data, env: process.env, output: "inherit" });
-  await Promise.all([supervise(child, { stoppedCode: 0, graceSecs: Number(values.grace), beforeStop: holdOpen }), url.then((at) => console.error(`Tidegate is serving ${at}, with its state in ${data}`))]);
+  await Promise.all([
+    supervise(child, { stoppedCode: 0, graceSecs: Number(values.grace), beforeStop: holdOpen }),
+    url.then((at) => console.error(`Tidegate is serving ${at}, with its state in ${data}`)),
+  ]);
 }

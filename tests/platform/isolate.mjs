@@ -31,8 +31,13 @@ export default {
     const [work, ended] = [[], Promise.withResolvers()];
     request.signal.addEventListener("abort", ended.resolve);
     // Some disconnects are reported never to reach the signal.
-    const seen = request.headers.has("x-platform-deaf") ? new Request(request, { signal: new AbortController().signal }) : request;
-    const answering = new Worker({ waitUntil: (promise) => work.push(promise) }, { ...env, POOL: poolOver(env.POOL_LINK) }).fetch(seen);
+    const seen = request.headers.has("x-platform-deaf")
+      ? new Request(request, { signal: new AbortController().signal })
+      : request;
+    const answering = new Worker(
+      { waitUntil: (promise) => work.push(promise) },
+      { ...env, POOL: poolOver(env.POOL_LINK) },
+    ).fetch(seen);
 
     // Once this settles, workerd drops the request's timers and calls, and none of its promises settles.
     const allDone = async () => {
@@ -41,7 +46,8 @@ export default {
     context.waitUntil(Promise.race([allDone(), ended.promise.then(() => scheduler.wait(Number(env.WAIT_UNTIL_MS)))]));
 
     const reply = await answering;
-    if (!reply.body || reply.headers.get("content-type")?.startsWith("application/json")) return ended.resolve() ?? reply;
+    if (!reply.body || reply.headers.get("content-type")?.startsWith("application/json"))
+      return ended.resolve() ?? reply;
     const { readable, writable } = new IdentityTransformStream();
     work.push(copy(reply.body, writable.getWriter()).finally(ended.resolve));
     return new Response(readable, reply);

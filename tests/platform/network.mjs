@@ -11,7 +11,10 @@ const THROWN = {
 
 async function listen(handle) {
   const server = createServer({ keepAliveTimeout: 600_000 }, (request, response) => {
-    request.toArray().then((chunks) => handle(request, Buffer.concat(chunks).toString(), response)).catch(() => response.destroy());
+    request
+      .toArray()
+      .then((chunks) => handle(request, Buffer.concat(chunks).toString(), response))
+      .catch(() => response.destroy());
   });
   await once(server.listen(0, "127.0.0.1"), "listening");
   return { address: `127.0.0.1:${server.address().port}`, close: () => server.close().closeAllConnections() };
@@ -29,7 +32,10 @@ export async function poolLink(poolUrl) {
   const deliver = (body) =>
     new Promise((resolve) => {
       const call = send(poolUrl(), { method: "POST", agent }, (reply) => {
-        reply.toArray().then((chunks) => resolve(reply.statusCode === 200 ? Buffer.concat(chunks).toString() : undefined), () => resolve());
+        reply.toArray().then(
+          (chunks) => resolve(reply.statusCode === 200 ? Buffer.concat(chunks).toString() : undefined),
+          () => resolve(),
+        );
       });
       call.on("error", () => resolve()).end(body);
     });
@@ -52,7 +58,8 @@ export async function poolLink(poolUrl) {
     if (how === "swallowed") return;
     if (how === "stalled") await new Promise((resume) => stalled.push(resume));
     const answer = how === "unreachable" || how === "overloaded" ? undefined : await deliver(link.rewrite(body));
-    if (answer === undefined || how === "reset") response.writeHead(THROWS).end(JSON.stringify(THROWN[how] ?? THROWN.reset));
+    if (answer === undefined || how === "reset")
+      response.writeHead(THROWS).end(JSON.stringify(THROWN[how] ?? THROWN.reset));
     else response.end(answer);
   });
   return Object.assign(link, { address: server.address, close: () => (server.close(), agent.destroy()) });
@@ -67,7 +74,8 @@ export async function kvStore() {
     writes: 0,
     put: (key, value) => history.set(key, [...(history.get(key) ?? []), { value, at: Date.now() }]),
     get: (key, lagMs = 0) => history.get(key)?.findLast(({ at }) => at + lagMs <= Date.now())?.value,
-    keys: (prefix, lagMs = 0) => [...history.keys()].filter((key) => key.startsWith(prefix) && kv.get(key, lagMs) !== undefined).sort(),
+    keys: (prefix, lagMs = 0) =>
+      [...history.keys()].filter((key) => key.startsWith(prefix) && kv.get(key, lagMs) !== undefined).sort(),
   };
   const server = await listen(({ method, url }, body, response) => {
     const { pathname, searchParams } = new URL(url, "http://kv");
@@ -80,7 +88,12 @@ export async function kvStore() {
       return response.end();
     }
     if (key) return response.writeHead(kv.get(key, kv.lagMs) === undefined ? 404 : 200).end(kv.get(key, kv.lagMs));
-    response.end(JSON.stringify({ keys: kv.keys(searchParams.get("prefix") ?? "", kv.lagMs).map((name) => ({ name })), list_complete: true }));
+    response.end(
+      JSON.stringify({
+        keys: kv.keys(searchParams.get("prefix") ?? "", kv.lagMs).map((name) => ({ name })),
+        list_complete: true,
+      }),
+    );
   });
   return Object.assign(kv, server);
 }

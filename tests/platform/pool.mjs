@@ -37,5 +37,6 @@ export class Pool {
 }
 
 export default {
-  fetch: (request, env) => (request.method === "GET" ? Response.json({ confirmedWrites }) : env.POOL.getByName("pool").fetch(request)),
+  fetch: (request, env) =>
+    request.method === "GET" ? Response.json({ confirmedWrites }) : env.POOL.getByName("pool").fetch(request),
 };

@@ -15,7 +15,12 @@ import { scratch } from "./environment.mjs";
 export { inParallel } from "../../scripts/bench/load.mjs";
 
 export const MODEL = "claude-sonnet-5-5";
-export const ask = (rest) => ({ model: MODEL, max_tokens: 64, messages: [{ role: "user", content: "a private prompt" }], ...rest });
+export const ask = (rest) => ({
+  model: MODEL,
+  max_tokens: 64,
+  messages: [{ role: "user", content: "a private prompt" }],
+  ...rest,
+});
 export const newSecrets = () => ({
   TIDEGATE_ADMIN_TOKEN: randomBytes(24).toString("hex"),
   TIDEGATE_MASTER_KEY: randomBytes(32).toString("base64"),
@@ -35,7 +40,9 @@ export async function until(condition, what, ms = 15_000) {
 export function execute(command, args, { cwd, env, input = "", timeout = 60_000 } = {}) {
   const { promise, resolve } = Promise.withResolvers();
   const options = { cwd, env: { ...process.env, ...env }, timeout };
-  const child = execFile(command, args, options, (error, stdout, stderr) => resolve({ code: error ? error.code : 0, stdout, stderr }));
+  const child = execFile(command, args, options, (error, stdout, stderr) =>
+    resolve({ code: error ? error.code : 0, stdout, stderr }),
+  );
   if (input !== null) child.stdin.on("error", () => {}).end(input);
   return Object.assign(promise, { child });
 }
@@ -56,7 +63,14 @@ export class Gateway {
 
   async start(secrets = {}) {
     const env = { ...this.secrets, ...secrets };
-    const { child, url } = startWorkerd({ host: "127.0.0.1", port: this.port, data: this.data, env, output: "pipe", flags: this.flags });
+    const { child, url } = startWorkerd({
+      host: "127.0.0.1",
+      port: this.port,
+      data: this.data,
+      env,
+      output: "pipe",
+      flags: this.flags,
+    });
     this.child = child;
     for (const output of [child.stdout, child.stderr]) output.on("data", (text) => (this.log += text));
     this.url = await url.catch((error) => assert.fail(`${error.message}\n${this.log}`));
@@ -68,13 +82,23 @@ export class Gateway {
 
   async admin(method, path, body) {
     const headers = { authorization: `Bearer ${this.secrets.TIDEGATE_ADMIN_TOKEN}` };
-    const reply = await fetch(this.url + path, { method, headers, body: typeof body === "string" ? body : JSON.stringify(body) });
+    const reply = await fetch(this.url + path, {
+      method,
+      headers,
+      body: typeof body === "string" ? body : JSON.stringify(body),
+    });
     return { status: reply.status, body: await reply.json() };
   }
 
   async addAccount(id, behaviour, settings) {
     const key = (this.upstreamKeys[id] = this.upstream.issueKey(behaviour));
-    const account = { id, provider: "anthropic", base_url: this.upstream.url, auth: { type: "api_key", key }, ...settings };
+    const account = {
+      id,
+      provider: "anthropic",
+      base_url: this.upstream.url,
+      auth: { type: "api_key", key },
+      ...settings,
+    };
     const { status, body } = await this.admin("POST", "/admin/accounts", account);
     assert.equal(status, 201, JSON.stringify(body));
   }
@@ -85,14 +109,24 @@ export class Gateway {
 
   async addBedrock(id, behaviour, settings) {
     const key = this.upstream.issueKey(behaviour, "ABSK");
-    await this.addAccount(id, behaviour, { provider: "bedrock", region: "us-east-1", auth: { type: "api_key", key }, ...settings });
+    await this.addAccount(id, behaviour, {
+      provider: "bedrock",
+      region: "us-east-1",
+      auth: { type: "api_key", key },
+      ...settings,
+    });
     this.upstreamKeys[id] = key;
   }
 
   /** An account on any provider, with a credential that is good for an hour. */
   async addOn(provider, id, behaviour, settings) {
     if (provider === "bedrock") return this.addBedrock(id, behaviour, settings);
-    if (provider !== "vertex") return this.addAccount(id, behaviour, { provider, ...(provider === "foundry" && { resource: "secret-resource" }), ...settings });
+    if (provider !== "vertex")
+      return this.addAccount(id, behaviour, {
+        provider,
+        ...(provider === "foundry" && { resource: "secret-resource" }),
+        ...settings,
+      });
     const auth = this.bearer(behaviour);
     await this.addVertex(id, auth, settings);
     this.upstreamKeys[id] = auth.access;
@@ -101,7 +135,14 @@ export class Gateway {
   /** An OAuth credential whose token needs no refresh for an hour. */
   bearer(behaviour = "healthy") {
     const access = this.upstream.issueKey(behaviour);
-    return { type: "oauth", token_url: this.upstream.url, client_id: "client", refresh: "unused", access, expires: Date.now() + 3_600_000 };
+    return {
+      type: "oauth",
+      token_url: this.upstream.url,
+      client_id: "client",
+      refresh: "unused",
+      access,
+      expires: Date.now() + 3_600_000,
+    };
   }
 
   async usage(query = "") {
@@ -109,7 +150,9 @@ export class Gateway {
   }
 
   async metric(name) {
-    const reply = await fetch(`${this.url}/metrics`, { headers: { authorization: `Bearer ${this.secrets.TIDEGATE_ADMIN_TOKEN}` } });
+    const reply = await fetch(`${this.url}/metrics`, {
+      headers: { authorization: `Bearer ${this.secrets.TIDEGATE_ADMIN_TOKEN}` },
+    });
     return Number((await reply.text()).match(new RegExp(`^${name} (\\d+)`, "m"))?.[1]);
   }
 
@@ -143,13 +186,25 @@ export class Gateway {
 
   call(body = ask(), { path = "/v1/messages", headers, signal } = {}) {
     const sent = typeof body === "string" || Buffer.isBuffer(body) ? body : JSON.stringify(body);
-    return fetch(this.url + path, { method: "POST", headers: { "x-api-key": this.key, ...headers }, body: sent, signal });
+    return fetch(this.url + path, {
+      method: "POST",
+      headers: { "x-api-key": this.key, ...headers },
+      body: sent,
+      signal,
+    });
   }
 
   /** A call on a socket that the test can reset, or never read. Standalone workerd notices a plain close only when it writes. */
   rawCall(body, headers) {
-    const lines = Object.entries({ host: "gateway", "x-api-key": this.key, "content-length": body.length, ...headers }).map((pair) => `${pair.join(": ")}\r\n`);
-    const socket = connect(new URL(this.url).port, "127.0.0.1").on("error", () => {}).pause();
+    const lines = Object.entries({
+      host: "gateway",
+      "x-api-key": this.key,
+      "content-length": body.length,
+      ...headers,
+    }).map((pair) => `${pair.join(": ")}\r\n`);
+    const socket = connect(new URL(this.url).port, "127.0.0.1")
+      .on("error", () => {})
+      .pause();
     socket.write(`POST /v1/messages HTTP/1.1\r\n${lines.join("")}\r\n${body}`);
     return socket;
   }
@@ -182,13 +237,19 @@ export class Gateway {
   /** Waits for the log lines of `count` Messages calls. A line is written after the Pool has the outcome. */
   logged(count) {
     return until(() => {
-      const lines = this.log.split("\n").slice(0, -1).filter((line) => line.includes('"route":"messages"'));
+      const lines = this.log
+        .split("\n")
+        .slice(0, -1)
+        .filter((line) => line.includes('"route":"messages"'));
       return lines.length >= count && lines.map((line) => JSON.parse(line.slice(line.indexOf("{"))));
     }, `${count} log lines`);
   }
 
   cli(args, { env, input } = {}) {
-    return execute(CLI, args, { input, env: { TIDEGATE_URL: this.url, TIDEGATE_ADMIN_TOKEN: this.secrets.TIDEGATE_ADMIN_TOKEN, ...env } });
+    return execute(CLI, args, {
+      input,
+      env: { TIDEGATE_URL: this.url, TIDEGATE_ADMIN_TOKEN: this.secrets.TIDEGATE_ADMIN_TOKEN, ...env },
+    });
   }
 }
 
@@ -204,7 +265,8 @@ export async function gatewayWith(t, accounts = {}, gateway = new Gateway()) {
   const made = await gateway.admin("POST", "/admin/keys", { name: "tests" });
   assert.equal(made.status, 201, JSON.stringify(made.body) + gateway.log);
   ({ key: gateway.key, id: gateway.keyId } = made.body);
-  for (const [priority, [id, behaviour]] of Object.entries(accounts).entries()) await gateway.addAccount(id, behaviour, { priority });
+  for (const [priority, [id, behaviour]] of Object.entries(accounts).entries())
+    await gateway.addAccount(id, behaviour, { priority });
   return gateway;
 }
 

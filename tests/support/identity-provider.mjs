@@ -37,7 +37,12 @@ export async function approve(url) {
   const cookies = new Map();
   let body;
   for (let hop = 0; hop < 12 && new URL(url).origin === origin; hop++) {
-    const reply = await fetch(url, { method: body ? "POST" : "GET", body, redirect: "manual", headers: { cookie: [...cookies.values()].join("; ") } });
+    const reply = await fetch(url, {
+      method: body ? "POST" : "GET",
+      body,
+      redirect: "manual",
+      headers: { cookie: [...cookies.values()].join("; ") },
+    });
     for (const cookie of reply.headers.getSetCookie()) cookies.set(cookie.split("=")[0], cookie.split(";")[0]);
     const prompt = (await reply.text()).match(/name="prompt" value="(\w+)"/)?.[1];
     body = prompt && new URLSearchParams({ prompt, login: "operator", password: "any" });

@@ -10,7 +10,11 @@ export function readCrate(folder) {
   return Object.fromEntries(files.map((file) => [file, readFileSync(join(folder, file), "utf8")]));
 }
 
-const moduleOf = (file) => file.replace(/(^(lib|main)|\/mod)?\.rs$/, "").split("/").filter(Boolean);
+const moduleOf = (file) =>
+  file
+    .replace(/(^(lib|main)|\/mod)?\.rs$/, "")
+    .split("/")
+    .filter(Boolean);
 
 /** Takes one path off `tokens`, or the several that its braces stand for. */
 function takePaths(tokens) {
@@ -59,7 +63,9 @@ export function importCircle(crate) {
   const owner = (path) => fileOf.get(path.join()) ?? owner(path.slice(0, -1));
   const imports = (file) => {
     const isWithin = (path) => moduleOf(file).every((segment, depth) => path[depth] === segment);
-    return pathsIn(file, crate[file]).filter((path) => !isWithin(path)).map(owner);
+    return pathsIn(file, crate[file])
+      .filter((path) => !isWithin(path))
+      .map(owner);
   };
   const visited = new Set();
   function search(file, trail) {

@@ -19,15 +19,27 @@ class Platform extends Gateway {
     const env = { ...this.secrets, WAIT_UNTIL_MS: String(this.waitUntilMs) };
     const config = join(import.meta.dirname, "..", "platform", `${name}.capnp`);
     const all = [`--import-path=${build}`, `--external-addr=kv=${this.kv.address}`, ...flags];
-    const { child, url } = startWorkerd({ host: "127.0.0.1", port: 0, data: this.data, env, output: "pipe", config, flags: all });
+    const { child, url } = startWorkerd({
+      host: "127.0.0.1",
+      port: 0,
+      data: this.data,
+      env,
+      output: "pipe",
+      config,
+      flags: all,
+    });
     // Whole lines, since several processes share the log.
-    for (const input of [child.stdout, child.stderr]) createInterface({ input }).on("line", (line) => (this.log += `${line}\n`));
+    for (const input of [child.stdout, child.stderr])
+      createInterface({ input }).on("line", (line) => (this.log += `${line}\n`));
     return { child, url: await url.catch((error) => assert.fail(`${error.message}\n${this.log}`)) };
   }
 
   async start() {
     [this.kv, this.link] = [await kvStore(), await poolLink(() => this.pool.url)];
-    await Promise.all([this.restartPool(), ...Array.from({ length: this.count }, (_, index) => this.restartIsolate(index))]);
+    await Promise.all([
+      this.restartPool(),
+      ...Array.from({ length: this.count }, (_, index) => this.restartIsolate(index)),
+    ]);
   }
 
   /** With `kill -9`. */
@@ -52,7 +64,10 @@ class Platform extends Gateway {
   /** Everything else goes to the first isolate. */
   callAt(index, body = ask(), { key = this.key, headers, signal } = {}) {
     const options = { method: "POST", headers: { "x-api-key": key, ...headers }, signal };
-    return fetch(`${this.isolates[index].url}/v1/messages`, { ...options, body: typeof body === "string" ? body : JSON.stringify(body) });
+    return fetch(`${this.isolates[index].url}/v1/messages`, {
+      ...options,
+      body: typeof body === "string" ? body : JSON.stringify(body),
+    });
   }
 
   /** Waits until the Pool holds nothing for any request, and gives the usage. */

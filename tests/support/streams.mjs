@@ -3,7 +3,9 @@ import { event } from "../upstream/messages.mjs";
 import { ask } from "./gateway.mjs";
 
 export const STREAM = ask({ stream: true });
-export const START = event("message_start", { message: { id: "msg_scripted", usage: { input_tokens: 4, output_tokens: 1 } } });
+export const START = event("message_start", {
+  message: { id: "msg_scripted", usage: { input_tokens: 4, output_tokens: 1 } },
+});
 export const DELTA = event("content_block_delta", { index: 0, delta: { type: "input_json_delta", partial_json: "{" } });
 export const OVERLOADED = event("error", { error: { type: "overloaded_error", message: "Overloaded" } });
 export const STOP = event("message_stop");

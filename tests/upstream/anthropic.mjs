@@ -20,7 +20,9 @@ import { Workspace } from "./workspace.mjs";
 const STATES = {
   "no-credit": new Refusal(400, "invalid_request_error", "Your credit balance is too low to access the Anthropic API."),
   revoked: new Refusal(401, "authentication_error", "invalid x-api-key"),
-  throttled: new Refusal(429, "rate_limit_error", "This request would exceed your rate limit.", { "retry-after": "300" }),
+  throttled: new Refusal(429, "rate_limit_error", "This request would exceed your rate limit.", {
+    "retry-after": "300",
+  }),
   overloaded: new Refusal(529, "overloaded_error", "Overloaded"),
 };
 
@@ -47,7 +49,8 @@ export async function startUpstream({ pauseMs = 0, keepsCalls = true } = {}) {
   async function answer(received, response) {
     const account = accounts.get(received.key) || (await issuer(received.key)) || "revoked";
     const isBedrock = /^(ABSK|ASIA)/.test(received.key);
-    if (isBedrock && account === "revoked") throw awsError(403, "AccessDeniedException", "Authentication failed: Please make sure your API Key is valid.");
+    if (isBedrock && account === "revoked")
+      throw awsError(403, "AccessDeniedException", "Authentication failed: Please make sure your API Key is valid.");
     if (typeof account === "string" && account !== "healthy") throw STATES[account];
     const call = isBedrock ? fromBedrock(received) : asFirstParty(received);
     checkHeaders(call.headers);
@@ -56,20 +59,31 @@ export async function startUpstream({ pauseMs = 0, keepsCalls = true } = {}) {
     const body = counting || route === "POST /v1/messages" ? checkBody(call.body, call.headers, counting) : undefined;
     if (typeof account === "function" && (await account(response, call)) !== "pass") return;
 
-    const models = MODELS.map((id) => ({ type: "model", id, display_name: `${id} (simulated)`, created_at: "2026-01-01T00:00:00Z" }));
+    const models = MODELS.map((id) => ({
+      type: "model",
+      id,
+      display_name: `${id} (simulated)`,
+      created_at: "2026-01-01T00:00:00Z",
+    }));
     const model = models.find(({ id }) => route === `GET /v1/models/${id}`);
     if (model) return sendJson(response, 200, model);
-    if (route === "GET /v1/models") return sendJson(response, 200, { data: models, has_more: false, first_id: MODELS[0], last_id: MODELS.at(-1) });
+    if (route === "GET /v1/models")
+      return sendJson(response, 200, { data: models, has_more: false, first_id: MODELS[0], last_id: MODELS.at(-1) });
     const workspace = workspaceOf(call.key);
     if (!body) {
       const stored = await workspace.answer(String(response.req.method), call);
-      return Buffer.isBuffer(stored) ? response.writeHead(200, { "content-type": "application/binary" }).end(stored) : sendJson(response, 200, stored);
+      return Buffer.isBuffer(stored)
+        ? response.writeHead(200, { "content-type": "application/binary" }).end(stored)
+        : sendJson(response, 200, stored);
     }
     const message = workspace.message(body);
-    if (counting) return sendJson(response, 200, { [call.invoked ? "inputTokens" : "input_tokens"]: message.usage.input_tokens });
+    if (counting)
+      return sendJson(response, 200, { [call.invoked ? "inputTokens" : "input_tokens"]: message.usage.input_tokens });
     workspace.billed(body, message);
     if (!body.stream) return sendJson(response, 200, message);
-    response.writeHead(200, { "content-type": call.invoked ? "application/vnd.amazon.eventstream" : "text/event-stream; charset=utf-8" });
+    response.writeHead(200, {
+      "content-type": call.invoked ? "application/vnd.amazon.eventstream" : "text/event-stream; charset=utf-8",
+    });
     for (const text of eventsOf(message)) {
       response.write(call.invoked ? framed(text) : text);
       if (pauseMs) await sleep(pauseMs);
@@ -84,7 +98,9 @@ export async function startUpstream({ pauseMs = 0, keepsCalls = true } = {}) {
       const key = String(headers["x-api-key"] ?? headers.authorization?.match(/(?:Bearer |Credential=)([^/]+)/)?.[1]);
       const call = { key, url, headers, body: Buffer.concat(await request.toArray()) };
       if (keepsCalls) calls.push(call);
-      response.setHeader("request-id", `req_simulated_${++received}`).setHeader("anthropic-organization-id", "simulated");
+      response
+        .setHeader("request-id", `req_simulated_${++received}`)
+        .setHeader("anthropic-organization-id", "simulated");
       await answer(call, response);
     } catch (error) {
       if (error instanceof Refusal) sendJson(response, error.status, error.envelope, error.headers);

@@ -4,8 +4,12 @@ import { CLOUD_TOOL_SEARCH, COMMON_BETAS, Refusal, beyondClouds, demand } from "
 
 /** @typedef {import("./anthropic.mjs").Call} Call */
 
-const VERTEX_PATH = /^\/v1\/projects\/[^/]+\/locations\/[^/]+\/publishers\/anthropic\/models\/([^/:]+):(rawPredict|streamRawPredict)$/;
-const VERTEX_VERSIONS = new Map([["vertex-2023-10-16", "2023-06-01"], ["2026-10-21", "2026-10-21"]]);
+const VERTEX_PATH =
+  /^\/v1\/projects\/[^/]+\/locations\/[^/]+\/publishers\/anthropic\/models\/([^/:]+):(rawPredict|streamRawPredict)$/;
+const VERTEX_VERSIONS = new Map([
+  ["vertex-2023-10-16", "2023-06-01"],
+  ["2026-10-21", "2026-10-21"],
+]);
 const VERTEX_BETAS = [...COMMON_BETAS, CLOUD_TOOL_SEARCH];
 
 /** @param {number} status @param {unknown} envelope */
@@ -15,19 +19,25 @@ const frontEnd = (status, envelope) => Object.assign(new Refusal(status, "", "")
 export function asFirstParty(call) {
   if (call.url.startsWith("/v1/projects/")) return fromVertex(call);
   if (!call.url.startsWith("/anthropic/")) return call;
-  if (!call.url.startsWith("/anthropic/v1/messages")) throw frontEnd(404, { error: { code: "404", message: "Resource not found" } });
+  if (!call.url.startsWith("/anthropic/v1/messages"))
+    throw frontEnd(404, { error: { code: "404", message: "Resource not found" } });
   const { model, speed, ...rest } = JSON.parse(call.body.toString());
   demand(speed === undefined, "speed: Extra inputs are not permitted");
-  const body = model === "claude-opus-5-5-fast" ? Buffer.from(JSON.stringify({ model: "claude-opus-5-5", ...rest })) : call.body;
+  const body =
+    model === "claude-opus-5-5-fast" ? Buffer.from(JSON.stringify({ model: "claude-opus-5-5", ...rest })) : call.body;
   return { ...call, url: call.url.slice("/anthropic".length), body };
 }
 
 /** @param {Call} call */
 function fromVertex(call) {
   const [, target, method] = call.url.match(VERTEX_PATH) ?? [];
-  if (!target || target === "claude-haiku-4-5") throw frontEnd(404, [{ error: { code: 404, status: "NOT_FOUND", message: `${call.url} was not found` } }]);
-  if (!call.headers.authorization) throw frontEnd(401, { error: { code: 401, status: "UNAUTHENTICATED", message: "No token" } });
-  const unknown = String(call.headers["anthropic-beta"] ?? "").split(",").filter((beta) => beta && !VERTEX_BETAS.includes(beta));
+  if (!target || target === "claude-haiku-4-5")
+    throw frontEnd(404, [{ error: { code: 404, status: "NOT_FOUND", message: `${call.url} was not found` } }]);
+  if (!call.headers.authorization)
+    throw frontEnd(401, { error: { code: 401, status: "UNAUTHENTICATED", message: "No token" } });
+  const unknown = String(call.headers["anthropic-beta"] ?? "")
+    .split(",")
+    .filter((beta) => beta && !VERTEX_BETAS.includes(beta));
   demand(unknown.length === 0, `Unexpected value(s) \`${unknown}\` for the \`anthropic-beta\` header.`);
 
   const { anthropic_version, model, ...rest } = JSON.parse(call.body.toString());

@@ -29,17 +29,25 @@ export function messageFor(request) {
 
 /** @param {any} message */
 export function* eventsOf({ content, stop_reason, usage, ...rest }) {
-  yield event("message_start", { message: { ...rest, content: [], stop_reason: null, usage: { ...usage, output_tokens: 1 } } });
+  yield event("message_start", {
+    message: { ...rest, content: [], stop_reason: null, usage: { ...usage, output_tokens: 1 } },
+  });
   yield event("ping");
   for (const [index, block] of content.entries()) {
     const { text, input } = block;
-    yield event("content_block_start", { index, content_block: { ...block, ...(text && { text: "" }), ...(input && { input: {} }) } });
+    yield event("content_block_start", {
+      index,
+      content_block: { ...block, ...(text && { text: "" }), ...(input && { input: {} }) },
+    });
     for (const piece of (text ?? JSON.stringify(input) ?? "").match(/.{1,6}/g) ?? []) {
       const delta = text ? { type: "text_delta", text: piece } : { type: "input_json_delta", partial_json: piece };
       yield event("content_block_delta", { index, delta });
     }
     yield event("content_block_stop", { index });
   }
-  yield event("message_delta", { delta: { stop_reason, stop_sequence: null }, usage: { output_tokens: usage.output_tokens } });
+  yield event("message_delta", {
+    delta: { stop_reason, stop_sequence: null },
+    usage: { output_tokens: usage.output_tokens },
+  });
   yield event("message_stop");
 }

@@ -15,7 +15,14 @@ export class Workspace {
   /** The tokens of the longest prompt that each conversation has written. @type {Map<string, number>} */
   cache = new Map();
   /** What this workspace has billed. */
-  ledger = { requests: 0, input_tokens: 0, output_tokens: 0, cache_read_input_tokens: 0, cache_write_5m_tokens: 0, cache_write_1h_tokens: 0 };
+  ledger = {
+    requests: 0,
+    input_tokens: 0,
+    output_tokens: 0,
+    cache_read_input_tokens: 0,
+    cache_write_5m_tokens: 0,
+    cache_write_1h_tokens: 0,
+  };
 
   /** Splits a reply's input as a prompt cache would, and bills it. @param {any} request @param {any} message */
   billed(request, message) {
@@ -26,8 +33,17 @@ export class Workspace {
       const written = usage.input_tokens - 4 - read;
       const lifetime = request.cache_control.ttl ?? "5m";
       this.cache.set(opening, read + written);
-      const cache_creation = { ephemeral_5m_input_tokens: 0, ephemeral_1h_input_tokens: 0, [`ephemeral_${lifetime}_input_tokens`]: written };
-      Object.assign(usage, { input_tokens: 4, cache_read_input_tokens: read, cache_creation_input_tokens: written, cache_creation });
+      const cache_creation = {
+        ephemeral_5m_input_tokens: 0,
+        ephemeral_1h_input_tokens: 0,
+        [`ephemeral_${lifetime}_input_tokens`]: written,
+      };
+      Object.assign(usage, {
+        input_tokens: 4,
+        cache_read_input_tokens: read,
+        cache_creation_input_tokens: written,
+        cache_creation,
+      });
       this.ledger.cache_read_input_tokens += read;
       this.ledger[lifetime === "1h" ? "cache_write_1h_tokens" : "cache_write_5m_tokens"] += written;
     }
@@ -45,15 +61,32 @@ export class Workspace {
 
   /** @param {string} filename @param {Buffer} content @param {boolean} downloadable */
   addFile(filename, content, downloadable) {
-    const shown = { type: "file", id: newId("file"), filename, size_bytes: content.length, mime_type: "text/plain", downloadable, created_at: new Date().toISOString() };
-    this.items.set(shown.id, { shown, sha256: createHash("sha256").update(content).digest("hex"), content: downloadable && content });
+    const shown = {
+      type: "file",
+      id: newId("file"),
+      filename,
+      size_bytes: content.length,
+      mime_type: "text/plain",
+      downloadable,
+      created_at: new Date().toISOString(),
+    };
+    this.items.set(shown.id, {
+      shown,
+      sha256: createHash("sha256").update(content).digest("hex"),
+      content: downloadable && content,
+    });
     return shown;
   }
 
   /** The reply to a valid request. Code execution makes a container and a file. @param {any} request */
   message(request) {
     const blocks = request.messages.flatMap((/** @type {any} */ message) => message.content);
-    for (const id of [request.container, request.thread?.previous_message_id, ...blocks.map((/** @type {any} */ block) => block.source?.file_id ?? block.file_id)]) if (id) this.find(id);
+    for (const id of [
+      request.container,
+      request.thread?.previous_message_id,
+      ...blocks.map((/** @type {any} */ block) => block.source?.file_id ?? block.file_id),
+    ])
+      if (id) this.find(id);
     if (request.thread) {
       const id = newId("msg");
       this.items.set(id, {});
@@ -62,19 +95,31 @@ export class Workspace {
     if (!request.tools?.[0]?.type?.startsWith("code_execution")) return messageFor(request);
     const container = { id: request.container ?? newId("container") };
     this.items.set(container.id, {});
-    const output = { type: "bash_code_execution_output", file_id: this.addFile("made.txt", Buffer.from("made by code"), true).id };
-    const content = [{ type: "bash_code_execution_tool_result", tool_use_id: "srvtoolu_1", content: { type: "bash_code_execution_result", content: [output] } }];
+    const output = {
+      type: "bash_code_execution_output",
+      file_id: this.addFile("made.txt", Buffer.from("made by code"), true).id,
+    };
+    const content = [
+      {
+        type: "bash_code_execution_tool_result",
+        tool_use_id: "srvtoolu_1",
+        content: { type: "bash_code_execution_result", content: [output] },
+      },
+    ];
     return { ...messageFor({ ...request, tools: [] }), container, content };
   }
 
   /** @param {string} method @param {Call} call @returns {Promise<unknown>} JSON, or the bytes of a download. */
   async answer(method, call) {
-    const [, collection, id, leaf] = call.url.split("?")[0].match(/^\/v1\/(files|messages\/batches)(?:\/([^/]+))?(?:\/(\w+))?$/) ?? [];
+    const [, collection, id, leaf] =
+      call.url.split("?")[0].match(/^\/v1\/(files|messages\/batches)(?:\/([^/]+))?(?:\/(\w+))?$/) ?? [];
     if (id && id.startsWith("file_") !== (collection === "files")) this.find("");
     switch (`${method} ${collection} ${id ? (leaf ?? "item") : ""}`.trim()) {
       case "POST files": {
         const headers = { "content-type": String(call.headers["content-type"]) };
-        const file = (await new Response(/** @type {any} */ (call.body), { headers }).formData().catch(() => undefined))?.get("file");
+        const file = (
+          await new Response(/** @type {any} */ (call.body), { headers }).formData().catch(() => undefined)
+        )?.get("file");
         if (!(file instanceof File)) throw new Refusal(400, "invalid_request_error", "file: Field required");
         return this.addFile(file.name, Buffer.from(await file.arrayBuffer()), false);
       }
@@ -119,7 +164,10 @@ export class Workspace {
     for (const item of this.items.values()) {
       if (!item.lines) continue;
       item.content = Buffer.from(item.lines.join("\n"));
-      Object.assign(item.shown, { processing_status: "ended", results_url: `https://upstream.example/v1/messages/batches/${item.shown.id}/results` });
+      Object.assign(item.shown, {
+        processing_status: "ended",
+        results_url: `https://upstream.example/v1/messages/batches/${item.shown.id}/results`,
+      });
     }
   }
 }

@@ -38,7 +38,10 @@ async function refresh() {
   if (!token) return draw();
   askedAt = Date.now();
   try {
-    const reply = await fetch("/admin/overview", { headers: { authorization: `Bearer ${token}` }, signal: AbortSignal.timeout(20_000) });
+    const reply = await fetch("/admin/overview", {
+      headers: { authorization: `Bearer ${token}` },
+      signal: AbortSignal.timeout(20_000),
+    });
     const body = await reply.json();
     if (token !== sessionStorage.token) return;
     if (reply.status === 401 || reply.status === 403) return signOut(body.error.message);

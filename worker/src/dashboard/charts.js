@@ -26,11 +26,24 @@ function frame(id, label, { start, step, steps }, top, format) {
   const y = (/** @type {number} */ value) => HEIGHT - BOTTOM - (value / top) * (HEIGHT - BOTTOM - TOP);
   const svg = shape("svg", { width: "100%", height: HEIGHT, role: "img", "aria-label": label });
   for (const value of [0, top / 2, top]) {
-    svg.append(shape("line", { x1: LEFT, x2: width, y1: y(value), y2: y(value) }), shape("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, format(value)));
+    svg.append(
+      shape("line", { x1: LEFT, x2: width, y1: y(value), y2: y(value) }),
+      shape("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, format(value)),
+    );
   }
-  for (const [position, anchor] of /** @type {const} */ ([[0, "start"], [steps / 2, "middle"], [steps - 1, "end"]])) {
+  for (const [position, anchor] of /** @type {const} */ ([
+    [0, "start"],
+    [steps / 2, "middle"],
+    [steps - 1, "end"],
+  ])) {
     const time = start + position * step;
-    svg.append(shape("text", { x: x(time), y: HEIGHT - 4, "text-anchor": anchor }, clock(time, step > 60_000 ? { weekday: "short" } : {})));
+    svg.append(
+      shape(
+        "text",
+        { x: x(time), y: HEIGHT - 4, "text-anchor": anchor },
+        clock(time, step > 60_000 ? { weekday: "short" } : {}),
+      ),
+    );
   }
   byId(id).replaceChildren(svg);
   return { svg, x, y, slot };
@@ -44,20 +57,44 @@ export function drawCharts(overview, name) {
 
   const busiest = Math.max(2, ...points.map(({ requests }) => requests));
   const unit = 2 * 10 ** Math.floor(Math.log10(busiest / 2));
-  const traffic = frame("traffic", "Requests over time, with errors in red", range, Math.ceil(busiest / unit) * unit, count);
+  const traffic = frame(
+    "traffic",
+    "Requests over time, with errors in red",
+    range,
+    Math.ceil(busiest / unit) * unit,
+    count,
+  );
   for (const { time, requests, errors, cost_nano_usd } of points) {
     const tip = `${clock(time)}: ${requests} requests, ${errors} errors, ${dollars(cost_nano_usd / 1e9)}`;
-    for (const [value, tone] of /** @type {const} */ ([[requests, "good"], [errors, "bad"]])) {
-      const size = { x: traffic.x(time) - traffic.slot * 0.4, width: traffic.slot * 0.8, y: traffic.y(value), height: traffic.y(0) - traffic.y(value) };
+    for (const [value, tone] of /** @type {const} */ ([
+      [requests, "good"],
+      [errors, "bad"],
+    ])) {
+      const size = {
+        x: traffic.x(time) - traffic.slot * 0.4,
+        width: traffic.slot * 0.8,
+        y: traffic.y(value),
+        height: traffic.y(0) - traffic.y(value),
+      };
       traffic.svg.append(shape("rect", { class: tone, ...size }, shape("title", {}, tip)));
     }
   }
 
   const cache = frame("cache", "Share of input tokens read from the cache, over time", range, 1, percent);
-  const rates = points.filter((point) => point.prompt_tokens).map((point) => ({ time: point.time, rate: point.cache_read_tokens / point.prompt_tokens }));
-  const line = rates.map(({ time, rate }, i) => `${rates[i - 1]?.time === time - step ? "L" : "M"}${cache.x(time)} ${cache.y(rate)}`);
+  const rates = points
+    .filter((point) => point.prompt_tokens)
+    .map((point) => ({ time: point.time, rate: point.cache_read_tokens / point.prompt_tokens }));
+  const line = rates.map(
+    ({ time, rate }, i) => `${rates[i - 1]?.time === time - step ? "L" : "M"}${cache.x(time)} ${cache.y(rate)}`,
+  );
   cache.svg.append(shape("path", { class: "good", d: line.join("") }));
   for (const { time, rate } of rates) {
-    cache.svg.append(shape("circle", { class: "good", cx: cache.x(time), cy: cache.y(rate), r: 2.5 }, shape("title", {}, `${clock(time)}: ${percent(rate)}`)));
+    cache.svg.append(
+      shape(
+        "circle",
+        { class: "good", cx: cache.x(time), cy: cache.y(rate), r: 2.5 },
+        shape("title", {}, `${clock(time)}: ${percent(rate)}`),
+      ),
+    );
   }
 }

@@ -19,7 +19,8 @@ export const dollars = (usd) => `$${usd.toFixed(usd > 0 && usd < 0.1 ? 4 : 2)}`;
 export const percent = (share) => `${Math.round(share * 100)}%`;
 
 /** @param {number} time @param {Intl.DateTimeFormatOptions} [parts] */
-export const clock = (time, parts) => new Date(time).toLocaleString("en", { hour: "2-digit", minute: "2-digit", hourCycle: "h23", ...parts });
+export const clock = (time, parts) =>
+  new Date(time).toLocaleString("en", { hour: "2-digit", minute: "2-digit", hourCycle: "h23", ...parts });
 
 /** @param {number} secs */
 export function span(secs) {

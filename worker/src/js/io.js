@@ -40,7 +40,8 @@ function toLines(headers) {
 function fromLines(lines) {
   /** @type {Record<string, string>} */
   const headers = {};
-  for (const line of lines ? lines.split("\n") : []) headers[line.slice(0, line.indexOf(":"))] = line.slice(line.indexOf(":") + 1);
+  for (const line of lines ? lines.split("\n") : [])
+    headers[line.slice(0, line.indexOf(":"))] = line.slice(line.indexOf(":") + 1);
   return headers;
 }
 
@@ -90,7 +91,10 @@ let poolId;
  */
 export async function callPool(env, body, ms) {
   const pool = env.POOL.get((poolId ??= env.POOL.idFromName("pool")), { locationHint: env.TIDEGATE_LOCATION_HINT });
-  return within(ms, pool.fetch("https://pool/", { method: "POST", body }).then((reply) => reply.text()));
+  return within(
+    ms,
+    pool.fetch("https://pool/", { method: "POST", body }).then((reply) => reply.text()),
+  );
 }
 
 /** For a body that is known to be small: the runtime reads it with no stream in between. @param {Body} message @param {number} ms */
@@ -197,7 +201,7 @@ export class Reader {
    * @param {Reader} source @param {Burst} burst @param {number} most
    */
   static async #forward(source, burst, most) {
-    for (let buffer = new Uint8Array(most); !burst.isOver; ) {
+    for (let buffer = new Uint8Array(most); !burst.isOver;) {
       const { value } = await (source.#pending ??= /** @type {ByteReader} */ (source.#reader).read(buffer));
       if (burst.isOver) break;
       source.#pending = undefined;
@@ -219,7 +223,9 @@ export class Reader {
       // A chunk is copied, since it would keep its whole buffer alive.
       if ((size += chunk.length) > limit) throw "large";
     }
-    return chunks.length === 1 ? chunks[0] : new Uint8Array(await new Blob(/** @type {BlobPart[]} */ (chunks)).arrayBuffer());
+    return chunks.length === 1
+      ? chunks[0]
+      : new Uint8Array(await new Blob(/** @type {BlobPart[]} */ (chunks)).arrayBuffer());
   }
 
   /**
@@ -229,7 +235,10 @@ export class Reader {
    */
   rewound(head, ms) {
     const whole = new Writer();
-    whole.write(head, ms).then(() => whole.pipe(this.#release())).catch(() => whole.cut());
+    whole
+      .write(head, ms)
+      .then(() => whole.pipe(this.#release()))
+      .catch(() => whole.cut());
     return whole.readable;
   }
 
@@ -255,8 +264,10 @@ export class Writer {
    * @param {AbortSignal} [client] The stream of a client that left before its headers is neither read nor cancelled.
    */
   constructor(length, client) {
-    const { FixedLengthStream, IdentityTransformStream } = /** @type {Record<string, new (length?: number) => TransformStream>} */ (/** @type {unknown} */ (globalThis));
-    ({ readable: this.readable, writable: this.#writable } = length === undefined ? new IdentityTransformStream() : new FixedLengthStream(length));
+    const { FixedLengthStream, IdentityTransformStream } =
+      /** @type {Record<string, new (length?: number) => TransformStream>} */ (/** @type {unknown} */ (globalThis));
+    ({ readable: this.readable, writable: this.#writable } =
+      length === undefined ? new IdentityTransformStream() : new FixedLengthStream(length));
     this.#client = client;
     client?.addEventListener("abort", () => this.#onLeaving("left"));
   }
@@ -325,13 +336,26 @@ export class Fetch {
     // Cloudflare's cache goes by the URL alone, and accounts share URLs.
     const cache = method === "GET" ? "no-store" : undefined;
     // A timer is costly, so one covers the headers and a small body.
-    return within(ms, fetch(url, { method, headers: fromLines(headers), body, cache, redirect: "manual", signal: this.#controller.signal }).then(async (reply) => {
-      this.#reply = reply;
-      const lines = toLines(reply.headers);
-      const isSmall = Number(lines.match(/\ncontent-length:(\d+)/)?.[1]) <= SMALL_REPLY_BYTES && !lines.includes("\ncontent-encoding:");
-      if (collects && isSmall && lines.includes("\ncontent-type:application/json")) this.small = new Uint8Array(await reply.arrayBuffer());
-      return reply.status + lines;
-    }));
+    return within(
+      ms,
+      fetch(url, {
+        method,
+        headers: fromLines(headers),
+        body,
+        cache,
+        redirect: "manual",
+        signal: this.#controller.signal,
+      }).then(async (reply) => {
+        this.#reply = reply;
+        const lines = toLines(reply.headers);
+        const isSmall =
+          Number(lines.match(/\ncontent-length:(\d+)/)?.[1]) <= SMALL_REPLY_BYTES &&
+          !lines.includes("\ncontent-encoding:");
+        if (collects && isSmall && lines.includes("\ncontent-type:application/json"))
+          this.small = new Uint8Array(await reply.arrayBuffer());
+        return reply.status + lines;
+      }),
+    );
   }
 
   get reader() {
