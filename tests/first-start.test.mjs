@@ -4,7 +4,7 @@ import { cpSync, existsSync, mkdirSync, readFileSync, rmSync, symlinkSync, write
 import { join } from "node:path";
 import { test } from "node:test";
 import Anthropic from "@anthropic-ai/sdk";
-import { ROOT } from "../scripts/lib/shell.mjs";
+import { ROOT, npmBin } from "../scripts/lib/shell.mjs";
 import { scratch } from "./support/environment.mjs";
 import { ask, execute, until } from "./support/gateway.mjs";
 import { npmRun, running } from "./support/npm.mjs";
@@ -26,7 +26,7 @@ async function newClone() {
   return clone;
 }
 
-test("a first start serves before the CLI is built, follows a change, and is not what a deploy takes", async (t) => {
+test("a first start serves before the CLI is built, follows a change, and is neither tested nor deployed", async (t) => {
   const [cwd, upstream] = [await newClone(), await startUpstream()];
   t.after(upstream.close);
   const env = { TIDEGATE_CONFIG_DIR: scratch() };
@@ -56,13 +56,12 @@ test("a first start serves before the CLI is built, follows a change, and is not
   await until(async () => (await answer()).includes("a changed line"), "the change to be served", 300_000);
   await stop();
 
+  const serve = `(await import("./scripts/lib/serve.mjs")).startWorkerd({})`;
+  assert.match(
+    (await execute("node", ["--input-type=module", "-e", serve], { cwd })).stderr,
+    /is the unoptimised build/,
+  );
   const offline = { WRANGLER_SEND_METRICS: "false", WRANGLER_HIDE_BANNER: "true", XDG_CONFIG_HOME: scratch() };
-  for (const command of [
-    ["npm", "run", "build"],
-    ["wrangler", "deploy", "--dry-run"],
-  ]) {
-    const stamp = readFileSync(join(cwd, "worker", "build", ".sources"));
-    await (await running(t, command, { cwd, env: offline, ready: /==> Building the Worker\n/ })).stop();
-    writeFileSync(join(cwd, "worker", "build", ".sources"), stamp);
-  }
+  const deploy = [npmBin("wrangler"), "deploy", "--dry-run"];
+  await running(t, deploy, { cwd: join(cwd, "worker"), env: offline, ready: /==> Building the Worker\r?\n/ });
 });

@@ -17,7 +17,12 @@ export function body(turns, rest) {
   );
 }
 
-/** @param {Target} target @param {Buffer} sent @param {Record<string, string>} [more] @returns {Promise<import("node:http").IncomingMessage>} */
+/**
+ * @param {Target} target
+ * @param {Buffer} sent
+ * @param {Record<string, string>} [more]
+ * @returns {Promise<import("node:http").IncomingMessage>}
+ */
 export function post({ url, headers }, sent, more) {
   const all = { "content-type": "application/json", "anthropic-version": "2023-06-01", ...headers, ...more };
   return new Promise((resolve, reject) =>

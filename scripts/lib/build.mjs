@@ -1,21 +1,23 @@
 // Builds the Worker and the CLI.
 import { copyFileSync, existsSync, mkdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { CLI, IS_PACKED, ROOT, npmBin, run, step } from "./shell.mjs";
+import { CLI, IS_PACKED, ROOT, run, step } from "./shell.mjs";
 import { digestOf, readStamp } from "./stamps.mjs";
-import { bindgen, wasmEnvironment, workerBuild } from "./toolchain.mjs";
+import { BINDGEN_SOURCES } from "./toolchain.mjs";
+import { WORKER_BUILD, compileQuickly, compileWorker } from "./wasm.mjs";
 
 /**
  * @typedef {"release" | "quick"} Profile Cargo's. Both leave their result in the same place.
  * @typedef {{file: string, sources: string[]}} Product
  */
 
-export const WORKER_BUILD = join(ROOT, "worker", "build");
+export { WORKER_BUILD };
+
 const COMMON_SOURCES = ["Cargo.toml", "Cargo.lock", "shared/Cargo.toml", "shared/src", "scripts/lib/build.mjs"];
 /** @type {Product} */
 const WORKER = {
   file: join(WORKER_BUILD, "index_bg.wasm"),
-  sources: [...COMMON_SOURCES, "worker/Cargo.toml", "worker/src"],
+  sources: [...COMMON_SOURCES, "worker/Cargo.toml", "worker/src", "scripts/lib/wasm.mjs", ...BINDGEN_SOURCES],
 };
 /** @type {Product} */
 const ADMIN_CLI = { file: CLI, sources: [...COMMON_SOURCES, "admin-cli/Cargo.toml", "admin-cli/src"] };
@@ -38,35 +40,16 @@ async function build(product, profile, compile) {
   writeFileSync(stampOf(product), `${digest} ${profile}`);
 }
 
-/** @param {string} what @param {Profile} profile */
-const building = (what, profile) => `Building ${what}${profile === "quick" ? ", unoptimised" : ""}`;
-
 /** @param {Profile} [profile] */
 export async function buildWorker(profile = "release") {
   if (IS_PACKED || isCurrent(WORKER, profile)) return;
-  const flags = profile === "quick" ? ["--profile", "quick", "--no-opt"] : ["--release"];
-  await build(WORKER, profile, () => compileWorker(ROOT, building("the Worker", profile), flags));
+  await build(WORKER, profile, () => (profile === "quick" ? compileQuickly() : compileWorker(ROOT, "the Worker")));
 }
 
-/**
- * Leaves the result in `worker/build` under `root`.
- * @param {string} root
- * @param {string} title
- * @param {string[]} flags For worker-build.
- */
-export async function compileWorker(root, title, flags) {
-  const env = {
-    ...(await wasmEnvironment(root)),
-    WASM_BINDGEN_BIN: await bindgen(),
-    WASM_OPT_BIN: npmBin("wasm-opt"),
-    ESBUILD_BIN: npmBin("esbuild"),
-    // Without this, a client that leaves tears the handler down and its Wasm memory leaks.
-    RUN_TO_COMPLETION: "1",
-    // Scanning a body is mostly searching, which SIMD makes many times faster.
-    CARGO_TARGET_WASM32_UNKNOWN_UNKNOWN_RUSTFLAGS: "-C target-feature=+simd128",
-  };
-  const command = await workerBuild();
-  await step(title, () => run(command, flags, { cwd: join(root, "worker"), env }));
+/** A running `npm start` puts its own build there on each change. */
+export function refuseQuickWorker() {
+  if (!readStamp(stampOf(WORKER))?.endsWith(" quick")) return;
+  throw new Error("worker/build is the unoptimised build of `npm start`; run `npm run build`");
 }
 
 export const hasCurrentCli = () => isCurrent(ADMIN_CLI, "quick");
@@ -75,7 +58,7 @@ export const hasCurrentCli = () => isCurrent(ADMIN_CLI, "quick");
 export async function buildCli(profile = "release") {
   await build(ADMIN_CLI, profile, async () => {
     const args = ["build", "--profile", profile, "--locked", "-p", "tidegate", "--target-dir", "target"];
-    await step(building("the CLI", profile), () => run("cargo", args));
+    await step(`Building the CLI${profile === "quick" ? ", unoptimised" : ""}`, () => run("cargo", args));
     if (profile === "release") return;
     // By renaming, since the file there may be running, or be a link into cargo's cache.
     mkdirSync(dirname(CLI), { recursive: true });

@@ -3,7 +3,10 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { startUpstream } from "../../tests/upstream/anthropic.mjs";
 import { start } from "./start.mjs";
 
-/** Name, state and priority. The bad ones go first, so that the first call fails over. @type {[string, string, number][]} */
+/**
+ * Name, state and priority. The bad ones go first, so that the first call fails over.
+ * @type {[string, string, number][]}
+ */
 const ACCOUNTS = [
   ["no-credit", "no-credit", 0],
   ["revoked", "revoked", 1],
@@ -46,7 +49,12 @@ export async function demo(args) {
   });
 }
 
-/** Holds one conversation after another, for as long as the demo runs. @param {string} url @param {string} key @param {string} model */
+/**
+ * Holds one conversation after another, for as long as the demo runs.
+ * @param {string} url
+ * @param {string} key
+ * @param {string} model
+ */
 async function converse(url, key, model) {
   const words = (/** @type {number} */ most) => "word ".repeat(1 + Math.random() * most);
   for (;;) {

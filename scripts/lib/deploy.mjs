@@ -97,7 +97,12 @@ async function publish(kept, uploads, { name, rotatesMasterKey }) {
   return { url, token: secrets[ADMIN] };
 }
 
-/** Once for each gateway, so that the operator can turn it off again. @param {string} name @param {string} url @param {string | undefined} token */
+/**
+ * Once for each gateway, so that the operator can turn it off again.
+ * @param {string} name
+ * @param {string} url
+ * @param {string | undefined} token
+ */
 async function assembleLongReplies(name, url, token) {
   const kept = load(name, undefined);
   if (kept.assembly_set) return;

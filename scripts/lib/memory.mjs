@@ -5,7 +5,11 @@ import { execFileSync } from "node:child_process";
 export const memoryOf = (pid) =>
   Number(execFileSync("ps", ["-o", "rss=", "-p", String(pid)], { encoding: "utf8" })) / 1024;
 
-/** The most that the process held while `work` ran. @param {number | undefined} pid @param {() => Promise<unknown>} work */
+/**
+ * The most that the process held while `work` ran.
+ * @param {number | undefined} pid
+ * @param {() => Promise<unknown>} work
+ */
 export async function peakMemory(pid, work) {
   let peak = memoryOf(pid);
   const sampler = setInterval(() => (peak = Math.max(peak, memoryOf(pid))), 50);

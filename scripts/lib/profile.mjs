@@ -9,7 +9,11 @@ const NOT_SIGNED_IN = 3;
 export const cliPath = () =>
   existsSync(CLI) ? CLI : spawnSync("tidegate", ["--version"]).status === 0 ? "tidegate" : undefined;
 
-/** `default`, unless that would sign the operator out of another gateway. @param {string} url @param {string} otherwise */
+/**
+ * `default`, unless that would sign the operator out of another gateway.
+ * @param {string} url
+ * @param {string} otherwise
+ */
 export function profileFor(url, otherwise) {
   const env = { ...process.env, TIDEGATE_URL: "", TIDEGATE_ADMIN_TOKEN: "" };
   const { status, stdout } = spawnSync(cliPath() ?? CLI, ["--json", "whoami", "--offline"], { env, encoding: "utf8" });

@@ -5,17 +5,18 @@ import { createRequire } from "node:module";
 import { join, resolve } from "node:path";
 import { createInterface } from "node:readline";
 import { parseArgs } from "node:util";
-import { buildWorker } from "./build.mjs";
+import { buildWorker, refuseQuickWorker } from "./build.mjs";
 import { ROOT, parsePort, supervise } from "./shell.mjs";
 
 const FOLDERS = ["pool", "kv"];
 
 /**
- * @param {{host: string, port: number, data: string, env: NodeJS.ProcessEnv, output: "inherit" | "pipe" | number, config?: string, flags?: string[]}} options
- *   Another `config` than the gateway's gets no folders.
+ * @param {{host: string, port: number, data: string, env: NodeJS.ProcessEnv, output: "inherit" | "pipe" | number,
+ *   config?: string, flags?: string[]}} options Another `config` than the gateway's gets no folders.
  * @returns {{child: import("node:child_process").ChildProcess, url: Promise<string>, holdOpen: () => Promise<unknown>}}
  */
 export function startWorkerd({ host, port, data, env, output, config, flags = [] }) {
+  refuseQuickWorker();
   const folders = (config ? [] : FOLDERS).map((name) => {
     mkdirSync(join(data, name), { recursive: true, mode: 0o700 });
     return `--directory-path=${name}-disk=${join(data, name)}`;

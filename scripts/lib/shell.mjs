@@ -50,8 +50,10 @@ export async function run(command, args, { cwd = ROOT, env = {} } = {}) {
   await supervise(child).finally(() => process.off("exit", end));
 }
 
+let supervised = 0;
+
 /**
- * Waits for a child. A signal to stop is passed on, and ends this process when the child has gone.
+ * Waits for a child. A signal to stop is passed on, and ends this process when the last child has gone.
  * @param {import("node:child_process").ChildProcess} child
  * @param {{stoppedCode?: number, graceSecs?: number, beforeStop?: () => Promise<unknown>}} [stopping] The exit code
  *   after such a signal, and how long the child then has. A second signal ends it at once.
@@ -68,8 +70,10 @@ export async function supervise(child, { stoppedCode = 130, graceSecs = 60, befo
     setTimeout(() => child.kill("SIGKILL"), graceSecs * 1000);
   };
   process.on("SIGINT", stop).on("SIGTERM", stop);
-  const [code, signal] = await once(child, "exit");
+  supervised++;
+  const [code, signal] = await once(child, "exit").finally(() => supervised--);
   process.off("SIGINT", stop).off("SIGTERM", stop);
+  if (stoppedAt && supervised) await new Promise(() => {});
   if (stoppedAt) process.exit(stoppedCode);
   if (code !== 0) throw new Error(`${child.spawnfile} ended with ${signal ?? `code ${code}`}`);
 }

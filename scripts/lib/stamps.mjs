@@ -1,7 +1,7 @@
 // Tells whether something that was made from files is still current.
 import { createHash } from "node:crypto";
 import { existsSync, readFileSync, readdirSync, statSync } from "node:fs";
-import { join, resolve } from "node:path";
+import { join, relative, resolve } from "node:path";
 import { ROOT } from "./shell.mjs";
 
 /** @param {string} path @returns {string[]} Without the hidden files that editors leave. */
@@ -11,10 +11,12 @@ function filesIn(path) {
   return names.sort().flatMap((name) => filesIn(join(path, name)));
 }
 
-/** Of the contents alone, so that it is the same in every clone. @param {string[]} paths Files and folders. */
+/** It is the same in every clone. @param {string[]} paths Files and folders. */
 export function digestOf(paths) {
   const hash = createHash("sha256");
-  for (const file of paths.flatMap((path) => filesIn(resolve(ROOT, path)))) hash.update(readFileSync(file));
+  for (const path of paths.map((given) => resolve(ROOT, given))) {
+    for (const file of filesIn(path)) hash.update(relative(path, file)).update(readFileSync(file));
+  }
   return hash.digest("hex");
 }
 

@@ -14,7 +14,8 @@ import { CLI, ROOT, npmBin, parsePort, step, supervise } from "./shell.mjs";
 
 /**
  * @param {string[]} args
- * @param {{profile: string, prepare: (cli: Cli, url: string) => Promise<string>}} [variant] `prepare` gives the next step.
+ * @param {{profile: string, prepare: (cli: Cli, url: string) => Promise<string>}} [variant] `prepare` gives the next
+ *   step.
  */
 export async function start(args, variant) {
   const { values } = parseArgs({
@@ -54,7 +55,11 @@ Tidegate is running. An agent needs:
 `;
     if (!hasCurrentCli()) {
       console.log(running);
-      await buildCli("quick");
+      try {
+        await buildCli("quick");
+      } catch (error) {
+        return console.error(`The gateway goes on serving, but the CLI was not built. ${error}`);
+      }
     }
     const env = {
       ...process.env,

@@ -1,11 +1,12 @@
 // Finds or installs the tools that the build and the tests need.
 import { execFileSync, spawnSync } from "node:child_process";
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { delimiter, dirname, join } from "node:path";
 import { CACHE, ROOT, run, step } from "./shell.mjs";
 import { digestOf } from "./stamps.mjs";
 
-const WASM = "wasm32-unknown-unknown";
+export const BINDGEN_SOURCES = ["scripts/bindgen/Cargo.lock", "scripts/bindgen/src"];
+export const WASM = "wasm32-unknown-unknown";
 const UNPACK_DEBIAN = join(ROOT, "scripts", "wasm-from-debian.sh");
 
 /**
@@ -24,7 +25,8 @@ export async function wasmEnvironment(root) {
     const add = async () => spawnSync("rustup", ["target", "add", WASM], { stdio: "inherit", timeout: 300_000 });
     if ((await step(`Asking rustup for the ${WASM} target`, add)).status === 0) return target;
     if (!existsSync("/etc/debian_version")) throw new Error(`install Rust's ${WASM} target, then try again`);
-    await step("Unpacking Debian's compiler, since rustup could not add it", () => run(UNPACK_DEBIAN, [debian]));
+    const unpack = async () => execFileSync(UNPACK_DEBIAN, [debian], { stdio: ["ignore", "ignore", "inherit"] });
+    await step("Unpacking Debian's compiler, since rustup could not add it", unpack);
   }
   const script = 'set -e; exports=$("$0" "$1"); eval "$exports"; exec "$2" -p "JSON.stringify(process.env)"';
   const args = ["-c", script, UNPACK_DEBIAN, debian, process.execPath];
@@ -49,6 +51,8 @@ async function cargoTool(binary, version, source) {
     CARGO_PROFILE_DEV_DEBUG: "false",
     CARGO_PROFILE_DEV_DEBUG_ASSERTIONS: "false",
     CARGO_INCREMENTAL: "0",
+    // Or cargo tells the user to put it there.
+    PATH: process.env.PATH + delimiter + dirname(path),
     CARGO_TARGET_DIR: join(ROOT, "target", "tools"),
   };
   await step(`Installing ${binary} (once)`, () => run("cargo", args, { env }));
@@ -56,7 +60,7 @@ async function cargoTool(binary, version, source) {
 }
 
 export function bindgen() {
-  const version = digestOf(["scripts/bindgen/Cargo.lock", "scripts/bindgen/src"]).slice(0, 12);
+  const version = digestOf(BINDGEN_SOURCES).slice(0, 12);
   return cargoTool("tidegate-bindgen", version, ["--path", "scripts/bindgen"]);
 }
 

@@ -32,7 +32,11 @@ export async function signIn() {
   );
 }
 
-/** Any doubt stops the deploy, since a guess of "none" would replace the master key. @param {string} name @returns {string[]} */
+/**
+ * Any doubt stops the deploy, since a guess of "none" would replace the master key.
+ * @param {string} name
+ * @returns {string[]}
+ */
 export function deployedSecrets(name) {
   const { status, stdout, stderr } = ask(["secret", "list", "--name", name, "--format", "json"]);
   if (status !== 0 && stderr?.includes(`Worker "${name}" not found`)) return [];
@@ -75,7 +79,8 @@ export function closingFlags(url) {
 /**
  * Wrangler makes the KV namespace and the Durable Object.
  * @param {string} name @param {Record<string, string>} secrets
- * @param {{privateFolder: string, restartsPool: boolean, givenUrl?: string}} options A busy Pool otherwise keeps its old secrets for minutes.
+ * @param {{privateFolder: string, restartsPool: boolean, givenUrl?: string}} options A busy Pool otherwise keeps its
+ *   old secrets for minutes.
  * @returns {Promise<string | undefined>} The URL.
  */
 export async function upload(name, secrets, { privateFolder, restartsPool, givenUrl }) {

@@ -1,5 +1,5 @@
 // On SIGTERM workerd waits for open requests, but not for the booking that follows the last of them. `serve`
-// first opens a request here, which ends only when no call is in flight and the books have been written.
+// first opens a request here, which ends only when no call is in flight and the write buffer is stored.
 
 const POLL_MS = 100;
 const BOOKS_WRITTEN_MS = 300;

@@ -194,7 +194,10 @@ export class Gateway {
     });
   }
 
-  /** A call on a socket that the test can reset, or never read. Standalone workerd notices a plain close only when it writes. */
+  /**
+   * A call on a socket that the test can reset, or never read. Standalone workerd notices a plain close only when it
+   * writes.
+   */
   rawCall(body, headers) {
     const lines = Object.entries({
       host: "gateway",

@@ -1,4 +1,5 @@
-// The built Worker as Cloudflare runs it: isolates and one Pool, each in a process of its own, over a network that fails.
+// The built Worker as Cloudflare runs it: isolates and one Pool, each in a process of its own, over a network that
+// fails.
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { createInterface } from "node:readline";

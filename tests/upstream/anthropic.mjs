@@ -12,8 +12,10 @@ import { Workspace } from "./workspace.mjs";
 
 /**
  * @typedef {import("node:http").ServerResponse} Response
- * @typedef {{key: string, url: string, headers: import("node:http").IncomingHttpHeaders, body: Buffer, invoked?: boolean}} Call
- * @typedef {(response: Response, call: Call) => unknown} Script Answers a valid call, or leaves it to the usual reply by returning "pass".
+ * @typedef {{key: string, url: string, headers: import("node:http").IncomingHttpHeaders, body: Buffer, invoked?:
+ *   boolean}} Call
+ * @typedef {(response: Response, call: Call) => unknown} Script Answers a valid call, or leaves it to the usual reply
+ *   by returning "pass".
  */
 
 /** @type {Record<string, Refusal>} */

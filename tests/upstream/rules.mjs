@@ -82,7 +82,11 @@ export function checkHeaders(headers) {
     throw new Refusal(401, "authentication_error", "OAuth is not supported here");
 }
 
-/** What neither Vertex nor Bedrock has. @param {any} body @returns {string | undefined} The path of the first such part. */
+/**
+ * What neither Vertex nor Bedrock has.
+ * @param {any} body
+ * @returns {string | undefined} The path of the first such part.
+ */
 export function beyondClouds(body) {
   if (/"type":"url"/.test(JSON.stringify(body.messages, (name, value) => (name === "input" ? undefined : value)) ?? ""))
     return "messages.0.content.0.source";
@@ -95,7 +99,12 @@ export function beyondClouds(body) {
   return ["mcp_servers", "container", "inference_geo"].find((name) => name in body);
 }
 
-/** @param {Buffer} bytes @param {import("node:http").IncomingHttpHeaders} headers @param {boolean} counting @returns {any} */
+/**
+ * @param {Buffer} bytes
+ * @param {import("node:http").IncomingHttpHeaders} headers
+ * @param {boolean} counting
+ * @returns {any}
+ */
 export function checkBody(bytes, headers, counting) {
   demand(headers["content-type"] === "application/json", "content-type: must be application/json");
   let body;

@@ -60,8 +60,8 @@ impl Buffer {
         Err(overloaded())
     }
 
-    /// Adds so many bytes, for the caller to fill. A body of unknown length moves to a larger buffer as it grows. It does
-    /// not wait, as it holds some already.
+    /// Adds so many bytes, for the caller to fill. A body of unknown length moves to a larger buffer as it grows. It
+    /// does not wait, as it holds some already.
     pub(crate) fn grow(&mut self, more: usize) -> Result<&mut [u8], ApiError> {
         let (start, end) = (self.bytes.len(), self.bytes.len() + more);
         if end > self.bytes.capacity() {

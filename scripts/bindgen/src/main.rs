@@ -1,4 +1,4 @@
-//! As much of the `wasm-bindgen` command as worker-build calls. The whole command also has a test runner, with an HTTP
+//! As much of the `wasm-bindgen` command as the builds call. The whole command also has a test runner, with an HTTP
 //! server and TLS, which take most of its time to compile.
 
 use anyhow::{Context, Result, bail};

@@ -110,15 +110,9 @@ impl Account {
             return Err(FieldError::new("id", "cannot change; add a new account instead"));
         }
         // Otherwise the admin token alone could have a stored key sent to any server.
-        let (old, new) = (&self.settings, &changed.settings);
-        let moves = [
-            ("provider", old.provider != new.provider),
-            ("base_url", old.base_url != new.base_url),
-            ("resource", old.resource != new.resource),
-            ("region", old.region != new.region),
-        ];
-        match moves.into_iter().find(|(_, moved)| *moved && patch.get("auth").is_none()) {
-            Some((field, _)) => Err(FieldError::new(field, "can change only together with `auth`")),
+        let (old, new) = (self.settings.host_fields(), changed.settings.host_fields());
+        match old.iter().zip(&new).find(|(old, new)| old != new && patch.get("auth").is_none()) {
+            Some(((field, _), _)) => Err(FieldError::new(*field, "can change only together with `auth`")),
             None => Ok(changed),
         }
     }

@@ -38,13 +38,15 @@ macro_rules! providers {
                 }),
                 // The model goes into the URL, where it must not be able to name another resource.
                 serves: |account, lane| lane.model.as_ref().is_some_and(|model| {
-                    vertex_id(&account.settings, model).bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.@".contains(&b))
+                    let id = vertex_id(&account.settings, model);
+                    id.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.@".contains(&b))
                 }),
                 is_regional: |account, _| account.location() != "global",
                 gaps: &[
                     // Source: Vertex.
                     Gap::Features(&[
-                        Advisor, CodeExecution, Containers, DynamicWebSearch, Fallbacks, Files, Mcp, UrlSources, WebFetch,
+                        Advisor, CodeExecution, Containers, DynamicWebSearch, Fallbacks, Files, Mcp, UrlSources,
+                        WebFetch,
                     ]),
                     Gap::Models(|account, model| {
                         !matches!(account.location(), "global" | "us" | "eu") && model.version() > Some((4, 6))

@@ -168,7 +168,8 @@ pub(crate) fn split_at_string(text: &str) -> Option<(&str, &str, &str)> {
     Some((before, string, rest.get(string.len()..)?))
 }
 
-/// The text if it is JSON. If it only begins as JSON, as at a token limit, then its whole values with the brackets closed.
+/// The text if it is JSON. If it only begins as JSON, as at a token limit, then its whole values with the brackets
+/// closed.
 pub(crate) fn completed(text: &str) -> Option<String> {
     match serde_json::from_str::<IgnoredAny>(text) {
         Ok(_) => return Some(text.trim().into()),

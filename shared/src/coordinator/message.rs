@@ -34,12 +34,12 @@ impl Message {
     pub fn read(text: &str) -> Option<Self> {
         // Notifications are tried alone first, since that takes one pass.
         (serde_json::from_str(text).map(Self::Notification).or_else(|_| serde_json::from_str(text)).ok())
-            .or_else(|| essentials(serde_json::from_str(text).ok()?))
+            .or_else(|| without_verdicts(serde_json::from_str(text).ok()?))
     }
 
     /// For a Pool that could not read it.
-    pub(super) fn essentials(&self) -> Option<Self> {
-        essentials(serde_json::to_value(self).ok()?)
+    pub(super) fn without_verdicts(&self) -> Option<Self> {
+        without_verdicts(serde_json::to_value(self).ok()?)
     }
 
     /// Whether it can be handled twice without harm.
@@ -49,7 +49,7 @@ impl Message {
 }
 
 /// A completion without its verdicts, which are what releases add to.
-fn essentials(mut completion: Value) -> Option<Message> {
+fn without_verdicts(mut completion: Value) -> Option<Message> {
     *completion.pointer_mut("/Closed/outcomes")? = json!([]);
     let verdict = if completion.pointer("/Closed/summary/status")? == 200 { "served" } else { "rejected" };
     if let Some(attempts) = completion.pointer_mut("/Closed/summary/attempts") {

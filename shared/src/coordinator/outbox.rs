@@ -64,11 +64,12 @@ enum Delivery {
     Unstored {
         incarnation: u64,
     },
-    /// By a Pool that stores a little after it answers. Having it delivered again after that shows that there was no reset.
+    /// By a Pool that stores a little after it answers. Having it delivered again after that shows that there was no
+    /// reset.
     DeliveredOnce,
     /// It was in a call that was not understood, so it goes alone.
     Suspect,
-    /// It was not understood alone, and is now cut to its essentials.
+    /// It was not understood alone, and is now without its verdicts.
     Simplified,
     Unreadable,
 }
@@ -254,7 +255,7 @@ impl Outbox {
                     entry.bears_on_leases = true;
                     entry.message.is_repeatable()
                 }
-                Receipt::NotUnderstood => entry.misread(),
+                Receipt::NotUnderstood => entry.on_not_understood(),
                 Receipt::Delivered(Some(ack)) if ack.unread.contains(&position) => entry.give_up(),
                 Receipt::Delivered(_) if entry.durability == Durability::Expendable => false,
                 Receipt::Delivered(Some(ack)) => {
@@ -307,8 +308,8 @@ impl Outbox {
         }
     }
 
-    /// The keys of parked batches whose messages have all been delivered since. The previous release's Pool soon forgets what
-    /// it has settled, so its successor would bill them again.
+    /// The keys of parked batches whose messages have all been delivered since. The previous release's Pool soon
+    /// forgets what it has settled, so its successor would bill them again.
     pub fn take_obsolete_parked_keys(&mut self) -> Vec<String> {
         let is_needless = |_: &String, numbers: &mut Vec<u64>| !numbers.iter().any(|n| self.entries.contains_key(n));
         self.parked_batches.extract_if(.., is_needless).map(|(key, _)| key).collect()
@@ -317,11 +318,11 @@ impl Outbox {
 
 impl Entry {
     /// False if it is of no more use.
-    fn misread(&mut self) -> bool {
-        match (self.delivery, self.message.essentials()) {
+    fn on_not_understood(&mut self) -> bool {
+        match (self.delivery, self.message.without_verdicts()) {
             (Delivery::Undelivered | Delivery::DeliveredOnce, _) => self.delivery = Delivery::Suspect,
-            (Delivery::Suspect, Some(essentials)) => {
-                (self.message, self.delivery) = (essentials.into(), Delivery::Simplified);
+            (Delivery::Suspect, Some(without_verdicts)) => {
+                (self.message, self.delivery) = (without_verdicts.into(), Delivery::Simplified);
             }
             _ => return self.give_up(),
         }

@@ -31,7 +31,7 @@ pub trait Storage {
         Ok(false)
     }
 
-    /// Whether the request is in a run that [`WriteBuffer::archive_runs`] gave up.
+    /// Whether the request is in a range that has been flushed from the write buffer.
     fn was_closed(&self, _id: RequestId) -> Result<bool, ApiError> {
         Ok(false)
     }

@@ -1,5 +1,5 @@
-//! What requests change. It is stored as one row, a few times a second at most, and now and then its
-//! entries move to tables: a row for each of them on every request would be most of the gateway's cost.
+//! What requests change. It is stored as one value, a few times a second at most, and now and then its
+//! rows move to tables: writing each of them on every request would be most of the gateway's cost.
 
 use alloc::collections::BTreeMap;
 use alloc::string::String;

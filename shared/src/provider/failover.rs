@@ -199,7 +199,8 @@ impl Failover {
         half + u64::from(random) % half
     }
 
-    /// Records that the pool asked for a wait, and gives it with some jitter. A resting account may then be tried again.
+    /// Records that the pool asked for a wait, and gives it with some jitter. A resting account may then be tried
+    /// again.
     pub fn waited(&mut self, ms: u64, random: u16) -> u64 {
         self.tried.waits += 1;
         self.tried.waited_ms += ms;

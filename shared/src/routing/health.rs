@@ -38,8 +38,8 @@ pub(crate) enum State {
         reason: String,
         #[serde(default)]
         retry: Retry,
-        #[serde(default)]
-        reach: FailureScope,
+        #[serde(default, rename = "reach")]
+        scope: FailureScope,
     },
     /// The token server has ended the grant, which only the operator can renew.
     Revoked { reason: String },
@@ -140,13 +140,13 @@ impl Health {
 
     pub(crate) fn refused_models(&self) -> &[String] {
         match &self.state {
-            State::Disabled { reach: FailureScope::Models(models), .. } => models,
+            State::Disabled { scope: FailureScope::Models(models), .. } => models,
             _ => &[],
         }
     }
 
     pub(crate) fn is_last_resort(&self) -> bool {
-        matches!(&self.state, State::Disabled { reach, .. } if *reach != FailureScope::Everything)
+        matches!(&self.state, State::Disabled { scope, .. } if *scope != FailureScope::Everything)
     }
 
     pub(crate) fn end_cooldown(&mut self, now: Millis) {
@@ -176,7 +176,7 @@ impl Health {
         self.state = match (&self.state, verdict) {
             (State::Revoked { .. }, _) => return,
             // A call that was in flight says nothing new.
-            (State::Disabled { reach: FailureScope::Everything, .. }, _) if caller.is_some() => return,
+            (State::Disabled { scope: FailureScope::Everything, .. }, _) if caller.is_some() => return,
             (_, Verdict::OutOfCredit { until: stated, reason }) => {
                 let until = stated.unwrap_or(now.plus_secs(cooldown_secs));
                 if self.cooling_until(now) >= Some(until) {
@@ -186,18 +186,18 @@ impl Health {
                 State::Cooling { until, reason: reason.clone(), retry }
             }
             (_, Verdict::CredentialRefused { reason }) => {
-                State::Disabled { reason: reason.clone(), retry, reach: FailureScope::Everything }
+                State::Disabled { reason: reason.clone(), retry, scope: FailureScope::Everything }
             }
             (state, _) => {
                 let own = caller.map(FailureScope::Caller).unwrap_or_default();
                 let is_confirmed = match state {
-                    State::Disabled { reach, .. } => *reach != own,
+                    State::Disabled { scope, .. } => *scope != own,
                     state => *state != State::Active,
                 };
                 State::Disabled {
                     reason: "authentication failed: the credential is revoked, expired or wrong (HTTP 401)".into(),
                     retry,
-                    reach: if is_confirmed { FailureScope::Everything } else { own },
+                    scope: if is_confirmed { FailureScope::Everything } else { own },
                 }
             }
         };
@@ -206,7 +206,7 @@ impl Health {
     pub(crate) fn take_out_for_refusing(&mut self, models: Vec<String>, evidence: &Evidence, now: Millis) {
         let (reason, retry) = (format!("every model probed was refused: {evidence}"), self.retry_or_first(now));
         if !self.is_revoked() {
-            self.state = State::Disabled { reason, retry, reach: FailureScope::Models(models) };
+            self.state = State::Disabled { reason, retry, scope: FailureScope::Models(models) };
         }
     }
 

@@ -23,7 +23,8 @@ pub(crate) struct Preference {
     /// The keys whose requests were refused, the latest last.
     callers: Vec<Caller>,
     pub(crate) until: Millis,
-    pub(crate) ground: Reason,
+    #[serde(rename = "ground")]
+    pub(crate) reason: Reason,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,14 +53,14 @@ impl Preferences {
 
     pub(crate) fn against(&self, shape: u32, caller: Option<Caller>, now: Millis) -> impl Iterator<Item = &Preference> {
         self.in_force(now).filter(move |preference| {
-            preference.shape == shape && (preference.ground != Reason::CutShort || preference.is_own(caller))
+            preference.shape == shape && (preference.reason != Reason::CutShort || preference.is_own(caller))
         })
     }
 
     pub(crate) fn record_served_elsewhere(&mut self, shape: u32, lane: &str, caller: Option<Caller>, now: Millis) {
-        let known = self.0.iter_mut().find(|known| known.shape == shape && known.ground != Reason::CutShort);
+        let known = self.0.iter_mut().find(|known| known.shape == shape && known.reason != Reason::CutShort);
         match known {
-            Some(Preference { callers, until, ground: Reason::ServedElsewhere { secs, .. }, .. }) => {
+            Some(Preference { callers, until, reason: Reason::ServedElsewhere { secs, .. }, .. }) => {
                 if *until <= now {
                     *secs = if now < until.plus_secs(MAX_SECS) { (*secs * 2).min(MAX_SECS) } else { FIRST_SECS };
                     *until = now.plus_secs(*secs);
@@ -68,9 +69,9 @@ impl Preferences {
                 callers.drain(..callers.len().saturating_sub(MAX_CALLERS));
             }
             _ => {
-                let ground = Reason::ServedElsewhere { lane: lane.into(), secs: FIRST_SECS };
+                let reason = Reason::ServedElsewhere { lane: lane.into(), secs: FIRST_SECS };
                 self.add(
-                    Preference { shape, callers: Vec::from_iter(caller), until: now.plus_secs(FIRST_SECS), ground },
+                    Preference { shape, callers: Vec::from_iter(caller), until: now.plus_secs(FIRST_SECS), reason },
                     now,
                 );
             }
@@ -78,13 +79,13 @@ impl Preferences {
     }
 
     pub(crate) fn record_cut_short(&mut self, shape: u32, caller: Option<Caller>, now: Millis) {
-        if self.against(shape, caller, now).all(|known| known.ground != Reason::CutShort) {
+        if self.against(shape, caller, now).all(|known| known.reason != Reason::CutShort) {
             self.add(
                 Preference {
                     shape,
                     callers: Vec::from_iter(caller),
                     until: now.plus_secs(PERSONAL_SECS),
-                    ground: Reason::CutShort,
+                    reason: Reason::CutShort,
                 },
                 now,
             );
@@ -98,11 +99,11 @@ impl Preferences {
     /// For when the cause of a model's refusals is known to be gone. Its lanes all start with its name.
     pub(crate) fn forget_model(&mut self, model: &str) {
         self.0
-            .retain(|known| matches!(&known.ground, Reason::ServedElsewhere { lane, .. } if !lane.starts_with(model)));
+            .retain(|known| matches!(&known.reason, Reason::ServedElsewhere { lane, .. } if !lane.starts_with(model)));
     }
 
     fn add(&mut self, preference: Preference, now: Millis) {
-        self.0.retain(|known| match known.ground {
+        self.0.retain(|known| match known.reason {
             Reason::ServedElsewhere { .. } => known.until.plus_secs(MAX_SECS) > now,
             Reason::CutShort => known.until > now,
         });

@@ -122,7 +122,7 @@ impl Member {
         let skipped = health.exclusions.models.iter().map(|(model, exclusion)| (model, exclusion.retry.at));
         let demoted =
             health.preferences.in_force(now).filter(|_| self.is_in_use(now)).filter_map(|preference| match &preference
-                .ground
+                .reason
             {
                 Reason::ServedElsewhere { lane, .. } => Some((lane, preference.until)),
                 Reason::CutShort => None,

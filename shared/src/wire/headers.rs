@@ -61,8 +61,8 @@ pub(crate) fn is_reserved(name: &str) -> bool {
     name == BETA || name == WORKSPACE || RESERVED.split(' ').any(|reserved| reserved == name)
 }
 
-/// Cloudflare adds the client's address to a subrequest, from `x-real-ip` where that is set. This sets it to the address
-/// that Cloudflare itself gives for a Worker. It is not signed, since Cloudflare may rewrite it.
+/// Cloudflare adds the client's address to a subrequest, from `x-real-ip` where that is set. This sets it to the
+/// address that Cloudflare itself gives for a Worker. It is not signed, since Cloudflare may rewrite it.
 pub fn hide_client_address(client: &Headers, upstream: &mut Headers) {
     if client.contains_key("cf-connecting-ip") {
         upstream.entry("x-real-ip".into()).or_insert_with(|| "2a06:98c0:3600::103".into());

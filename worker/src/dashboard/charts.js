@@ -1,7 +1,10 @@
 // Traffic and cache hit rate over time.
 import { byId, clock, count, dollars, percent } from "./format.js";
 
-/** @typedef {{time: number, requests: number, errors: number, prompt_tokens: number, cache_read_tokens: number, cost_nano_usd: number}} Point */
+/**
+ * @typedef {{time: number, requests: number, errors: number, prompt_tokens: number, cache_read_tokens: number,
+ *   cost_nano_usd: number}} Point
+ */
 
 const RANGES = { minutes: { step: 60_000, steps: 60 }, hours: { step: 3_600_000, steps: 48 } };
 const [HEIGHT, LEFT, TOP, BOTTOM] = [150, 38, 8, 20];

@@ -7,10 +7,10 @@ import { byId, clock, count, dollars, element, percent, span } from "./format.js
  *   next_try_secs?: number, exclusions?: Exclusion[]}} Account
  * @typedef {{id: string, name: string, spent_usd: number, budget_usd?: number, budget_period: string}} Key
  * @typedef {{account: string, verdict: string, reason?: string}} Attempt
- * @typedef {{time: number, status: number, key_id: string, route: string, model?: string, attempts?: Attempt[], duration_ms: number,
- *   prompt_tokens: number, output_tokens: number, cost_nano_usd: number | null}} Request
- * @typedef {{requests: number, unpriced_requests: number, cost_usd: number | null, input_tokens: number, output_tokens: number,
- *   cache_read_input_tokens: number, cache_creation_input_tokens: number}} Tally
+ * @typedef {{time: number, status: number, key_id: string, route: string, model?: string, attempts?: Attempt[],
+ *   duration_ms: number, prompt_tokens: number, output_tokens: number, cost_nano_usd: number | null}} Request
+ * @typedef {{requests: number, unpriced_requests: number, cost_usd: number | null, input_tokens: number, output_tokens:
+ *   number, cache_read_input_tokens: number, cache_creation_input_tokens: number}} Tally
  * @typedef {{mode: string, strategy: string, in_flight: number, today: Tally, keys: Key[], recent: Request[],
  *   pool: {status: string, accounts_total: number, accounts_available: number, accounts: Account[]}}} Overview
  */

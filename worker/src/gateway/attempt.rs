@@ -62,17 +62,14 @@ impl RequestContext {
         let outcome = failover.outcome(lease, &verdict, &reply, js::now());
         self.end_attempt(&reply, outcome.verdict.clone(), Some(outcome), unserved);
         if !failover.ends(&verdict, &mut reply) {
-            return Ok(ControlFlow::Continue(failover.failed(
-                lease,
-                &verdict,
-                reply,
-                u16::from_be_bytes(js::random()?),
-            )));
+            let random = u16::from_be_bytes(js::random()?);
+            return Ok(ControlFlow::Continue(failover.failed(lease, &verdict, reply, random)));
         }
         let learnt = Resource::in_reply(&call.operation, call.is_threaded(), &reply);
-        Ok(ControlFlow::Break(ClientReply::Whole(match self.record_resources(&lease.ticket, learnt).await {
+        let reply = match self.record_resources(&lease.ticket, learnt).await {
             Err(error) if call.operation.creates() => failover::unrecorded(&error),
             _ => reply,
-        })))
+        };
+        Ok(ControlFlow::Break(ClientReply::Whole(reply)))
     }
 }

@@ -57,12 +57,12 @@ pub(super) enum Stage {
         counted: Rc<RefCell<StreamCounts>>,
     },
     /// Of its last attempt.
-    Attempted(Box<Used>),
+    Attempted(Box<AttemptUsage>),
     Closed,
 }
 
 #[derive(Default)]
-pub(super) struct Used {
+pub(super) struct AttemptUsage {
     /// For the log.
     pub(super) usage: Option<Usage>,
     pub(super) bill: Option<Bill>,

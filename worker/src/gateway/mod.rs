@@ -43,9 +43,9 @@ use crate::{js, log, throttle};
 impl RequestContext {
     async fn handle(&self) {
         // Boxed, so that a request that only waits for its bill to be stored holds little.
-        let (reply, early_stream) = self.keeping_client_alive(Box::pin(self.obtain_reply())).await;
-        let (status, remainder) =
-            self.relay(reply.unwrap_or_else(|error| ClientReply::Whole(error.into())), early_stream).await;
+        let (obtained, early_stream) = self.keeping_client_alive(Box::pin(self.obtain_reply())).await;
+        let reply = obtained.unwrap_or_else(|error| ClientReply::Whole(error.into()));
+        let (status, remainder) = self.relay(reply, early_stream).await;
         join(self.settle(status), remainder.finish()).await;
     }
 

@@ -16,7 +16,7 @@ use tidegate_core::wire::usage::Usage;
 use tidegate_core::wire::verdict::Verdict;
 
 use super::authenticate::next_id;
-use super::context::{RequestContext, Stage, Used, account_of};
+use super::context::{AttemptUsage, RequestContext, Stage, account_of};
 use crate::log;
 use crate::pool::{delivery, outbox};
 use crate::relay::Relayed;
@@ -43,7 +43,7 @@ impl RequestContext {
     }
 
     /// An assembled reply can break after much has been written, and the upstream charges for that.
-    fn bill_wasted(&self, used: Used) -> Option<()> {
+    fn bill_wasted(&self, used: AttemptUsage) -> Option<()> {
         let Some(Bill::Call { charges, cut_after_tokens: Some(1..) }) = used.bill else { return None };
         let summary = self.summary.borrow();
         let (key_id, account_id) = (summary.key_id.clone()?, summary.attempts.last()?.account.clone());
@@ -75,9 +75,9 @@ impl RequestContext {
             (_, _, Some(Unserved::Assembling)) => self.used_by_call(counted, &verdict),
             (Operation::CreateBatch, Verdict::Served, _) => {
                 let made = Resource::in_reply(&self.operation, false, reply).pop();
-                Used { usage: None, bill: made.map(|batch| Bill::BatchMade { id: batch.id }) }
+                AttemptUsage { usage: None, bill: made.map(|batch| Bill::BatchMade { id: batch.id }) }
             }
-            _ => Used::default(),
+            _ => AttemptUsage::default(),
         };
         self.record_attempt(verdict, &reply.headers, outcome, used);
     }
@@ -88,21 +88,21 @@ impl RequestContext {
                 StreamCounts { usage: open.scanner.usage.clone(), deltas: open.scanner.deltas },
                 &verdict,
             ),
-            Operation::Item { kind: ResourceKind::Batch, id, .. } => Used {
+            Operation::Item { kind: ResourceKind::Batch, id, .. } => AttemptUsage {
                 usage: None,
                 bill: Some(Bill::BatchRead { id: id.clone(), charges, to_the_end: verdict == Verdict::Served }),
             },
-            _ => Used::default(),
+            _ => AttemptUsage::default(),
         };
         self.record_attempt(verdict, &open.headers, outcome, used);
     }
 
-    fn used_by_call(&self, StreamCounts { usage, deltas }: StreamCounts, verdict: &Verdict) -> Used {
+    fn used_by_call(&self, StreamCounts { usage, deltas }: StreamCounts, verdict: &Verdict) -> AttemptUsage {
         let bill = Bill::for_call(&usage, self.summary.borrow().model.as_deref(), verdict, deltas);
-        Used { bill, usage: Some(usage) }
+        AttemptUsage { bill, usage: Some(usage) }
     }
 
-    fn record_attempt(&self, verdict: Verdict, headers: &Headers, outcome: Option<Outcome>, used: Used) {
+    fn record_attempt(&self, verdict: Verdict, headers: &Headers, outcome: Option<Outcome>, used: AttemptUsage) {
         let account = account_of(outcome.as_ref().map(|outcome| &outcome.ticket)).into();
         let request_id = headers::request_id(headers).cloned();
         self.summary.borrow_mut().attempts.push(Attempt { account, request_id, verdict });
@@ -131,15 +131,19 @@ impl RequestContext {
 
     /// Gives what to log, if there is a completion to send.
     fn queue_completion(&self, status: u16) -> Option<(Summary, Option<Usage>)> {
-        let Used { usage, bill } = match self.stage.replace(Stage::Closed) {
+        let AttemptUsage { usage, bill } = match self.stage.replace(Stage::Closed) {
             Stage::Closed => return None,
-            Stage::Unsent => Used::default(),
+            Stage::Unsent => AttemptUsage::default(),
             Stage::Attempted(used) => *used,
             Stage::Attempting { account_id, counted } => {
                 let attempt = Attempt { account: account_id, request_id: None, verdict: Verdict::ClientLeft };
                 self.summary.borrow_mut().attempts.push(attempt);
                 let is_billed = self.operation == Operation::Messages;
-                if is_billed { self.used_by_call(counted.take(), &Verdict::ClientLeft) } else { Used::default() }
+                if is_billed {
+                    self.used_by_call(counted.take(), &Verdict::ClientLeft)
+                } else {
+                    AttemptUsage::default()
+                }
             }
         };
         let summary = log::ended(self.summary.take(), status);

@@ -4,7 +4,8 @@
 // breaks.
 
 /**
- * @typedef {ReadableStreamBYOBReader & {readAtLeast(least: number, into: Uint8Array): Promise<ReadableStreamReadResult<Uint8Array>>}} ByteReader
+ * @typedef {ReadableStreamBYOBReader & {readAtLeast(least: number, into: Uint8Array):
+ *   Promise<ReadableStreamReadResult<Uint8Array>>}} ByteReader
  */
 
 /** A write costs far more than a read, so deltas that come within this of the last write go out together. */
@@ -86,7 +87,8 @@ let poolId;
 
 /**
  * A stub that has thrown may stay broken, so each call has its own.
- * @param {{TIDEGATE_LOCATION_HINT?: string, POOL: {idFromName(name: string): object, get(id: object, options: object): {fetch: typeof fetch}}}} env
+ * @param {{TIDEGATE_LOCATION_HINT?: string, POOL: {idFromName(name: string): object, get(id: object, options: object):
+ *   {fetch: typeof fetch}}}} env
  * @param {string} body @param {number} ms
  */
 export async function callPool(env, body, ms) {
@@ -97,7 +99,11 @@ export async function callPool(env, body, ms) {
   );
 }
 
-/** For a body that is known to be small: the runtime reads it with no stream in between. @param {Body} message @param {number} ms */
+/**
+ * For a body that is known to be small: the runtime reads it with no stream in between.
+ * @param {Body} message
+ * @param {number} ms
+ */
 export async function readSmall(message, ms) {
   return new Uint8Array(await within(ms, message.arrayBuffer()));
 }
@@ -144,7 +150,11 @@ class Burst {
   }
 }
 
-/** Where the delta that starts at `start` ends, or 0 if anything else is there. @param {Uint8Array} bytes @param {number} start */
+/**
+ * Where the delta that starts at `start` ends, or 0 if anything else is there.
+ * @param {Uint8Array} bytes
+ * @param {number} start
+ */
 function endOfDelta(bytes, start) {
   for (let i = 0; i < DELTA.length; i++) if (bytes[start + i] !== DELTA[i]) return 0;
   const endOfData = bytes.indexOf(LINE_FEED, start + DELTA.length);
@@ -159,7 +169,10 @@ export class Reader {
   #stream;
   /** @type {ByteReader | undefined} */
   #reader;
-  /** A read that outlived its time limit. It still owns the next bytes. @type {Promise<ReadableStreamReadResult<Uint8Array>> | undefined} */
+  /**
+   * A read that outlived its time limit. It still owns the next bytes.
+   * @type {Promise<ReadableStreamReadResult<Uint8Array>> | undefined}
+   */
   #pending;
 
   /** @param {ReadableStream | null | undefined} stream */
@@ -167,7 +180,12 @@ export class Reader {
     this.#stream = stream;
   }
 
-  /** From `least` to `most` bytes, fewer at the end, and then nothing. @param {number} least @param {number} most @param {number} ms */
+  /**
+   * From `least` to `most` bytes, fewer at the end, and then nothing.
+   * @param {number} least
+   * @param {number} most
+   * @param {number} ms
+   */
   async read(least, most, ms) {
     if (this.#stream && !this.ended) {
       this.#reader ??= /** @type {ByteReader} */ (this.#stream.getReader({ mode: "byob" }));
@@ -196,8 +214,8 @@ export class Reader {
   }
 
   /**
-   * Static, and no closure: the runtime keeps a broken stream's error for as long as the stream, and the error keeps the
-   * receiver and scope of each function on its stack. If those led back to the stream, neither would ever be freed.
+   * Static, and no closure: the runtime keeps a broken stream's error for as long as the stream, and the error keeps
+   * the receiver and scope of each function on its stack. If those led back to the stream, neither would ever be freed.
    * @param {Reader} source @param {Burst} burst @param {number} most
    */
   static async #forward(source, burst, most) {
@@ -276,7 +294,12 @@ export class Writer {
     return (this.#writer ??= this.#writable.getWriter());
   }
 
-  /** Whoever takes nothing for `ms` counts as gone. @param {Promise<void>} writing @param {number} ms @returns {Promise<void>} */
+  /**
+   * Whoever takes nothing for `ms` counts as gone.
+   * @param {Promise<void>} writing
+   * @param {number} ms
+   * @returns {Promise<void>}
+   */
   taken(writing, ms) {
     const taking = new Promise((resolve, reject) => {
       this.#onLeaving = reject;
@@ -319,7 +342,10 @@ export class Fetch {
   #reader;
   #controller = new AbortController();
 
-  /** @param {AbortSignal | undefined} client Cancels the call when it fires. @param {number} lingerMs But only this much later. */
+  /**
+   * @param {AbortSignal | undefined} client Cancels the call when it fires.
+   * @param {number} lingerMs But only this much later.
+   */
   constructor(client, lingerMs) {
     const abort = () => this.#controller.abort();
     const onLeaving = lingerMs ? () => setTimeout(abort, lingerMs) : abort;
@@ -329,7 +355,11 @@ export class Fetch {
 
   /**
    * Gives the status and the headers. A followed redirect would take x-api-key along.
-   * @param {string} method @param {string} url @param {string} headers @param {BodyInit | undefined} body @param {number} ms
+   * @param {string} method
+   * @param {string} url
+   * @param {string} headers
+   * @param {BodyInit | undefined} body
+   * @param {number} ms
    * @param {boolean} collects False if the reply has to stay a stream.
    */
   async send(method, url, headers, body, ms, collects) {

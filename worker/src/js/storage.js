@@ -1,6 +1,9 @@
 // What the Rust crate does not offer of a Durable Object's storage.
 
-/** @typedef {{kv: {get(key: string): string | undefined, put(key: string, text: string): void}, put(key: string, text: string, options: object): Promise<void>}} Storage */
+/**
+ * @typedef {{kv: {get(key: string): string | undefined, put(key: string, text: string): void}, put(key: string, text:
+ *   string, options: object): Promise<void>}} Storage
+ */
 
 /** @param {Storage} storage @param {string} key */
 export const getText = (storage, key) => storage.kv.get(key);

@@ -25,7 +25,7 @@ thread_local! {
 enum Failure {
     /// The command may have been carried out, or not.
     Unanswered(PoolFailure),
-    /// An older Pool did nothing, because of the command or, if it `had_notes`, maybe one of those.
+    /// An older Pool did nothing, because of the command or, if it `had_messages`, maybe one of those.
     NotUnderstood {
         had_messages: bool,
         error: ApiError,

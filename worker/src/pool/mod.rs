@@ -6,6 +6,7 @@ mod backup;
 mod client;
 pub(crate) mod delivery;
 mod federation;
+mod lease;
 mod mirror;
 mod object;
 pub(crate) mod outbox;

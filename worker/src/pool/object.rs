@@ -84,7 +84,7 @@ impl Pool {
                 .collect())
         })?;
         if !unread.is_empty() {
-            log::failure("reading notes", &format!("{} of {} were passed over", unread.len(), messages.len()));
+            log::failure("reading messages", &format!("{} of {} were passed over", unread.len(), messages.len()));
         }
         Ok(unread)
     }
@@ -92,7 +92,7 @@ impl Pool {
     async fn execute(&self, command: Command) -> Answer {
         use Admin::{BackUp, ListKeys, Overview, Usage};
         if matches!(command, Command::Balance { .. } | Command::Admin(Usage(_) | Overview | ListKeys | BackUp(_))) {
-            self.runtime.collection().await;
+            self.runtime.await_parked_bills().await;
         }
         let (runtime, now) = (&self.runtime, js::now());
         match command {

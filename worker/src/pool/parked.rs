@@ -56,7 +56,7 @@ impl Runtime {
     }
 
     /// For a report, which should have the bills that were parked while the Pool slept.
-    pub(super) async fn collection(&self) {
+    pub(super) async fn await_parked_bills(&self) {
         if let Some(collecting) = self.joined(&SingleFlight::Collection) {
             js::within(POOL_WAIT_MS, collecting).await;
         }

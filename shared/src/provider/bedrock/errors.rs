@@ -32,7 +32,7 @@ pub(super) fn classify(reply: &Reply, now: Millis) -> Verdict {
 }
 
 /// Gives an error of Bedrock's own Anthropic's envelope, and the status on which clients retry it.
-pub(super) fn restate(reply: &mut Reply, verdict: &Verdict) {
+pub(super) fn to_anthropic_error(reply: &mut Reply, verdict: &Verdict) {
     if reply.error_body().pointer("/error/type").is_some() {
         return;
     }

@@ -12,12 +12,12 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::json;
 
-use crate::accounts::auth::Credential;
-use crate::accounts::model_ids::{self, bedrock_route};
-// Public under this path too, for programs written against an earlier release.
 use super::adapter::{Provider, for_operation};
 use super::call::Call;
 use super::cloud;
+use crate::accounts::auth::Credential;
+use crate::accounts::model_ids::{self, bedrock_route};
+/// Public here only as the path of an earlier release.
 #[doc(hidden)]
 pub use crate::accounts::settings::Route;
 use crate::base::error::ApiError;
@@ -111,7 +111,7 @@ impl Provider for Bedrock {
             }
             verdict => verdict,
         };
-        errors::restate(reply, &verdict);
+        errors::to_anthropic_error(reply, &verdict);
         verdict
     }
 }

@@ -21,12 +21,12 @@ const MAX_WAIT_FOR_ACCOUNT_MS: u64 = 5000;
 const POLL_MS: [u64; 2] = [40, 3000];
 
 /// When the candidates that are resting return.
-pub(super) struct Outlook {
+pub(super) struct NextAvailability {
     soonest: Option<Millis>,
     are_all_resting: bool,
 }
 
-impl Outlook {
+impl NextAvailability {
     pub(super) fn of(candidates: &[Candidate<'_>]) -> Self {
         Self {
             soonest: candidates.iter().filter_map(|candidate| candidate.available_at).min(),
@@ -36,14 +36,18 @@ impl Outlook {
 }
 
 impl Pool {
-    pub(super) fn wait_or_refuse(&mut self, outlook: Outlook, selection: &Selection<'_>) -> Result<Leased, ApiError> {
-        let brief_wait = outlook.soonest.map(|at| at.0 - selection.now.0).filter(|ms| selection.may_wait(*ms));
+    pub(super) fn wait_or_refuse(
+        &mut self,
+        next: NextAvailability,
+        selection: &Selection<'_>,
+    ) -> Result<Leased, ApiError> {
+        let brief_wait = next.soonest.map(|at| at.0 - selection.now.0).filter(|ms| selection.may_wait(*ms));
         if let Some(ms) = brief_wait.or_else(|| self.await_probes(selection)) {
             return Ok(Leased::Wait(ms));
         }
         self.record_cut_short(selection);
         // While any account is free, there is no time to name.
-        Err(self.refusal(selection, outlook.soonest.filter(|_| outlook.are_all_resting)))
+        Err(self.refusal(selection, next.soonest.filter(|_| next.are_all_resting)))
     }
 
     /// The milliseconds after which to ask again, if probes may yet find a way for this request.

@@ -102,7 +102,7 @@ impl Pool {
         let preferences = || member.health.preferences.against(selection.shape, placement.caller, now);
         let has_affinity = placement.has_affinity(member);
         let refused_this_key = preferences().any(|preference| {
-            let may_move = !has_affinity || preference.ground != Reason::CutShort || lane.bucket == RateClass::Uploads;
+            let may_move = !has_affinity || preference.reason != Reason::CutShort || lane.bucket == RateClass::Uploads;
             may_move && preference.is_own(placement.caller)
         });
         let penalties = Penalties {
@@ -128,12 +128,12 @@ impl Pool {
             _ if !member.account.enabled => return None,
             State::Active | State::Cooling { .. } => false,
             State::Disabled { .. } if is_on_trial => false,
-            State::Disabled { reach: FailureScope::Caller(sole), .. }
+            State::Disabled { scope: FailureScope::Caller(sole), .. }
                 if caller.is_some_and(|caller| caller != *sole) =>
             {
                 lacks_affinity
             }
-            State::Disabled { reach: FailureScope::Models(_), .. } => true,
+            State::Disabled { scope: FailureScope::Models(_), .. } => true,
             State::Disabled { .. } | State::Revoked { .. } => return None,
         };
         let mut available_at = member.awaiting_token(now).map(|backoff| backoff.until);
@@ -171,13 +171,9 @@ impl Pool {
 
     /// A host that refuses the Worker's location does so for every account.
     fn refused_location(&self, member: &Member, tried: &AttemptHistory) -> bool {
-        let host = |member: &'_ Member| {
-            let settings = &member.account.settings;
-            (settings.provider, settings.base_url.clone(), settings.resource.clone(), settings.region.clone())
-        };
         let mut refusers = (tried.refusals.iter())
             .filter(|refusal| refusal.blames == Blame::Location)
             .filter_map(|refusal| self.members.get(&refusal.account_id));
-        refusers.any(|refuser| host(refuser) == host(member))
+        refusers.any(|refuser| refuser.account.settings.host_fields() == member.account.settings.host_fields())
     }
 }

@@ -8,7 +8,7 @@ mod rank;
 mod reserve;
 
 use self::context::Selection;
-use self::exhausted::Outlook;
+use self::exhausted::NextAvailability;
 pub use self::filter::MAX_REFUSALS;
 use super::lease::{AttemptHistory, Leased};
 use super::placement::Placement;
@@ -30,8 +30,8 @@ impl Pool {
         let candidates = self.filter(&selection);
 
         let Some(choice) = self.rank(&candidates, &selection) else {
-            let outlook = Outlook::of(&candidates);
-            return self.wait_or_refuse(outlook, &selection);
+            let next = NextAvailability::of(&candidates);
+            return self.wait_or_refuse(next, &selection);
         };
         // A shortage is only a forecast, so a call that cannot wait it out goes anyway.
         if choice.shortage_ms > 0 && selection.may_wait(choice.shortage_ms) {

@@ -1,4 +1,5 @@
-//! The write buffer is a keyed value and not a row, because only such a write can be made without holding up every answer.
+//! The write buffer is a keyed value and not a row, because only such a write can be made without holding up every
+//! answer.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;

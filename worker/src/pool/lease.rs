@@ -1,0 +1,57 @@
+//! Gives a lease, after any token refresh that it has to wait for.
+
+use std::rc::Rc;
+
+use tidegate_core::base::error::ApiError;
+use tidegate_core::coordinator::backoff::POOL_WAIT_MS;
+use tidegate_core::provider::failover::MAX_ATTEMPTS;
+use tidegate_core::routing::lease::{AttemptHistory, Lease, Leased};
+use tidegate_core::routing::placement::Placement;
+use tidegate_core::routing::request::LeaseRequest;
+use tidegate_core::wire::lane::Lane;
+
+use super::protocol::Grant;
+use super::runtime::Runtime;
+use super::unavailable;
+use crate::js;
+
+impl Runtime {
+    pub(super) async fn lease(
+        self: &Rc<Self>,
+        key_hash: &str,
+        request: &LeaseRequest,
+        config_version: Option<u64>,
+    ) -> Result<Grant, ApiError> {
+        let began = js::now();
+        for _ in 0..=MAX_ATTEMPTS {
+            let (grant, to_refresh) = self.with(|state| state.grant(key_hash, request, config_version))?;
+            let Some(account_id) = to_refresh else {
+                self.watch_for_parking(grant.hold_kind, began);
+                return Ok(grant);
+            };
+            // A slow token server must not look like a Pool that has stalled.
+            let left = (began.0 + POOL_WAIT_MS).saturating_sub(js::now().0).max(1);
+            if js::within(left, self.refresh(account_id)).await.is_none() {
+                return Ok(grant);
+            }
+        }
+        Err(unavailable("token refresh", &"too many accounts needed one"))
+    }
+
+    /// A lease for Tidegate's own use of one account.
+    pub(super) async fn lease_of(self: &Rc<Self>, account_id: &str, lane: &Lane) -> Result<Box<Lease>, ApiError> {
+        self.with(|state| state.member(account_id).map(drop))?;
+        let placement = Placement { pin: Some(account_id.into()), ..Placement::default() };
+        let lease =
+            || self.with(|state| state.coordinator.pool.lease(lane, &placement, &AttemptHistory::default(), js::now()));
+        let mut leased = lease()?;
+        if let Leased::AfterRefresh(id) = leased {
+            self.refresh(id).await;
+            leased = lease()?;
+        }
+        match leased {
+            Leased::Ready(lease) => Ok(lease),
+            _ => Err(ApiError::new(503, "the account is resting, or could not get a token")),
+        }
+    }
+}
