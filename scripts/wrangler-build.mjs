@@ -2,4 +2,9 @@
 import { buildWorker } from "./lib/build.mjs";
 import { fail } from "./lib/shell.mjs";
 
-await buildWorker(process.env.WRANGLER_COMMAND === "dev" ? "quick" : "release").catch(fail);
+if (process.env.WRANGLER_COMMAND === "dev") {
+  // After a command that fails, wrangler would hold every request until the next change.
+  await buildWorker("quick").catch((error) => console.error(`${error}. Any earlier build goes on serving.`));
+} else {
+  await buildWorker().catch(fail);
+}

@@ -30,7 +30,7 @@ test("a first start serves before the CLI is built, follows a change, and is nei
   const [cwd, upstream] = [await newClone(), await startUpstream()];
   t.after(upstream.close);
   const env = { TIDEGATE_CONFIG_DIR: scratch() };
-  const { output, exported, stop } = await npmRun(t, "start", {
+  const { child, output, exported, stop } = await npmRun(t, "start", {
     cwd,
     env,
     ready: /tidegate test-call/,
@@ -51,8 +51,18 @@ test("a first start serves before the CLI is built, follows a change, and is nei
   assert.equal(await sdk.messages.stream(ask()).finalText(), REPLY);
 
   const source = join(cwd, "worker", "src", "lib.rs");
-  writeFileSync(source, readFileSync(source, "utf8").replace("no such route", "a changed line"));
-  const answer = () => fetch(`${exported.ANTHROPIC_BASE_URL}/nowhere`).then((reply) => reply.text(), String);
+  const original = readFileSync(source, "utf8");
+  const answer = () =>
+    fetch(`${exported.ANTHROPIC_BASE_URL}/nowhere`, { signal: AbortSignal.timeout(5000) }).then(
+      (reply) => reply.text(),
+      String,
+    );
+  let said = "";
+  for (const stream of [child.stdout, child.stderr]) stream.on("data", (text) => (said += text));
+  writeFileSync(source, `${original} this is not Rust`);
+  await until(() => said.includes("could not compile"), "the build to fail", 300_000);
+  await until(async () => (await answer()).includes("no such route"), "the earlier build to serve", 60_000);
+  writeFileSync(source, original.replace("no such route", "a changed line"));
   await until(async () => (await answer()).includes("a changed line"), "the change to be served", 300_000);
   await stop();
 

@@ -1,5 +1,5 @@
 // Builds the Worker and the CLI.
-import { copyFileSync, existsSync, mkdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { copyFileSync, existsSync, mkdirSync, renameSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { CLI, IS_PACKED, ROOT, run, step } from "./shell.mjs";
 import { digestOf, readStamp } from "./stamps.mjs";
@@ -34,8 +34,9 @@ function isCurrent(product, profile) {
 /** @param {Product} product @param {Profile} profile @param {() => Promise<unknown>} compile */
 async function build(product, profile, compile) {
   const digest = digestOf(product.sources);
-  // A build that is interrupted must not pass for the one before it.
-  rmSync(stampOf(product), { force: true });
+  // What an interrupted build leaves must pass neither for current nor for optimised.
+  mkdirSync(dirname(product.file), { recursive: true });
+  writeFileSync(stampOf(product), "unfinished quick");
   await compile();
   writeFileSync(stampOf(product), `${digest} ${profile}`);
 }
@@ -49,7 +50,7 @@ export async function buildWorker(profile = "release") {
 /** A running `npm start` puts its own build there on each change. */
 export function refuseQuickWorker() {
   if (!readStamp(stampOf(WORKER))?.endsWith(" quick")) return;
-  throw new Error("worker/build is the unoptimised build of `npm start`; run `npm run build`");
+  throw new Error("worker/build is the unoptimised build of `npm start`, or unfinished; run `npm run build`");
 }
 
 export const hasCurrentCli = () => isCurrent(ADMIN_CLI, "quick");
@@ -61,7 +62,6 @@ export async function buildCli(profile = "release") {
     await step(`Building the CLI${profile === "quick" ? ", unoptimised" : ""}`, () => run("cargo", args));
     if (profile === "release") return;
     // By renaming, since the file there may be running, or be a link into cargo's cache.
-    mkdirSync(dirname(CLI), { recursive: true });
     copyFileSync(join(ROOT, "target", profile, "tidegate"), `${CLI}.new`);
     renameSync(`${CLI}.new`, CLI);
   });

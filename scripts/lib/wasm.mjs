@@ -1,5 +1,5 @@
 // Compiles the Worker to Wasm, with the JavaScript that loads it.
-import { copyFileSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { copyFileSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { ROOT, npmBin, run, step } from "./shell.mjs";
 import { WASM, bindgen, wasmEnvironment, workerBuild } from "./toolchain.mjs";
@@ -63,7 +63,6 @@ export async function compileQuickly() {
       "--log-level=warning",
     ];
     await run(npmBin("esbuild"), ["entry.js", ...flags, "--outfile=bundle.js"], { cwd: bindings });
-    mkdirSync(WORKER_BUILD, { recursive: true });
     copyFileSync(join(bindings, "index_bg.wasm"), join(WORKER_BUILD, "index_bg.wasm"));
     // In a Worker a plain import of Wasm gives the module, and wrangler takes no other kind.
     writeFileSync(
