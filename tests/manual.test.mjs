@@ -119,7 +119,7 @@ test("every link in the manual leads somewhere, and the README lists every page"
     pages.filter((page) => !read("README.md").includes(`(${page})`)),
     [],
   );
-  for (const page of ["README.md", ...pages]) {
+  for (const page of ["README.md", "CONTRIBUTING.md", ...pages]) {
     for (const [link, file, anchor] of read(page).matchAll(/\]\((?!https:)([^)#]*)(?:#([^)]*))?\)/g)) {
       const target = file ? join(dirname(page), file) : page;
       assert.ok(existsSync(join(ROOT, target)), `${page} ${link}`);
