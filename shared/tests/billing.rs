@@ -114,8 +114,8 @@ impl Caller {
         Ok(support::completion(&lease_request, &self.key, Some((lease.ticket, verdict)), bill))
     }
 
-    fn close(&mut self, note: Notification, now: Millis) {
-        self.coordinator.handle(note, &Tables::default(), now).unwrap();
+    fn close(&mut self, notification: Notification, now: Millis) {
+        self.coordinator.handle(notification, &Tables::default(), now).unwrap();
     }
 
     fn spent(&self, now: Millis) -> f64 {
@@ -133,8 +133,8 @@ fn a_burst_passes_a_budget_by_less_than_one_call_and_the_period_resets() {
             (0..50).filter_map(|_| caller.start(100, Verdict::Served, now).ok()).collect();
         assert_eq!(admitted.len(), 3);
         assert!(!caller.start(1, Verdict::Served, now).unwrap_err().budget_spent);
-        for note in [admitted.clone(), admitted].concat() {
-            caller.close(note, now);
+        for notification in [admitted.clone(), admitted].concat() {
+            caller.close(notification, now);
         }
         assert_eq!(caller.spent(now), 3.0);
         let refusal = caller.start(1, Verdict::Served, now).unwrap_err();
@@ -147,8 +147,8 @@ fn a_burst_passes_a_budget_by_less_than_one_call_and_the_period_resets() {
 #[test]
 fn leaving_before_any_count_is_charged_for_the_input_and_the_output_sent() {
     let mut caller = Caller::with(json!({"budget_usd": 5}));
-    let note = caller.start(40, Verdict::ClientLeft, START).unwrap();
-    caller.close(note, START);
+    let notification = caller.start(40, Verdict::ClientLeft, START).unwrap();
+    caller.close(notification, START);
     assert_eq!(caller.spent(START), 0.400_042_5);
     let (_, recorded) = caller.coordinator.books.entries.usage.values().next().unwrap();
     assert_eq!((recorded.partial_requests, recorded.tokens.output_tokens), (1, 0));

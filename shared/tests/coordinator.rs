@@ -110,13 +110,16 @@ fn completion(id: u64, is_billed: bool) -> Message {
     ))
 }
 
-fn heard(incarnation: u64) -> Receipt {
+fn delivered(incarnation: u64) -> Receipt {
     Receipt::Delivered(Some(Acknowledgement::new(incarnation, Vec::new())))
 }
 
 fn billed_ids<'a>(messages: impl IntoIterator<Item = &'a Message>) -> Vec<u64> {
-    let notes = messages.into_iter().map(|message| json!(message)["Closed"].take());
-    notes.filter(|note| !note["bill"].is_null()).filter_map(|note| note["id"].as_u64()).collect()
+    let completions = messages.into_iter().map(|message| json!(message)["Closed"].take());
+    completions
+        .filter(|completion| !completion["bill"].is_null())
+        .filter_map(|completion| completion["id"].as_u64())
+        .collect()
 }
 
 #[test]
@@ -127,7 +130,7 @@ fn bills_leave_a_full_outbox_only_for_the_pool_or_kv() {
             outbox.put(completion(id, id % 3 == 0), false);
             if id % 500 == 0 {
                 let load = outbox.take_batch(CallKind::Other, Millis(id));
-                outbox.settle(&load, &if id % 1000 == 0 { Receipt::Unknown } else { heard(1) }, Millis(0));
+                outbox.settle(&load, &if id % 1000 == 0 { Receipt::Unknown } else { delivered(1) }, Millis(0));
             }
             if let Some(parked_batch) =
                 (parks && id % 2500 == 0).then(|| outbox.parked_batch([id as u8; 16], Millis(id))).flatten()
@@ -136,13 +139,13 @@ fn bills_leave_a_full_outbox_only_for_the_pool_or_kv() {
                 outbox.parked(&parked_batch);
             }
         }
-        // The Pool is reset, and so has lost what it heard.
+        // The Pool is reset, and so has lost what it handled.
         let mut carried = 0;
         while outbox.awaits_flush(outbox.mark(), Millis(9000)) {
             let load = outbox.take_batch(CallKind::Flush, Millis(9000));
             carried += load.messages().count();
             safe.extend(billed_ids(load.messages()));
-            outbox.settle(&load, &heard(2), Millis(0));
+            outbox.settle(&load, &delivered(2), Millis(0));
         }
         assert!(safe.into_iter().eq((0..9000).step_by(3)));
         assert!(carried <= if parks { 2000 } else { 3000 }, "{carried}");

@@ -50,7 +50,7 @@ enum Event {
     Rebuild,
 }
 
-/// What a note teaches about an account, if that is still in the epoch of the lease.
+/// What a notification teaches about an account, if that is still in the epoch of the lease.
 type Lesson = (String, u64, Verdict);
 
 /// What the Pool has been told of an account, kept apart from the core's own idea of it.
@@ -79,7 +79,7 @@ struct World {
     /// Accounts as KV has had them, oldest first.
     kv: Vec<Vec<Account>>,
     rebuilt: bool,
-    /// The requests whose completion has not been heard.
+    /// The requests whose completion has not been handled.
     running: BTreeSet<u64>,
     billed: BTreeSet<u64>,
     ended: u64,
@@ -147,7 +147,7 @@ impl World {
             match event {
                 Event::Lease(request) => self.lease(request),
                 Event::Answer(request, lease, epoch) => self.answer(request, *lease, epoch),
-                Event::Delivered(note, lesson) => self.handle(note, lesson),
+                Event::Delivered(notification, lesson) => self.handle(notification, lesson),
                 Event::Refreshed(id, asked, result) => {
                     let truth = self.truths.entry(id.clone()).or_default();
                     truth.doubtful |= result.is_err();
@@ -274,26 +274,26 @@ impl World {
             return self.after(pause, Event::Lease(request));
         }
         let bill = Bill::for_call(&support::usage(json!({"output_tokens": 10})), Some(MODEL), &verdict, 0);
-        let note =
+        let notification =
             support::completion(&request.lease_request, &self.keys[request.key], Some((lease.ticket, verdict)), bill);
-        self.close(note, request.lease_request.id.0, lesson);
+        self.close(notification, request.lease_request.id.0, lesson);
     }
 
     /// The completion is lost, or comes once, twice or three times.
-    fn close(&mut self, note: Notification, id: u64, lesson: Option<Lesson>) {
+    fn close(&mut self, notification: Notification, id: u64, lesson: Option<Lesson>) {
         self.ended += 1;
         self.running.insert(id);
         for _ in 0..self.rng.choice([0, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 3]).unwrap() {
-            self.within(2000, Event::Delivered(note.clone(), lesson.clone()));
+            self.within(2000, Event::Delivered(notification.clone(), lesson.clone()));
         }
     }
 
-    fn handle(&mut self, note: Notification, lesson: Option<Lesson>) {
-        if let Notification::Closed(completion) = &note {
+    fn handle(&mut self, notification: Notification, lesson: Option<Lesson>) {
+        if let Notification::Closed(completion) = &notification {
             self.running.remove(&completion.id.0);
             self.billed.extend(completion.bill.as_ref().map(|_| completion.id.0));
         }
-        self.coordinator.handle(note, &Tables::default(), self.now).unwrap();
+        self.coordinator.handle(notification, &Tables::default(), self.now).unwrap();
         let Some((truth, verdict)) = lesson.and_then(|(id, epoch, verdict)| {
             Some((self.truths.get_mut(&id).filter(|truth| truth.epoch == epoch)?, verdict))
         }) else {
@@ -329,7 +329,7 @@ impl World {
         self.kv.push(self.coordinator.pool.members.values().map(|member| member.account.clone()).collect());
     }
 
-    /// The accounts come back as KV had them a while ago, with nothing learnt. The books are kept, to be checked.
+    /// The accounts come back as KV had them a while ago, with nothing learnt. The write buffer is kept, to be checked.
     fn rebuild(&mut self) {
         self.rebuilt = true;
         self.coordinator.pool.members.clear();

@@ -1,4 +1,4 @@
-//! A desk with its tables in memory, and a request that goes through it as the Worker's do.
+//! A coordinator with its tables in memory, and a request that goes through it as the Worker's do.
 #![allow(dead_code, reason = "each test file uses a part")]
 
 pub mod policy;
@@ -35,7 +35,7 @@ use tidegate_core::wire::verdict::Verdict;
 pub const START: Millis = Millis(1_798_675_200_000);
 pub const MODEL: &str = "claude-sonnet-5-5";
 
-/// The books' entries never move here, so only advances are stored.
+/// Buffered rows never move here, so only prepayments are stored.
 #[derive(Default)]
 pub struct Tables(RefCell<BTreeMap<String, Prepayment>>);
 
@@ -56,10 +56,15 @@ impl Storage for Tables {
         Ok(None)
     }
 
-    fn swap_prepayment(&self, _: &str, id: &str, advance: Option<Prepayment>) -> Result<Option<Prepayment>, ApiError> {
-        let mut advances = self.0.borrow_mut();
-        let before = advances.remove(id);
-        advances.extend(advance.map(|advance| (id.into(), advance)));
+    fn swap_prepayment(
+        &self,
+        _: &str,
+        id: &str,
+        prepayment: Option<Prepayment>,
+    ) -> Result<Option<Prepayment>, ApiError> {
+        let mut prepayments = self.0.borrow_mut();
+        let before = prepayments.remove(id);
+        prepayments.extend(prepayment.map(|prepayment| (id.into(), prepayment)));
         Ok(before)
     }
 }
