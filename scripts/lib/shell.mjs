@@ -43,11 +43,9 @@ export function fail(error) {
  * @param {{cwd?: string, env?: NodeJS.ProcessEnv}} [options] `env` adds to the environment.
  */
 export async function run(command, args, { cwd = ROOT, env = {} } = {}) {
-  const child = spawn(command, args, { cwd, env: { ...process.env, ...env }, stdio: ["ignore", "inherit", "inherit"] });
-  // Other work may end this process meanwhile.
-  const end = () => child.kill();
-  process.on("exit", end);
-  await supervise(child).finally(() => process.off("exit", end));
+  await supervise(
+    spawn(command, args, { cwd, env: { ...process.env, ...env }, stdio: ["ignore", "inherit", "inherit"] }),
+  );
 }
 
 let supervised = 0;
@@ -69,10 +67,12 @@ export async function supervise(child, { stoppedCode = 130, graceSecs = 60, befo
       .then(() => child.kill("SIGTERM"));
     setTimeout(() => child.kill("SIGKILL"), graceSecs * 1000);
   };
-  process.on("SIGINT", stop).on("SIGTERM", stop);
+  // Other work may end this process meanwhile.
+  const end = () => child.kill();
+  process.on("SIGINT", stop).on("SIGTERM", stop).on("exit", end);
   supervised++;
   const [code, signal] = await once(child, "exit").finally(() => supervised--);
-  process.off("SIGINT", stop).off("SIGTERM", stop);
+  process.off("SIGINT", stop).off("SIGTERM", stop).off("exit", end);
   if (stoppedAt && supervised) await new Promise(() => {});
   if (stoppedAt) process.exit(stoppedCode);
   if (code !== 0) throw new Error(`${child.spawnfile} ended with ${signal ?? `code ${code}`}`);

@@ -43,7 +43,6 @@ export async function start(args, variant) {
       stdio: ["ignore", "inherit", "inherit"],
     },
   );
-  process.on("exit", () => wrangler.kill());
 
   async function welcome() {
     await step("Starting wrangler dev", () => untilServing(`${url}/health`));

@@ -5,7 +5,6 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
-use futures_util::future::{Either, select};
 use js_sys::Uint8Array;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::splice::Parts;
@@ -182,10 +181,7 @@ pub(crate) async fn send(
     };
     let writer = Writer::new(Some(large.size() as u32), None);
     let body = writer.readable().into();
-    match select(pin!(fetch.send(call, &body, timeout)), pin!(stream_body(large, &writer, timeout))).await {
-        Either::Left((head, _)) => head,
-        Either::Right(((), head)) => head.await,
-    }
+    js::alongside(pin!(fetch.send(call, &body, timeout)), pin!(stream_body(large, &writer, timeout))).await
 }
 
 /// Sends a large body in pieces, so that there is never a second copy of it. The call reports any failure.

@@ -25,7 +25,7 @@ impl RequestContext {
         &self,
         call: &mut Call<'_>,
         upload: Option<&Upload>,
-        lease: &Lease,
+        lease: Box<Lease>,
         config: &Config,
         failover: &mut Failover,
     ) -> Result<ControlFlow<ClientReply, u64>, ApiError> {
@@ -41,7 +41,7 @@ impl RequestContext {
             client: Some(self.request.signal()),
             counted: self.begin_attempt(&lease.ticket.account_id),
         };
-        let answer = match provider.shape(call, lease, config, js::now()) {
+        let answer = match provider.shape(call, &lease, config, js::now()) {
             Ok(mut shaped) => {
                 headers::hide_client_address(call.headers, &mut shaped.headers);
                 self.renewing_hold(upstream::attempt(shaped, upload.map(|upload| upload.body.clone()), options)).await
@@ -51,19 +51,19 @@ impl RequestContext {
         let (reply, verdict, unserved) = match answer {
             UpstreamReply::Open(mut open) => {
                 open.scanner.private = lease.private_words();
-                return Ok(ControlFlow::Break(ClientReply::Open(open, Some(lease.ticket.clone()))));
+                return Ok(ControlFlow::Break(ClientReply::Open(open, Some(lease.ticket))));
             }
             UpstreamReply::Whole(reply, verdict) => match failover::cut_by_platform(call, &reply) {
                 Some(advice) => (advice, Verdict::Rejected, Some(Unserved::CutByPlatform)),
                 None => (reply, verdict, assembles.then_some(Unserved::Assembling)),
             },
         };
-        let mut reply = sanitize(reply, &verdict, lease);
-        let outcome = failover.outcome(lease, &verdict, &reply, js::now());
+        let mut reply = sanitize(reply, &verdict, &lease);
+        let outcome = failover.outcome(&lease, &verdict, &reply, js::now());
         self.end_attempt(&reply, outcome.verdict.clone(), Some(outcome), unserved);
         if !failover.ends(&verdict, &mut reply) {
             let random = u16::from_be_bytes(js::random()?);
-            return Ok(ControlFlow::Continue(failover.failed(lease, &verdict, reply, random)));
+            return Ok(ControlFlow::Continue(failover.failed(&lease, &verdict, reply, random)));
         }
         let learnt = Resource::in_reply(&call.operation, call.is_threaded(), &reply);
         let reply = match self.record_resources(&lease.ticket, learnt).await {

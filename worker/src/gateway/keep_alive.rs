@@ -4,7 +4,6 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::task::Poll;
 
-use futures_util::future::{Either, select};
 use tidegate_core::wire::headers;
 use tidegate_core::wire::sse::PING;
 
@@ -17,10 +16,7 @@ impl RequestContext {
     /// Runs `work`. Also gives the client's stream, if that had to begin meanwhile.
     pub(super) async fn keeping_client_alive<T>(&self, work: impl Future<Output = T> + Unpin) -> (T, Option<Writer>) {
         let mut early = None;
-        let done = match select(work, pin!(self.ping_while_waiting(&mut early))).await {
-            Either::Left((done, _)) => done,
-            Either::Right(((), work)) => work.await,
-        };
+        let done = js::alongside(work, pin!(self.ping_while_waiting(&mut early))).await;
         (done, early)
     }
 

@@ -78,7 +78,7 @@ impl RequestContext {
                 Ok((lease, config)) => (lease.ok_or_else(wrong_header)?, config),
                 Err(refusal) => return Ok(ClientReply::Whole(failover.give_up(refusal))),
             };
-            match self.attempt(&mut call, upload, &lease, &config, &mut failover).await? {
+            match self.attempt(&mut call, upload, lease, &config, &mut failover).await? {
                 ControlFlow::Break(reply) => return Ok(reply),
                 ControlFlow::Continue(pause_ms) => js::pause(pause_ms).await,
             }

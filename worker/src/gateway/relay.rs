@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use futures_util::future::{Either, select};
 use tidegate_core::routing::lease::Ticket;
 use tidegate_core::wire::headers::{self, Headers};
 use tidegate_core::wire::resources::{Resource, point_at_gateway};
@@ -82,14 +81,9 @@ impl RequestContext {
             }
         };
         let pings = Pings { every_secs: lease::ping_secs(), silent_since: self.silent_since.get().unwrap_or(now) };
-        let relayed = {
-            let relaying = Box::pin(self.renewing_hold(relay::relay(open, client, pings, record)));
-            // The completion must not wait for the opening's.
-            match select(relaying, Box::pin(self.report_opening(opening))).await {
-                Either::Left((relayed, _)) => relayed,
-                Either::Right(((), relaying)) => relaying.await,
-            }
-        };
+        let relaying = Box::pin(self.renewing_hold(relay::relay(open, client, pings, record)));
+        // The completion must not wait for the opening's.
+        let relayed = js::alongside(relaying, Box::pin(self.report_opening(opening))).await;
         let outcome = ticket.map(|ticket| ticket.report(relayed.verdict.clone(), &open.evidence(), js::now()));
         self.end_stream(open, relayed, outcome);
     }

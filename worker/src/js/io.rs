@@ -173,6 +173,14 @@ pub(crate) async fn within<T>(ms: u64, work: impl Future<Output = T>) -> Option<
     }
 }
 
+/// Gives what `work` gives. `side` runs meanwhile, and is not waited for.
+pub(crate) async fn alongside<T>(work: impl Future<Output = T> + Unpin, side: impl Future<Output = ()> + Unpin) -> T {
+    match select(work, side).await {
+        Either::Left((done, _)) => done,
+        Either::Right(((), work)) => work.await,
+    }
+}
+
 /// An error comes with the runtime's words for it.
 pub(crate) async fn call_pool(env: &Env, body: &str, deadline_ms: u64) -> Result<String, (PoolFailure, String)> {
     let answer = JsFuture::from(js_call_pool(env, body, deadline_ms as f64)).await;

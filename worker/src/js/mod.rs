@@ -11,7 +11,8 @@ use wasm_bindgen::prelude::*;
 use worker::Env;
 
 pub(crate) use self::io::{
-    Fetch, Heartbeat, ReadError, Reader, Writer, call_pool, describe, disown, pause, read_small, respond, within,
+    Fetch, Heartbeat, ReadError, Reader, Writer, alongside, call_pool, describe, disown, pause, read_small, respond,
+    within,
 };
 
 #[wasm_bindgen]

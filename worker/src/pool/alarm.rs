@@ -49,8 +49,13 @@ impl Runtime {
     /// Has the alarm ring by then, without holding up the answer.
     pub(super) fn schedule_alarm_soon(self: &Rc<Self>, due: Millis) {
         if !self.is_alarm_set_by(due) {
-            self.spawn(async |runtime| drop(runtime.schedule_alarm().await));
+            self.reschedule_alarm();
         }
+    }
+
+    /// [`Self::schedule_alarm`], for a caller that does not wait.
+    pub(super) fn reschedule_alarm(self: &Rc<Self>) {
+        self.spawn(async |runtime| drop(runtime.schedule_alarm().await));
     }
 
     /// Brings the alarm forward if anything needs it sooner. An idle, healthy pool of API keys sets none.

@@ -25,7 +25,7 @@ impl Runtime {
                 runtime.probe_soon();
             });
         }
-        self.spawn(async |runtime| drop(runtime.schedule_alarm().await));
+        self.reschedule_alarm();
     }
 
     /// False when the round is over.

@@ -35,7 +35,7 @@ impl Runtime {
             while let Ok(Some(batch)) = runtime.with(|state| state.store.take_due_batch(js::now())) {
                 let _already_logged = runtime.read_results(&batch).await;
             }
-            runtime.spawn(async |runtime| drop(runtime.schedule_alarm().await));
+            runtime.reschedule_alarm();
             true
         });
     }

@@ -34,7 +34,7 @@ pub(super) struct Runtime {
     pub(super) env: Env,
     state: RefCell<Option<PoolState>>,
     mirroring: Cell<bool>,
-    /// A write of the write buffer is waiting for its turn.
+    /// A save of the write buffer is waiting for its turn.
     saving: RefCell<Option<Promise>>,
     /// When KV was last searched for parked bills.
     pub(super) collected: Cell<Millis>,
