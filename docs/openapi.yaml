@@ -2,7 +2,7 @@ openapi: 3.1.0
 info:
   title: Tidegate admin API
   version: 0.1.0
-  description: The meaning of each field is in admin-api.md, settings.md, keys.md and usage.md. In a PATCH, null restores a default.
+  description: The meaning of each field is in admin-api.md, settings.md, keys.md, workload-identity.md and usage.md. In a PATCH, null restores a default.
 security: [{ admin: [] }]
 paths:
   /admin/accounts:
@@ -27,7 +27,7 @@ paths:
     delete:
       summary: Remove an account
       responses:
-        "200": { description: Removed, content: { application/json: { schema: { type: object, required: [id, removed] } } } }
+        "200": &removed { description: Removed, content: { application/json: { schema: { type: object, required: [id, removed] } } } }
         default: *error
   /admin/accounts/{id}/check:
     parameters: *id
@@ -83,9 +83,9 @@ paths:
       summary: Make a key
       requestBody: { required: true, content: { application/json: { schema: { $ref: "#/components/schemas/KeyFields", required: [name] } } } }
       responses:
-        "201":
+        "201": &newKey
           description: The key, shown only this once
-          content: { application/json: { schema: { $ref: "#/components/schemas/KeyFields", required: [id, key, created_at], properties: { id: { type: string }, key: { type: string }, created_at: { type: integer } }, unevaluatedProperties: false } } }
+          content: { application/json: { schema: { $ref: "#/components/schemas/KeyFields", required: [id, key, created_at], properties: { id: { type: string }, key: { type: string }, created_at: { type: integer }, parent: { type: string } }, unevaluatedProperties: false } } }
         default: *error
   /admin/keys/{id}:
     parameters: *id
@@ -93,12 +93,89 @@ paths:
       summary: Change a key's name or limits
       requestBody: { required: true, content: { application/json: { schema: { $ref: "#/components/schemas/KeyFields" } } } }
       responses:
-        "200": { description: The key, content: { application/json: { schema: { $ref: "#/components/schemas/KeyView" } } } }
+        "200": &key { description: The key, content: { application/json: { schema: { $ref: "#/components/schemas/KeyView" } } } }
         default: *error
     delete:
-      summary: Revoke a key
+      summary: Revoke a key or a task key
       responses:
-        "200": { description: Revoked, content: { application/json: { schema: { type: object, required: [id, revoked] } } } }
+        "200": &revoked { description: Revoked, content: { application/json: { schema: { type: object, required: [id, revoked] } } } }
+        default: *error
+  /admin/keys/{id}/rotate:
+    parameters: *id
+    post:
+      summary: Give a key a new secret
+      requestBody: { content: { application/json: { schema: { type: object, properties: { grace_secs: { type: integer, minimum: 0, maximum: 2592000 } } } } } }
+      responses: { "200": *newKey, default: *error }
+  /admin/tasks:
+    get:
+      summary: List the task keys in force
+      security: *readers
+      parameters: [{ name: parent, in: query, schema: { type: string } }]
+      responses:
+        "200": { description: The task keys, content: { application/json: { schema: { type: object, required: [tasks, truncated], properties: { tasks: *keys, truncated: { type: boolean } } } } } }
+        default: *error
+  /admin/groups:
+    get:
+      summary: List the groups
+      security: *readers
+      responses:
+        "200": { description: The groups, content: { application/json: { schema: { type: object, required: [groups], properties: { groups: { type: array, items: { $ref: "#/components/schemas/GroupView" } } } } } } }
+        default: *error
+    post:
+      summary: Make a group
+      requestBody: { required: true, content: { application/json: { schema: { $ref: "#/components/schemas/Limits", required: [id], properties: { id: { type: string } } } } } }
+      responses:
+        "201": &group { description: The group, content: { application/json: { schema: { $ref: "#/components/schemas/GroupView" } } } }
+        default: *error
+  /admin/groups/{id}:
+    parameters: *id
+    patch:
+      summary: Change a group's limits
+      requestBody: { required: true, content: { application/json: { schema: { $ref: "#/components/schemas/Limits" } } } }
+      responses: { "200": *group, default: *error }
+    delete:
+      summary: Remove a group that has no members
+      responses: { "200": *removed, default: *error }
+  /admin/trust:
+    get:
+      summary: List the trust rules, and the latest refusals
+      security: *readers
+      responses:
+        "200":
+          description: The rules
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [rules, refusals]
+                properties:
+                  rules: { type: array, items: { $ref: "#/components/schemas/RuleView" } }
+                  refusals: { type: array, items: { $ref: "#/components/schemas/Failure", required: [time], properties: { time: { type: integer }, rule_id: { type: string } } } }
+        default: *error
+    post:
+      summary: Add a trust rule
+      requestBody: { required: true, content: { application/json: { schema: { $ref: "#/components/schemas/RuleFields", required: [id, issuer, audience] } } } }
+      responses:
+        "201": &rule { description: The rule, content: { application/json: { schema: { $ref: "#/components/schemas/RuleView" } } } }
+        default: *error
+  /admin/trust/{id}:
+    parameters: *id
+    patch:
+      summary: Change a trust rule
+      requestBody: { required: true, content: { application/json: { schema: { $ref: "#/components/schemas/RuleFields" } } } }
+      responses: { "200": *rule, default: *error }
+    delete:
+      summary: Remove a trust rule, and end its tokens
+      responses: { "200": *removed, default: *error }
+  /admin/trust/{id}/test:
+    parameters: *id
+    post:
+      summary: Say which checks an identity token fails
+      requestBody: { required: true, content: { application/json: { schema: { type: object, required: [assertion], properties: { assertion: { type: string } } } } } }
+      responses:
+        "200":
+          description: The result
+          content: { application/json: { schema: { type: object, required: [accepted, failures], properties: { accepted: { type: boolean }, key_id: { type: string }, failures: { type: array, items: { $ref: "#/components/schemas/Failure" } } } } } }
         default: *error
   /admin/usage:
     get:
@@ -110,7 +187,9 @@ paths:
         - { name: key, in: query, schema: { type: string } }
         - { name: account, in: query, schema: { type: string } }
         - { name: model, in: query, schema: { type: string } }
-        - { name: group_by, in: query, explode: false, schema: { type: array, items: { enum: [day, key, account, model, batch] } } }
+        - { name: group, in: query, schema: { type: string } }
+        - { name: subject, in: query, schema: { type: string } }
+        - { name: group_by, in: query, explode: false, schema: { type: array, items: { enum: [day, key, account, model, batch, group, subject] } } }
       responses:
         "200":
           description: The report
@@ -147,17 +226,17 @@ paths:
       responses: { "200": *config, default: *error }
   /admin/backup:
     post:
-      summary: Seal the accounts, keys and settings under a key of 32 bytes in base64
+      summary: Seal the accounts, keys, groups, trust rules and settings under a key of 32 bytes in base64
       requestBody: { required: true, content: { application/json: { schema: { type: object, required: [key], properties: { key: { type: string } } } } } }
       responses:
-        "200": { description: The backup, content: { application/json: { schema: { type: object, required: [sealed, accounts, keys] } } } }
+        "200": { description: The backup, content: { application/json: { schema: { type: object, required: [sealed, accounts, keys, groups, trust_rules, task_keys, task_keys_truncated] } } } }
         default: *error
   /admin/restore:
     post:
       summary: Take a backup in
       requestBody: { required: true, content: { application/json: { schema: { type: object, required: [key, sealed], properties: { key: { type: string }, sealed: { type: string }, replace: { type: boolean } } } } } }
       responses:
-        "200": { description: How much was restored, content: { application/json: { schema: { type: object, required: [accounts, keys] } } } }
+        "200": { description: How much was restored, content: { application/json: { schema: { type: object, required: [accounts, keys, groups, trust_rules, task_keys] } } } }
         default: *error
   /health:
     get:
@@ -188,8 +267,45 @@ paths:
       summary: Prometheus metrics
       security: *readers
       responses: { "200": { description: The metrics, content: { text/plain: { schema: { type: string } } } }, default: *error }
+  /v1/oauth/token:
+    post:
+      summary: Exchange a workload's identity token
+      security: [{}]
+      requestBody:
+        required: true
+        content:
+          application/json: &exchange
+            schema:
+              type: object
+              required: [grant_type, federation_rule_id, assertion]
+              properties: { grant_type: { const: "urn:ietf:params:oauth:grant-type:jwt-bearer" }, federation_rule_id: { type: string }, assertion: { type: string } }
+          application/x-www-form-urlencoded: *exchange
+      responses:
+        "200":
+          description: The gateway's token
+          content:
+            application/json: { schema: { type: object, required: [access_token, token_type, expires_in], properties: { access_token: { type: string }, token_type: { const: Bearer }, expires_in: { type: integer } } } }
+            text/plain: { schema: { type: string } }
+        default: *error
+  /v1/keys:
+    post:
+      summary: Make a task key
+      security: &agents [{ agent: [] }]
+      requestBody: { required: true, content: { application/json: { schema: { $ref: "#/components/schemas/Limits", required: [name, ttl_secs], properties: { name: { type: string }, ttl_secs: { type: integer, minimum: 1, maximum: 604800 } } } } } }
+      responses: { "201": *newKey, default: *error }
+  /v1/keys/{id}:
+    parameters: *id
+    get:
+      summary: Read one of the caller's task keys
+      security: *agents
+      responses: { "200": *key, default: *error }
+    delete:
+      summary: Revoke one of the caller's task keys
+      security: *agents
+      responses: { "200": *revoked, default: *error }
 components:
   securitySchemes:
+    agent: { type: http, scheme: bearer }
     admin: { type: http, scheme: bearer }
     readOnly: { type: http, scheme: bearer }
   responses:
@@ -257,21 +373,54 @@ components:
         accounts_cooling: { type: integer }
         accounts_disabled: { type: integer }
         accounts: { type: array, items: { $ref: "#/components/schemas/AccountView" } }
-    KeyFields:
+    Limits:
       type: object
       properties:
-        name: { type: string }
         rpm: *maybeCount
         max_concurrent: *maybeCount
         models: *maybeNames
         expires_at: { type: [integer, string, "null"] }
         budget_usd: &maybeDollars { type: [number, "null"] }
         budget_period: { enum: [day, month, null] }
-    KeyView:
-      $ref: "#/components/schemas/KeyFields"
-      required: [id, name, created_at, spent_usd]
-      unevaluatedProperties: false
+    MemberLimits:
+      $ref: "#/components/schemas/Limits"
+      properties: { group: *maybeText, can_delegate: { type: [boolean, "null"] } }
+    Balance:
+      type: object
+      required: [id, created_at, spent_usd]
       properties: { id: { type: string }, created_at: { type: integer }, spent_usd: { type: number }, reserved_usd: { type: number }, remaining_usd: { type: number }, resets_at: { type: integer } }
+    KeyFields:
+      $ref: "#/components/schemas/MemberLimits"
+      properties: { name: { type: string } }
+    KeyView:
+      allOf: [{ $ref: "#/components/schemas/KeyFields" }, &balance { $ref: "#/components/schemas/Balance" }]
+      required: [name]
+      unevaluatedProperties: false
+      properties: { parent: { type: string } }
+    GroupView:
+      allOf: [{ $ref: "#/components/schemas/Limits" }, *balance]
+      unevaluatedProperties: false
+    RuleFields:
+      $ref: "#/components/schemas/MemberLimits"
+      properties:
+        id: { type: string }
+        issuer: { type: string }
+        audience: { type: string }
+        subject: *maybeText
+        claims: { type: [object, "null"], additionalProperties: { type: [string, number, boolean, array] } }
+        jwks: { type: [object, "null"], required: [keys], properties: { keys: { type: array, items: { type: object } } } }
+        jwks_url: *maybeText
+        ttl_secs: *maybeCount
+    RuleView:
+      allOf: [{ $ref: "#/components/schemas/RuleFields" }, *balance]
+      unevaluatedProperties: false
+      properties: { trusted_since: { type: integer } }
+    Failure:
+      type: object
+      required: [check, detail]
+      properties:
+        check: { enum: [request, size, format, algorithm, rule, issuer, key, header, signature, time, audience, subject, claims] }
+        detail: { type: string }
     UsageRow:
       type: object
       required: [requests, input_tokens, output_tokens, cost_usd]
@@ -283,6 +432,9 @@ components:
         account_id: { type: string }
         model: { type: string }
         batch: { type: boolean }
+        parent_id: { type: string }
+        group: { type: string }
+        subject: { type: string }
         requests: { type: integer }
         partial_requests: { type: integer }
         unpriced_requests: { type: integer }
@@ -310,6 +462,7 @@ components:
         ping_secs: *maybeCount
         lease_secs: *maybeCount
         assemble_over_tokens: { type: [integer, "null"], minimum: 0 }
+        reserve_output_tokens: *maybeCount
         usage_retention_days: *maybeCount
         system_prefix: *maybeText
         system_prefix_exempt_models: *maybeNames

@@ -10,17 +10,12 @@ import { gatewayWith } from "./support/gateway.mjs";
 const TIDEGATE_MASTER_KEY = Buffer.alloc(32, "fixture").toString("base64");
 const FIXTURES = join(import.meta.dirname, "fixtures");
 
-function databaseOf(gateway, part) {
-  const folder = join(gateway.data, part, `tidegate-${part}`);
-  return [folder, readdirSync(folder).find((file) => /^[0-9a-f]{64}\.sqlite$/.test(file))];
-}
-
 /** Puts the fixture's tables in place of those of a gateway that has run once. */
 async function gatewayFrom(t, format, parts) {
   const gateway = await gatewayWith(t, { placeholder: "healthy" });
   await gateway.kill();
   for (const part of ["pool", "kv"]) {
-    const [folder, name] = databaseOf(gateway, part);
+    const [folder, name] = gateway.databaseOf(part);
     for (const file of readdirSync(folder)) rmSync(join(folder, file));
     if (!parts.includes(part)) continue;
     const database = new DatabaseSync(join(folder, name));
@@ -99,7 +94,7 @@ test("what format 2 had taken out comes back, but for a revoked grant and what t
   const gateway = await gatewayWith(t, Object.fromEntries(Object.keys(states).map((id) => [id, "healthy"])));
   await gateway.admin("PATCH", "/admin/accounts/off", { enabled: false });
   await gateway.kill();
-  const database = new DatabaseSync(join(...databaseOf(gateway, "pool")));
+  const database = new DatabaseSync(join(...gateway.databaseOf("pool")));
   database.exec("UPDATE meta SET value = '2' WHERE name = 'format'");
   for (const [id, state] of Object.entries(states)) {
     database

@@ -8,6 +8,7 @@ import { parse } from "yaml";
 import { ROOT } from "../scripts/lib/shell.mjs";
 import { pythonTools } from "../scripts/lib/toolchain.mjs";
 import { ask, execute, gatewayWith } from "./support/gateway.mjs";
+import { GRANT, exchange, startIssuer } from "./support/issuer.mjs";
 import { startTokenServer } from "./support/token-server.mjs";
 import { REPLY } from "./upstream/messages.mjs";
 
@@ -28,7 +29,15 @@ test("the OpenAPI file has exactly the admin routes, and every reply fits its sc
         .map((part) => (part === "id" ? "{id}" : JSON.parse(part)))
         .join("/")}`,
   );
-  assert.deepEqual(new Set(operations), new Set([...routes, "GET /health", "GET /metrics"]));
+  const others = [
+    "GET /health",
+    "GET /metrics",
+    "POST /v1/oauth/token",
+    "POST /v1/keys",
+    "GET /v1/keys/{id}",
+    "DELETE /v1/keys/{id}",
+  ];
+  assert.deepEqual(new Set(operations), new Set([...routes, ...others]));
 
   const gateway = await gatewayWith(t, { a: "throttled", b: "healthy" });
   const tokens = await startTokenServer(t, gateway.upstream);
@@ -45,7 +54,10 @@ test("the OpenAPI file has exactly the admin routes, and every reply fits its sc
         `${method} ${path}: ${ajv.errorsText()}`,
       );
     if (sent) fits("requestBody", sent);
-    const { status, body } = await gateway.admin(method, path.replace("{id}", id), sent);
+    const request = [method, path.replace("{id}", id), sent];
+    const { status, body } = await (path.startsWith("/v1/")
+      ? gateway.asAgent(gateway.key, ...request)
+      : gateway.admin(...request));
     fits(`responses/${status}`, body);
     untried.delete(`${method} ${path}`);
     return body;
@@ -80,12 +92,26 @@ test("the OpenAPI file has exactly the admin routes, and every reply fits its sc
     expires_at: "2100-01-01T00:00:00Z",
   });
   await call("PATCH", "/admin/keys/{id}", { rpm: null }, id);
+  const issuer = await startIssuer(t);
+  await call("POST", "/admin/groups", { id: "team", budget_usd: 1 });
+  await call("PATCH", "/admin/groups/{id}", { rpm: 9 }, "team");
+  await call("POST", "/admin/trust", issuer.rule({ jwks: issuer.jwks(), group: "team", can_delegate: true }));
+  await call("PATCH", "/admin/trust/{id}", { claims: { team: ["a", 1] } }, "ci");
+  await call("POST", "/admin/trust/{id}/test", { assertion: await issuer.sign() }, "ci");
+  await exchange(gateway, "bad");
+  const grant = { grant_type: GRANT, federation_rule_id: "ci", assertion: await issuer.sign({ team: "a" }) };
+  gateway.key = (await call("POST", "/v1/oauth/token", grant)).access_token;
+  const task = await call("POST", "/v1/keys", { name: "t", ttl_secs: 60, budget_usd: 1 });
+  assert.equal(await gateway.statusWith(task.key), 200);
+  await call("GET", "/v1/keys/{id}", undefined, task.id);
+  await call("POST", "/admin/keys/{id}/rotate", { grace_secs: 1 }, id);
   const config = await call("PATCH", "/admin/config", { prices: { m: { input: 1, output: 2 } } });
   assert.deepEqual(
     Object.keys(config).filter((name) => !read("docs/settings.md").includes(`\`${name}\``)),
     [],
   );
-  for (const path of ["accounts", "pool", "keys", "usage", "overview", "config"]) await call("GET", `/admin/${path}`);
+  for (const path of ["accounts", "pool", "keys", "tasks", "groups", "trust", "usage", "overview", "config"])
+    await call("GET", `/admin/${path}`);
   await call("GET", "/health");
   const key = Buffer.alloc(32).toString("base64");
   await call("POST", "/admin/restore", {
@@ -93,6 +119,9 @@ test("the OpenAPI file has exactly the admin routes, and every reply fits its sc
     sealed: (await call("POST", "/admin/backup", { key })).sealed,
     replace: true,
   });
+  await call("DELETE", "/v1/keys/{id}", undefined, task.id);
+  await call("DELETE", "/admin/trust/{id}", undefined, "ci");
+  await call("DELETE", "/admin/groups/{id}", undefined, "team");
   await call("DELETE", "/admin/keys/{id}", undefined, id);
   await call("DELETE", "/admin/accounts/{id}", undefined, "aws");
   assert.deepEqual([...untried], ["GET /metrics"]);

@@ -9,7 +9,7 @@ use tidegate_core::base::secret::Secret;
 
 use crate::exit::Failure;
 
-const MAX_SECRET_BYTES: u64 = 16 << 10;
+const MAX_SECRET_BYTES: u64 = 32 << 10;
 
 /// A variable that is set and not blank.
 pub fn variable(name: &str) -> Option<String> {

@@ -5,9 +5,11 @@ use std::io::{self, Write};
 use anyhow::Result;
 use comfy_table::{Row, Table, presets};
 use tidegate_core::access::keys::KeyView;
-use tidegate_core::access::limits::Period;
+use tidegate_core::access::limits::{Balance, Limits, Period};
 use tidegate_core::base::time::Millis;
 use tidegate_core::routing::status::AccountView;
+
+pub const NO_KEYS: &str = "No keys yet. Make one with `tidegate keys create NAME`.";
 
 /// A reader that has had enough is no error.
 pub fn print(bytes: &[u8]) -> Result<()> {
@@ -68,31 +70,41 @@ fn limitations(account: &AccountView) -> impl Iterator<Item = String> {
     }))
 }
 
-pub fn keys(keys: &[KeyView], now: Millis) -> String {
+/// `none` stands in for an empty table.
+pub fn keys(keys: &[KeyView], none: &str, now: Millis) -> String {
     if keys.is_empty() {
-        return "No keys yet. Make one with `tidegate keys create NAME`.".into();
+        return none.into();
     }
     let rows = keys.iter().map(|KeyView { record, balance }| {
-        let limits = &record.limits;
-        let budget = limits.budget_usd.map(|usd| format!(" of {}", dollars(usd))).unwrap_or_default();
-        let period = if limits.budget_period == Period::Day { "today" } else { "this month" };
-        let others = [
-            limits.rpm.map(|rpm| format!("{rpm} a minute")),
-            limits.max_concurrent.map(|most| format!("{most} at once")),
-            limits.models.as_ref().map(|models| models.join(" ")),
-            limits.expires_at.map(|at| {
-                if at > now { format!("expires in {}", duration(now.secs_until(at))) } else { "expired".into() }
-            }),
-        ];
-        [
-            record.id.clone(),
-            record.name.clone(),
-            duration(record.created_at.secs_until(now)),
-            format!("{}{budget} {period}", dollars(balance.spent_usd)),
-            others.into_iter().flatten().collect::<Vec<_>>().join(", "),
-        ]
+        let age = duration(record.created_at.secs_until(now));
+        [record.id.clone(), record.name.clone(), age, spent(&record.limits, balance), limits(&record.limits, now)]
     });
     table(["ID", "NAME", "AGE", "SPENT", "LIMITS"], rows)
+}
+
+pub fn spent(limits: &Limits, balance: &Balance) -> String {
+    let budget = limits.budget_usd.map(|usd| format!(" of {}", dollars(usd))).unwrap_or_default();
+    let period = match limits.budget_period {
+        _ if limits.parent.is_some() => "in all",
+        Period::Day => "today",
+        Period::Month => "this month",
+    };
+    format!("{}{budget} {period}", dollars(balance.spent_usd))
+}
+
+/// All but the budget.
+pub fn limits(limits: &Limits, now: Millis) -> String {
+    let parts = [
+        limits.rpm.map(|rpm| format!("{rpm} a minute")),
+        limits.max_concurrent.map(|most| format!("{most} at once")),
+        limits.models.as_ref().map(|models| models.join(" ")),
+        limits.group.as_ref().map(|group| format!("in group {group}")),
+        limits.parent.as_ref().map(|parent| format!("task of {parent}")),
+        limits.can_delegate.then(|| "can delegate".into()),
+        (limits.expires_at)
+            .map(|at| if at > now { format!("expires in {}", duration(now.secs_until(at))) } else { "expired".into() }),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
 pub fn dollars(usd: f64) -> String {

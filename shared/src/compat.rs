@@ -3,17 +3,24 @@
 //!
 //! `provider` is still a module, so what has left it is re-exported there.
 
+use alloc::string::String;
+
+use serde_json::Value;
+
 use crate::access::keys::KeyRecord;
 use crate::access::limits::{HoldKind, KeyCounters};
-use crate::base::error::ApiError;
+use crate::access::lineage::Lineage;
+use crate::base::error::{ApiError, FieldError};
 pub use crate::base::fields::is_name;
 use crate::base::time::Millis;
 use crate::base::token_bucket::TokenBucket;
 use crate::coordinator::Coordinator;
+use crate::coordinator::backup::{Backup, FullBackup, seal};
 use crate::coordinator::notification::Notification;
 use crate::coordinator::storage::{Prepayment, Storage};
 use crate::provider::call::Call;
 use crate::routing::affinity::Affinity;
+use crate::routing::lease::Leased;
 use crate::routing::request::{LeaseRequest, RequestId};
 use crate::wire::features::Feature;
 
@@ -99,10 +106,18 @@ pub mod health {
 }
 
 pub mod keys {
+    use crate::access::keys::{self, Presented};
     pub use crate::access::keys::{
-        Caller, KeyRecord, KeyView, NewKey, checksum as mark, hash, invalid_key as refused,
-        presented_hash as presented, read_only_token,
+        Caller, KeyRecord, KeyView, NewKey, checksum as mark, hash, invalid_key as refused, read_only_token,
     };
+
+    /// The hash of the gateway key in a request.
+    pub fn presented(request: &crate::wire::headers::Headers) -> Result<alloc::string::String, super::ApiError> {
+        match keys::presented(request)? {
+            Presented::Key(key) => Ok(hash(key)),
+            Presented::Token(_) => Err(refused()),
+        }
+    }
 }
 
 pub mod limits {
@@ -265,7 +280,17 @@ impl Coordinator {
     }
 
     pub fn holding(&self, key: &KeyRecord) -> HoldKind {
-        self.hold_kind(key)
+        self.hold_kind(&key.clone().into())
+    }
+
+    pub fn lease(
+        &mut self,
+        key: &KeyRecord,
+        request: &LeaseRequest,
+        storage: &impl Storage,
+        now: Millis,
+    ) -> Result<Leased, ApiError> {
+        self.lease_for(&lineage(key, storage)?, request, storage, now)
     }
 
     pub fn admit_at_once(
@@ -275,7 +300,26 @@ impl Coordinator {
         storage: &impl Storage,
         now: Millis,
     ) -> Result<(), ApiError> {
-        self.admit_without_lease(key, request, storage, now)
+        self.admit_without_lease(&lineage(key, storage)?, request, storage, now)
+    }
+}
+
+fn lineage(key: &KeyRecord, storage: &impl Storage) -> Result<Lineage, ApiError> {
+    Lineage::of(key.clone().into(), |id| storage.principal(id))
+}
+
+#[doc(hidden)]
+impl Backup {
+    pub fn sealed_for(&self, request: Value, nonce: [u8; 12]) -> Result<String, ApiError> {
+        seal(self, 1, request, nonce)
+    }
+
+    pub fn opened(request: Value) -> Result<(Self, bool), FieldError> {
+        let (backup, replace) = FullBackup::opened(request)?;
+        match backup.groups.is_empty() && backup.trust_rules.is_empty() {
+            true => Ok((backup.base, replace)),
+            false => Err(FieldError::new("sealed", "has groups or trust rules, which would be lost")),
+        }
     }
 }
 

@@ -4,7 +4,7 @@ mod support;
 
 use serde_json::{Value, json};
 use support::{MODEL, START, Tables};
-use tidegate_core::access::keys::KeyRecord;
+use tidegate_core::access::lineage::Lineage;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
 use tidegate_core::coordinator::Coordinator;
@@ -85,7 +85,7 @@ fn a_model_that_gave_way_to_a_fallback_before_writing_is_billed_by_its_category(
 
 struct Caller {
     coordinator: Coordinator,
-    key: KeyRecord,
+    key: Lineage,
     calls: u64,
 }
 
@@ -105,7 +105,8 @@ impl Caller {
         let mut failover = Failover::default();
         failover.waited(0, 0);
         lease_request.tried = failover.tried().clone();
-        let Leased::Ready(lease) = self.coordinator.lease(&self.key, &lease_request, &Tables::default(), now)? else {
+        let Leased::Ready(lease) = self.coordinator.lease_for(&self.key, &lease_request, &Tables::default(), now)?
+        else {
             panic!("no lease")
         };
         let reported = if verdict == Verdict::Served { cents * 1000 } else { 0 };
@@ -119,7 +120,7 @@ impl Caller {
     }
 
     fn spent(&self, now: Millis) -> f64 {
-        self.coordinator.key_view(self.key.clone(), &Default::default(), now).balance.spent_usd
+        self.coordinator.caller_balance(&self.key, &Tables::default(), now).unwrap().own.balance.spent_usd
     }
 }
 

@@ -11,7 +11,7 @@ use fastrand::Rng;
 use serde_json::json;
 use support::policy::{Asked, BETAS, FIELDS, MODELS, POISONS, Policy};
 use support::{START, Tables, stored};
-use tidegate_core::access::keys::KeyRecord;
+use tidegate_core::access::lineage::Lineage;
 use tidegate_core::accounts::kind::ProviderKind;
 use tidegate_core::accounts::renewal::Renewal;
 use tidegate_core::base::time::Millis;
@@ -78,7 +78,7 @@ struct World {
     ms: u64,
     queue: BTreeMap<(u64, u64), Event>,
     coordinator: Coordinator,
-    keys: [KeyRecord; 3],
+    keys: [Lineage; 3],
     policies: Vec<Policy>,
     shapes: Vec<Asked>,
     requests: u64,
@@ -228,7 +228,7 @@ impl World {
         let lease_request =
             request.with_call(|call| call.lease_request(RequestId(request.id), &request.key.to_string()));
         let lease_request = LeaseRequest { tried: request.failover.tried().clone(), ..lease_request };
-        match self.coordinator.lease(&self.keys[request.key], &lease_request, &Tables::default(), self.now()) {
+        match self.coordinator.lease_for(&self.keys[request.key], &lease_request, &Tables::default(), self.now()) {
             Ok(Leased::Ready(lease)) => {
                 let latency = self.rng.u64(20..800);
                 self.after(latency, Event::Answer(request, lease));

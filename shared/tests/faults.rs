@@ -9,7 +9,7 @@ use std::panic::catch_unwind;
 
 use serde_json::{Value, json};
 use support::{MODEL, START, Tables, stored};
-use tidegate_core::access::keys::KeyRecord;
+use tidegate_core::access::lineage::Lineage;
 use tidegate_core::accounts::account::Account;
 use tidegate_core::accounts::auth::Auth;
 use tidegate_core::accounts::oauth::{TokenError, Tokens};
@@ -71,7 +71,7 @@ struct World {
     now: Millis,
     queue: BTreeMap<(Millis, u64), Event>,
     coordinator: Coordinator,
-    keys: [KeyRecord; 2],
+    keys: [Lineage; 2],
     truths: BTreeMap<String, Truth>,
     /// The requests that wait for each refresh in flight.
     refreshing: BTreeMap<String, Vec<Request>>,
@@ -187,7 +187,7 @@ impl World {
 
     fn lease(&mut self, mut request: Request) {
         let lease_request = LeaseRequest { tried: request.failover.tried().clone(), ..request.lease_request.clone() };
-        match self.coordinator.lease(&self.keys[request.key], &lease_request, &Tables::default(), self.now) {
+        match self.coordinator.lease_for(&self.keys[request.key], &lease_request, &Tables::default(), self.now) {
             Ok(Leased::Ready(lease)) => {
                 let truth = &self.truths[&lease.ticket.account_id];
                 assert!(!truth.disabled && truth.resting_until <= self.now, "a lease on a disabled or resting account");

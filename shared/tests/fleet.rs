@@ -130,7 +130,7 @@ fn simulate(config: &Value, limits: &[f64], lease_requests: &[Vec<LeaseRequest>]
                 }
             }
             Event::Lease(mut call) => {
-                match coordinator.lease(
+                match coordinator.lease_for(
                     &key,
                     &LeaseRequest { tried: call.failover.tried().clone(), ..call.lease_request.clone() },
                     &tables,

@@ -17,7 +17,7 @@ fn shown(body: &Value) -> Value {
         support::lease_request(1, &json!({"model": MODEL})),
     );
     let Ok(Leased::Ready(lease)) =
-        coordinator.lease(&support::key(1, json!({})), &lease_request, &Tables::default(), START)
+        coordinator.lease_for(&support::key(1, json!({})), &lease_request, &Tables::default(), START)
     else {
         panic!()
     };

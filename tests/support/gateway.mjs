@@ -3,7 +3,10 @@ import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
+import { readdirSync } from "node:fs";
 import { connect } from "node:net";
+import { join } from "node:path";
+import { DatabaseSync } from "node:sqlite";
 import { setTimeout as sleep } from "node:timers/promises";
 import Anthropic from "@anthropic-ai/sdk";
 import { memoryOf, peakMemory } from "../../scripts/lib/memory.mjs";
@@ -156,14 +159,59 @@ export class Gateway {
     return Number((await reply.text()).match(new RegExp(`^${name} (\\d+)`, "m"))?.[1]);
   }
 
-  async balance() {
-    return (await fetch(`${this.url}/v1/balance`, { headers: { "x-api-key": this.key } })).json();
+  async balance(key = this.key) {
+    return (await this.asAgent(key, "GET", "/v1/balance")).body;
   }
 
-  async newKey(limits) {
-    const { status, body } = await this.admin("POST", "/admin/keys", { name: "another", ...limits });
+  async asAgent(key, method, path, body) {
+    const reply = await fetch(this.url + path, { method, headers: { "x-api-key": key }, body: JSON.stringify(body) });
+    return { status: reply.status, body: await reply.json() };
+  }
+
+  async add(collection, fields) {
+    const { status, body } = await this.admin("POST", `/admin/${collection}`, fields);
     assert.equal(status, 201, JSON.stringify(body));
     return body;
+  }
+
+  async newTask(parentKey, fields) {
+    const { status, body } = await this.asAgent(parentKey, "POST", "/v1/keys", {
+      name: "task",
+      ttl_secs: 600,
+      ...fields,
+    });
+    assert.equal(status, 201, JSON.stringify(body));
+    return body;
+  }
+
+  callWith(key, body) {
+    return this.call(body, { headers: { "x-api-key": key } });
+  }
+
+  async statusWith(key, body) {
+    const reply = await this.callWith(key, body);
+    await reply.arrayBuffer();
+    return reply.status;
+  }
+
+  /** Changes the Pool's tables while workerd is stopped. */
+  async editTables(edit) {
+    await this.usage();
+    await this.kill();
+    const database = new DatabaseSync(join(...this.databaseOf("pool")));
+    const result = edit(database);
+    database.close();
+    await this.start();
+    return result;
+  }
+
+  databaseOf(part) {
+    const folder = join(this.data, part, `tidegate-${part}`);
+    return [folder, readdirSync(folder).find((file) => /^[0-9a-f]{64}\.sqlite$/.test(file))];
+  }
+
+  newKey(limits) {
+    return this.add("keys", { name: "another", ...limits });
   }
 
   sdk(options) {

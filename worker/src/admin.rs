@@ -1,8 +1,9 @@
 //! The admin routes and their tokens.
 
-use serde_json::Value;
+use serde_json::json;
 use serde_json::value::RawValue;
 use tidegate_core::access::keys::{Caller, read_only_token};
+use tidegate_core::access::tasks;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::fields::is_name;
 use tidegate_core::base::secret::Secret;
@@ -14,7 +15,7 @@ use worker::Env;
 
 use crate::http::Incoming;
 use crate::pool::protocol::{Admin, Command};
-use crate::{check, js, pool, request_body, throttle};
+use crate::{check, exchange, js, pool, request_body, throttle};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 
@@ -27,12 +28,16 @@ pub(crate) enum Role {
 pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiError> {
     let role = authorize(request, env)?;
     let segments: Vec<&str> = request.path().split('/').skip(2).collect();
-    let only_looks =
-        request.method == "GET" && matches!(segments.as_slice(), ["accounts" | "pool" | "keys" | "usage" | "overview"]);
+    let only_looks = request.method == "GET"
+        && matches!(
+            segments.as_slice(),
+            ["accounts" | "pool" | "keys" | "tasks" | "groups" | "trust" | "usage" | "overview"]
+        );
     if role == Role::ReadOnly && !only_looks {
         return Err(ApiError::new(403, "this route needs the admin token, not the read-only one"));
     }
-    let body = || json_body(request, MAX_BODY_BYTES);
+    let body_within = |limit| request_body::read_json(request, Caller::of("admin"), limit);
+    let body = || body_within(MAX_BODY_BYTES);
     let command = match (request.method.as_str(), segments.as_slice()) {
         ("GET", ["accounts"]) => Admin::ListAccounts.into(),
         ("POST", ["accounts"]) => Admin::AddAccount(body().await?).into(),
@@ -51,6 +56,26 @@ pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiErr
         ("POST", ["keys"]) => Admin::CreateKey(body().await?).into(),
         ("PATCH", ["keys", id]) if is_name(id) => Admin::ChangeKey { id: id.to_string(), patch: body().await? }.into(),
         ("DELETE", ["keys", id]) if is_name(id) => Admin::RevokeKey { id: id.to_string() }.into(),
+        ("POST", ["keys", id, "rotate"]) if is_name(id) => {
+            let has_body = request.stream().is_some() && request.declared_length() != Some(0);
+            Admin::RotateKey { id: id.to_string(), request: if has_body { body().await? } else { json!({}) } }.into()
+        }
+        ("GET", ["tasks"]) => Admin::ListTasks { parent: tasks::parent_filter(request.query())? }.into(),
+        ("GET", ["groups"]) => Admin::ListGroups.into(),
+        ("POST", ["groups"]) => Admin::AddGroup(body().await?).into(),
+        ("PATCH", ["groups", id]) if is_name(id) => {
+            Admin::ChangeGroup { id: id.to_string(), patch: body().await? }.into()
+        }
+        ("DELETE", ["groups", id]) if is_name(id) => Admin::RemoveGroup { id: id.to_string() }.into(),
+        ("GET", ["trust"]) => Admin::ListTrustRules.into(),
+        ("POST", ["trust"]) => Admin::AddTrustRule(body().await?).into(),
+        ("PATCH", ["trust", id]) if is_name(id) => {
+            Admin::ChangeTrustRule { id: id.to_string(), patch: body().await? }.into()
+        }
+        ("DELETE", ["trust", id]) if is_name(id) => Admin::RemoveTrustRule { id: id.to_string() }.into(),
+        ("POST", ["trust", id, "test"]) if is_name(id) => {
+            return Box::pin(exchange::test(id, body().await?, env)).await;
+        }
         ("GET", ["usage"]) => Admin::Usage(Query::parse(request.query())?).into(),
         ("GET", ["overview"]) => Admin::Overview.into(),
         ("GET", ["config"]) => Admin::ShowConfig.into(),
@@ -59,15 +84,18 @@ pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiErr
             return Err(ApiError::new(403, "backups are off because TIDEGATE_NO_BACKUP is set"));
         }
         ("POST", ["backup"]) => Admin::BackUp(body().await?).into(),
-        ("POST", ["restore"]) => Admin::Restore(json_body(request, backup::MAX_BYTES).await?).into(),
+        ("POST", ["restore"]) => Admin::Restore(body_within(backup::MAX_BYTES).await?).into(),
         _ => return Err(ApiError::new(404, "no such admin route")),
     };
     let result = pool::call::<Box<RawValue>>(env, &command).await?;
-    if matches!(command, Command::Admin(Admin::CreateKey(_) | Admin::Restore(_))) {
-        throttle::forget_checksums();
+    if request.method != "GET" {
+        throttle::forget_answers();
     }
-    let creates =
-        matches!(command, Command::Admin(Admin::AddAccount(_) | Admin::CreateKey(_)) | Command::CompleteOauth(_));
+    let creates = matches!(
+        command,
+        Command::Admin(Admin::AddAccount(_) | Admin::CreateKey(_) | Admin::AddGroup(_) | Admin::AddTrustRule(_))
+            | Command::CompleteOauth(_)
+    );
     Ok(Reply::json(if creates { 201 } else { 200 }, &result))
 }
 
@@ -79,9 +107,4 @@ pub(crate) fn authorize(request: &Incoming, env: &Env) -> Result<Role, ApiError>
         Some(offered) if read_only_token(&token).matches(&Secret::new(offered)) => Ok(Role::ReadOnly),
         _ => Err(ApiError::new(401, "missing or wrong admin token; send it as a Bearer token")),
     }
-}
-
-async fn json_body(request: &Incoming, limit: usize) -> Result<Value, ApiError> {
-    serde_json::from_slice(&request_body::read(request, Caller::of("admin"), limit).await?)
-        .map_err(|error| ApiError::new(400, format!("the body is not valid JSON: {error}")))
 }

@@ -3,6 +3,7 @@
 mod admin;
 mod check;
 mod dashboard;
+mod exchange;
 mod gateway;
 mod health;
 mod http;
@@ -49,6 +50,10 @@ async fn fetch(request: Request, env: Env, context: Context) -> worker::Result<R
         ("GET" | "HEAD", "/health") => ("health", Ok(health::health(&request, &env).await)),
         ("GET", "/metrics") => ("metrics", health::metrics(&request, &env).await),
         ("GET", "/v1/balance") => ("balance", gateway::balance(&request, &env).await),
+        ("POST", "/v1/oauth/token") => ("token", Box::pin(exchange::serve(&request, &env, &context)).await),
+        (_, path) if path == "/v1/keys" || path.starts_with("/v1/keys/") => {
+            ("keys", Box::pin(gateway::task_keys(&request, &env)).await)
+        }
         ("GET", path) if path == "/admin" || path == "/admin/" || path.starts_with("/admin/assets/") => {
             ("dashboard", dashboard::asset(path))
         }

@@ -3,6 +3,8 @@
 use std::cell::RefCell;
 
 use serde::Serialize;
+use tidegate_core::access::trust::check::Failure;
+use tidegate_core::access::trust::workload::Workload;
 use tidegate_core::accounts::oauth::TokenError;
 use tidegate_core::telemetry::summary::Summary;
 use tidegate_core::wire::usage::Usage;
@@ -63,6 +65,16 @@ pub(crate) fn refresh(account: &str, error: Option<&TokenError>) {
         "{}",
         serde_json::json!({"event": "refresh", "account": account, "error": error.map(ToString::to_string)})
     );
+}
+
+pub(crate) fn exchange(rule_id: Option<&str>, result: Result<&Workload, &Failure>) {
+    let line = match result {
+        Ok(workload) => serde_json::json!({"event": "exchange", "rule_id": rule_id, "key_id": workload.id}),
+        Err(Failure { check, detail, .. }) => {
+            serde_json::json!({"event": "exchange", "rule_id": rule_id, "check": check, "detail": detail})
+        }
+    };
+    worker::console_log!("{line}");
 }
 
 pub(crate) fn probe(account: &str, model: &str, status: u16, verdict: &Verdict) {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use flate2::write::MultiGzDecoder;
 use js_sys::Uint8Array;
+use serde_json::Value;
 use tidegate_core::access::keys::Caller;
 use tidegate_core::access::memory_budget;
 use tidegate_core::base::error::ApiError;
@@ -15,6 +16,7 @@ use crate::js::{self, ReadError, Reader};
 use crate::memory::Buffer;
 
 pub(crate) const UPLOAD_IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+const STRANGER_TIMEOUT: Duration = Duration::from_secs(10);
 /// A body holds its memory for all this time.
 const MAX_READ_SECS: u64 = 300;
 /// A body enters Wasm in pieces of this size, so that JavaScript never holds a second copy of it.
@@ -44,6 +46,23 @@ pub(crate) async fn read(request: &Incoming, caller: Caller, limit: usize) -> Re
     };
     each_piece(request, limit, |piece| decoder.write_all(&piece.to_vec()).map_err(refusal)).await?;
     Ok(decoder.finish().map_err(refusal)?.buffer)
+}
+
+/// For a small body from someone who has shown no key. It claims nothing of the budget, or strangers who send slowly
+/// could fill that.
+pub(crate) async fn read_for_stranger(request: &Incoming, limit: usize) -> Result<Vec<u8>, ApiError> {
+    let wanted = request.declared_length().unwrap_or(limit + 1);
+    if request.declared_length() > Some(limit) {
+        return Err(unreadable(ReadError::TooLarge, limit));
+    }
+    let body = Reader::new(request.stream().as_ref()).read(wanted.max(1), wanted.max(1), STRANGER_TIMEOUT).await;
+    let body = body.map_err(|error| unreadable(error, limit))?.map(|bytes| bytes.to_vec()).unwrap_or_default();
+    if body.len() > limit { Err(unreadable(ReadError::TooLarge, limit)) } else { Ok(body) }
+}
+
+pub(crate) async fn read_json(request: &Incoming, caller: Caller, limit: usize) -> Result<Value, ApiError> {
+    serde_json::from_slice(&read(request, caller, limit).await?)
+        .map_err(|error| ApiError::new(400, format!("the body is not valid JSON: {error}")))
 }
 
 async fn each_piece(

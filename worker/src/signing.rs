@@ -1,6 +1,8 @@
-//! RS256, by the runtime's WebCrypto.
+//! Signs and verifies JWTs, by the runtime's WebCrypto.
 
 use js_sys::{Array, JSON, Promise, Reflect, Uint8Array};
+use tidegate_core::access::trust::assertion;
+use tidegate_core::access::trust::jwks::PublicKey;
 use tidegate_core::accounts::oauth::Assertion;
 use tidegate_core::accounts::oauth::federation::Identity;
 use wasm_bindgen::prelude::*;
@@ -17,7 +19,7 @@ extern "C" {
     #[wasm_bindgen(catch, js_name = importKey)]
     fn import_key(
         format: &str,
-        key: &Uint8Array,
+        key: &JsValue,
         algorithm: &JsValue,
         extractable: bool,
         usages: &Array,
@@ -25,6 +27,14 @@ extern "C" {
 
     #[wasm_bindgen(catch)]
     fn sign(algorithm: &JsValue, key: &JsValue, data: &Uint8Array) -> Result<Promise, JsValue>;
+
+    #[wasm_bindgen(catch)]
+    fn verify(
+        algorithm: &JsValue,
+        key: &JsValue,
+        signature: &Uint8Array,
+        data: &Uint8Array,
+    ) -> Result<Promise, JsValue>;
 }
 
 fn algorithm() -> Result<JsValue, JsValue> {
@@ -36,7 +46,8 @@ fn algorithm() -> Result<JsValue, JsValue> {
 pub(crate) async fn signature(assertion: &Assertion) -> Result<Vec<u8>, JsValue> {
     let (algorithm, usages) = (algorithm()?, Array::of1(&"sign".into()));
     let key =
-        JsFuture::from(import_key("pkcs8", &assertion.pkcs8.as_slice().into(), &algorithm, false, &usages)?).await?;
+        JsFuture::from(import_key("pkcs8", &Uint8Array::from(assertion.pkcs8.as_slice()), &algorithm, false, &usages)?)
+            .await?;
     let signature = JsFuture::from(sign(&algorithm, &key, &assertion.signing_input.as_bytes().into())?).await?;
     Ok(Uint8Array::new(&signature).to_vec())
 }
@@ -48,4 +59,16 @@ pub(crate) async fn new_identity(issuer: Option<String>) -> Result<Identity, JsV
     let public = JsFuture::from(export_key("jwk", &Reflect::get(&pair, &"publicKey".into())?)?).await?;
     let number = |name: &str| Reflect::get(&public, &name.into())?.as_string().ok_or(JsValue::NULL);
     Ok(Identity::new(issuer, &Uint8Array::new(&private).to_vec(), number("n")?, number("e")?))
+}
+
+/// A key or a signature that WebCrypto cannot use verifies nothing.
+pub(crate) async fn verifies(token: &assertion::Assertion<'_>, key: &PublicKey) -> bool {
+    let verifying = async {
+        let algorithm = JSON::parse(&token.algorithm.web_crypto().to_string())?;
+        let (jwk, usages) = (JSON::parse(&serde_json::json!(key).to_string())?, Array::of1(&"verify".into()));
+        let key = JsFuture::from(import_key("jwk", &jwk, &algorithm, false, &usages)?).await?;
+        let (signature, data) = (token.signature.as_slice().into(), token.signing_input.as_bytes().into());
+        JsFuture::from(verify(&algorithm, &key, &signature, &data)?).await
+    };
+    verifying.await.is_ok_and(|verified| verified == JsValue::TRUE)
 }

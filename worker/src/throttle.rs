@@ -2,7 +2,11 @@
 //! answered from what it said last.
 
 use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+use std::thread::LocalKey;
 
+use serde::de::DeserializeOwned;
 use tidegate_core::access::keys;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
@@ -10,28 +14,49 @@ use tidegate_core::base::token_bucket::TokenBucket;
 use tidegate_core::coordinator::backoff::PoolFailure;
 use worker::Env;
 
-use crate::pool::protocol::Command;
+use crate::pool::protocol::{Command, RuleWithKeys};
 use crate::{js, pool};
 
 const POOL_CALLS_A_MINUTE: u64 = 120;
-const CHECKSUMS_FRESH_MS: u64 = 1000;
-const CHECKSUMS_WAIT_MS: u64 = 20;
+const FRESH_MS: u64 = 1000;
+const WAIT_MS: u64 = 20;
 /// Enough to wait out a short outage of the Pool.
-const CHECKSUMS_WAITS: u32 = 1000;
+const WAITS: u32 = 1000;
+const MAX_REFUSED: usize = 20_000;
+
+/// The Pool's last answers to one kind of command.
+type Answers<K, V> = RefCell<BTreeMap<K, Answer<V>>>;
+
+struct Answer<V> {
+    /// With when it came.
+    value: Option<(Rc<V>, Millis)>,
+    asked: Millis,
+}
 
 thread_local! {
     static BUCKET: Cell<TokenBucket> = Cell::default();
-    /// A checksum of every key's hash, sorted, and when it was read.
-    static CHECKSUMS: RefCell<Option<(Vec<u32>, Millis)>> = const { RefCell::new(None) };
-    static CHECKSUMS_ASKED: Cell<Millis> = const { Cell::new(Millis(0)) };
+    /// Their own, since good exchanges can be many, and should not bring about a flood's rules for keys.
+    static EXCHANGE_BUCKET: Cell<TokenBucket> = Cell::default();
+    /// A checksum of every gateway key's hash, sorted.
+    static CHECKSUMS: Answers<(), Vec<u32>> = const { RefCell::new(BTreeMap::new()) };
+    /// Sorted.
+    static RULE_IDS: Answers<(), Vec<String>> = const { RefCell::new(BTreeMap::new()) };
+    /// By id, and whether newer keys were asked for.
+    static RULES: Answers<(String, bool), Option<RuleWithKeys>> = const { RefCell::new(BTreeMap::new()) };
+    /// Hashes of the task keys and tokens that the Pool has refused.
+    static REFUSED: RefCell<BTreeSet<String>> = const { RefCell::new(BTreeSet::new()) };
 }
 
 pub(crate) fn may_call_pool() -> bool {
-    let (mut bucket, now) = (BUCKET.get(), js::now());
+    take_from(&BUCKET)
+}
+
+fn take_from(place: &'static LocalKey<Cell<TokenBucket>>) -> bool {
+    let (mut bucket, now) = (place.get(), js::now());
     let allowed = bucket.available_at(POOL_CALLS_A_MINUTE, now).is_none();
     if allowed {
         bucket.take(POOL_CALLS_A_MINUTE, now);
-        BUCKET.set(bucket);
+        place.set(bucket);
     }
     allowed
 }
@@ -42,29 +67,80 @@ pub(crate) async fn check_unknown_key(env: &Env, key_hash: &str) -> Result<(), A
     if may_call_pool() {
         return Ok(());
     }
-    for _ in 0..CHECKSUMS_WAITS {
+    let checksums = recent(&CHECKSUMS, (), env, &Command::KeyChecksums).await?;
+    checksums.binary_search(&keys::checksum(key_hash)).map(drop).map_err(|_| keys::invalid_key())
+}
+
+/// A task key or a token bears this gateway's tag, so it is a stranger's only once the Pool has refused it.
+pub(crate) fn check_signed_key(key_hash: &str) -> Result<(), ApiError> {
+    match REFUSED.with_borrow(|refused| refused.contains(&keys::hash(key_hash))) && !may_call_pool() {
+        true => Err(keys::invalid_key()),
+        false => Ok(()),
+    }
+}
+
+pub(crate) fn note_signed_key(key_hash: &str, is_refused: bool) {
+    REFUSED.with_borrow_mut(|refused| {
+        if !is_refused {
+            refused.remove(&keys::hash(key_hash));
+        } else if refused.insert(keys::hash(key_hash)) && refused.len() > MAX_REFUSED {
+            refused.pop_first();
+        }
+    });
+}
+
+/// Under a flood, each rule that exists costs the Pool a call or two a second, and the ids that do not cost it none.
+pub(crate) async fn trust_rule(
+    env: &Env,
+    id: &str,
+    failed_with: Option<Millis>,
+) -> Result<Rc<Option<RuleWithKeys>>, ApiError> {
+    let command = Command::TrustRule { id: id.into(), failed_with };
+    if take_from(&EXCHANGE_BUCKET) {
+        return pool::call(env, &command).await.map(Rc::new);
+    }
+    let ids = recent(&RULE_IDS, (), env, &Command::TrustRuleIds).await?;
+    match ids.binary_search_by_key(&id, String::as_str) {
+        Ok(_) => recent(&RULES, (id.into(), failed_with.is_some()), env, &command).await,
+        Err(_) => Ok(Rc::new(None)),
+    }
+}
+
+/// The Pool's answer, at most a second old. One request asks, and the others wait for it.
+async fn recent<K: Ord + Clone, V: DeserializeOwned>(
+    answers: &'static LocalKey<Answers<K, V>>,
+    name: K,
+    env: &Env,
+    command: &Command,
+) -> Result<Rc<V>, ApiError> {
+    for _ in 0..WAITS {
         let now = js::now();
-        let is_fresh = |at: Millis| now.0 < at.0 + CHECKSUMS_FRESH_MS;
-        let listed = |(checksums, at): &(Vec<u32>, Millis)| {
-            is_fresh(*at).then(|| checksums.binary_search(&keys::checksum(key_hash)).is_ok())
-        };
-        match CHECKSUMS.with_borrow(|checksums| checksums.as_ref().and_then(listed)) {
-            Some(true) => return Ok(()),
-            Some(false) => return Err(keys::invalid_key()),
-            None if is_fresh(CHECKSUMS_ASKED.get()) => js::pause(CHECKSUMS_WAIT_MS).await,
+        let is_fresh = |at: Millis| now.0 < at.0 + FRESH_MS;
+        let fresh = |answer: &Answer<V>| answer.value.clone().filter(|(_, at)| is_fresh(*at)).map(|(value, _)| value);
+        let is_live = |answer: &Answer<V>| is_fresh(answer.asked) || fresh(answer).is_some();
+        match answers.with_borrow(|all| all.get(&name).filter(|answer| is_live(answer)).map(fresh)) {
+            Some(Some(value)) => return Ok(value),
+            Some(None) => js::pause(WAIT_MS).await,
             None => {
-                CHECKSUMS_ASKED.set(now);
-                let checksums =
-                    pool::call(env, &Command::KeyChecksums).await.inspect_err(|_| CHECKSUMS_ASKED.set(Millis(0)))?;
-                CHECKSUMS.set(Some((checksums, js::now())));
+                answers.with_borrow_mut(|all| {
+                    all.retain(|_, answer| is_live(answer));
+                    all.insert(name.clone(), Answer { value: None, asked: now });
+                });
+                let value = pool::call(env, command).await.map(Rc::new);
+                answers.with_borrow_mut(|all| match &value {
+                    Ok(value) => all.insert(name, Answer { value: Some((Rc::clone(value), js::now())), asked: now }),
+                    Err(_) => all.remove(&name),
+                });
+                return value;
             }
         }
     }
     Err(PoolFailure::Unanswered.error())
 }
 
-/// After this isolate has added keys.
-pub(crate) fn forget_checksums() {
-    CHECKSUMS.set(None);
-    CHECKSUMS_ASKED.set(Millis(0));
+/// After this isolate has changed keys or trust rules.
+pub(crate) fn forget_answers() {
+    CHECKSUMS.take();
+    RULE_IDS.take();
+    RULES.take();
 }

@@ -46,15 +46,25 @@ pub fn back_up(BackupFile { file, passphrase_env }: &BackupFile, client: &Client
     let mut salt = [0; 16];
     getrandom::fill(&mut salt).map_err(io::Error::other)?;
     let salt = STANDARD.encode(salt);
-    let backup = client.back_up(&key(&passphrase, &salt)?)?;
-    system::private_json(file, &File { format: FORMAT, salt, sealed: backup.sealed })
+    let backup = client.back_up_in_full(&key(&passphrase, &salt)?)?;
+    system::private_json(file, &File { format: FORMAT, salt, sealed: backup.base.sealed })
         .and_then(|whole| Ok(whole.persist_noclobber(file)?))
         .with_context(|| file.display().to_string())?;
-    let (accounts, keys) = (backup.accounts, backup.keys);
-    global.show(
-        &json!({"file": file, "accounts": accounts, "keys": keys}),
-        &format!("Wrote the settings, {accounts} accounts and {keys} keys to {}.", file.display()),
-    )
+    if backup.task_keys_truncated {
+        eprintln!("warning: of the task keys, only the {} that last longest are in the backup", backup.task_keys);
+    }
+    let counts = json!({
+        "file": file, "accounts": backup.base.accounts, "keys": backup.base.keys, "groups": backup.groups,
+        "trust_rules": backup.trust_rules, "task_keys": backup.task_keys,
+    });
+    global.show(&counts, &format!("Wrote {} to {}.", contents(&counts), file.display()))
+}
+
+fn contents(counts: &Value) -> String {
+    let count = |name: &str| counts.get(name).and_then(Value::as_u64).unwrap_or(0);
+    let others = ["groups", "trust_rules", "task_keys"].into_iter().filter(|name| count(name) > 0);
+    let others: String = others.map(|name| format!(", {} {}", count(name), name.replace('_', " "))).collect();
+    format!("the settings{others}, {} accounts and {} keys", count("accounts"), count("keys"))
 }
 
 pub fn restore(
@@ -73,9 +83,7 @@ pub fn restore(
         }
         restored => restored?,
     };
-    let count = |name| restored.get(name).and_then(Value::as_u64).unwrap_or(0);
-    let (accounts, keys, url) = (count("accounts"), count("keys"), client.url());
-    global.show(&restored, &format!("Restored the settings, {accounts} accounts and {keys} keys to {url}."))
+    global.show(&restored, &format!("Restored {} to {}.", contents(&restored), client.url()))
 }
 
 fn key(passphrase: &Secret, salt: &str) -> Result<Secret> {

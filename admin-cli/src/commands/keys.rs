@@ -1,44 +1,64 @@
 //! `keys`.
 
 use anyhow::Result;
-use serde_json::{Value, json};
+use serde_json::json;
 use tidegate::client::Client;
 use tidegate::system::now;
+use tidegate_core::access::keys::NewKey;
 
-use super::patch;
-use crate::args::{Global, KeyLimits, Keys};
-use crate::output;
+use super::agents_url;
+use crate::args::Global;
+use crate::args::access::Keys;
+use crate::{input, output};
 
-pub fn run(command: Keys, client: &Client, global: &Global) -> Result<()> {
+/// `admin` is not called for `delegate`, which needs no admin token.
+pub fn run(command: Keys, admin: impl Fn() -> Result<Client>, global: &Global) -> Result<()> {
     match command {
         Keys::Create { name, limits } => {
-            let new = client.create_limited_key(&fields(Some(name), &limits, &[]))?;
-            let lines = format!(
-                "# Gateway key {}, shown only this once. On the agent's machine:\n\
-                 export ANTHROPIC_BASE_URL={}\nexport ANTHROPIC_API_KEY={}",
-                new.record.id,
-                client.url(),
-                new.key.expose()
-            );
-            global.show(&new, &lines)
+            let client = admin()?;
+            show_new("Gateway", &client.create_limited_key(&limits.with(json!({"name": name}), &[]))?, &client, global)
         }
         Keys::List => {
-            let keys = client.keys()?;
-            global.show(&json!({"keys": keys}), &output::keys(&keys, now()))
+            let keys = admin()?.keys()?;
+            global.show(&json!({"keys": keys}), &output::keys(&keys, output::NO_KEYS, now()))
         }
         Keys::Set { id, name, limits, unset } => {
-            global.show(&client.change_key(&id, &fields(name, &limits, &unset))?, &format!("Changed key {id}."))
+            let changed = admin()?.change_key(&id, &limits.with(json!({"name": name}), &unset))?;
+            global.show(&changed, &format!("Changed key {id}."))
         }
-        Keys::Revoke { id } => global.show(&client.revoke_key(&id)?, &format!("Revoked key {id}.")),
+        Keys::Rotate { id, grace } => {
+            let (client, secs) = (admin()?, grace.unwrap_or_default().as_secs());
+            let new = client.rotate_key(&id, secs)?;
+            match secs {
+                0 => eprintln!("The old secret no longer works."),
+                _ => eprintln!("The old secret works for another {}.", output::duration(secs)),
+            }
+            show_new("Gateway", &new, &client, global)
+        }
+        Keys::Delegate { name, ttl, key_env, limits } => {
+            let client = Client::new(&agents_url(global)?, input::secret("parent key", Some(&key_env))?)?
+                .with_debug(global.debug);
+            let task = limits.with(json!({"name": name, "ttl_secs": ttl.as_secs()}), &[]);
+            show_new("Task", &client.delegate(&task)?, &client, global)
+        }
+        Keys::Tasks { parent } => {
+            let listing = admin()?.tasks(parent.as_deref())?;
+            if listing.truncated {
+                eprintln!("warning: only the task keys that last longest are shown");
+            }
+            global.show(&listing, &output::keys(&listing.tasks, "No task key is in force.", now()))
+        }
+        Keys::Revoke { id } => global.show(&admin()?.revoke_key(&id)?, &format!("Revoked key {id}.")),
     }
 }
 
-fn fields(name: Option<String>, limits: &KeyLimits, unset: &[String]) -> Value {
-    let expiry = limits.expires_in.map(|life| json!(now().plus_secs(life.as_secs())));
-    let given = json!({
-        "name": name, "rpm": limits.rpm, "max_concurrent": limits.max_concurrent, "models": limits.models,
-        "budget_usd": limits.budget_usd, "budget_period": limits.budget_period,
-        "expires_at": expiry.unwrap_or_else(|| json!(limits.expires_at)),
-    });
-    patch(given, unset)
+fn show_new(kind: &str, new: &NewKey, client: &Client, global: &Global) -> Result<()> {
+    let lines = format!(
+        "# {kind} key {}, shown only this once. On the agent's machine:\n\
+         export ANTHROPIC_BASE_URL={}\nexport ANTHROPIC_API_KEY={}",
+        new.record.id,
+        client.url(),
+        new.key.expose()
+    );
+    global.show(new, &lines)
 }

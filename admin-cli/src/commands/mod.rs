@@ -5,11 +5,15 @@ mod add_account;
 mod backup;
 mod config;
 mod doctor;
+mod groups;
 mod keys;
+mod limits;
 mod manual;
 mod sign_in;
 mod status;
 mod test_call;
+mod token;
+mod trust;
 mod usage;
 
 use std::process::ExitCode;
@@ -18,6 +22,8 @@ use anyhow::Result;
 use serde_json::{Map, Value};
 
 use crate::args::{Command, Global};
+use crate::exit::Failure;
+use crate::input;
 use crate::output::{print, printable};
 use serde::Serialize;
 
@@ -29,7 +35,10 @@ pub fn run(command: Command, global: &Global) -> Result<ExitCode> {
         Command::Whoami { offline } => sign_in::whoami(offline, global)?,
         Command::Accounts(command) => accounts::run(*command, &client()?, global)?,
         Command::Federation { issuer, rotate } => add_account::identity(issuer.as_deref(), rotate, &client()?, global)?,
-        Command::Keys(command) => keys::run(command, &client()?, global)?,
+        Command::Keys(command) => keys::run(command, client, global)?,
+        Command::Groups(command) => groups::run(command, &client()?, global)?,
+        Command::Trust(command) => return trust::run(*command, &client()?, global),
+        Command::Token { rule, token } => token::run(rule, &token, global)?,
         Command::Config(command) => config::run(command, &client()?, global)?,
         Command::Status { watch: false } => return status::once(&client()?, global),
         Command::Status { watch: true } => return status::watch(&client()?, global),
@@ -51,6 +60,13 @@ impl Global {
         let text = if self.json { serde_json::to_string_pretty(value)? } else { printable(for_people) };
         print(format!("{text}\n").as_bytes())
     }
+}
+
+/// The gateway, for the commands that run on an agent's machine.
+fn agents_url(global: &Global) -> Result<String> {
+    let saved = || sign_in::connect(global).ok().map(|(client, _)| client.url().into());
+    let url = input::variable("ANTHROPIC_BASE_URL").or_else(|| input::variable("TIDEGATE_URL")).or_else(saved);
+    Ok(url.ok_or_else(|| Failure::BadInput("set ANTHROPIC_BASE_URL to the gateway's URL".into()))?)
 }
 
 /// A change of the fields that flags gave, which restores the defaults of those named in `unset`.

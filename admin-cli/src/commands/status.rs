@@ -86,7 +86,7 @@ fn board(client: &Client, overview: &Overview) -> String {
         overview.in_flight,
         sparkline(overview),
     );
-    let keys = output::keys(overview.keys.get(..ROWS).unwrap_or(&overview.keys), overview.time);
+    let keys = output::keys(overview.keys.get(..ROWS).unwrap_or(&overview.keys), output::NO_KEYS, overview.time);
     let recent = overview.recent.iter().take(ROWS).map(|RecentRequest { summary, .. }| {
         let steps = summary.attempts.iter().map(|attempt| match attempt.verdict {
             Verdict::Served => attempt.account.clone(),

@@ -21,21 +21,28 @@ const HEADINGS: [Column; 6] = [
     ("batch", |row| row.batch.map(|batch| batch.to_string())),
 ];
 
+/// Only for a report that is grouped by them.
+const ATTRIBUTES: [Column; 2] = [("group", |row| row.group.clone()), ("subject", |row| row.subject.clone())];
+
 pub fn run(args: &Usage, client: &Client, global: &Global) -> Result<()> {
     let report = client.usage(&json!(args))?;
     if report.truncated {
         eprintln!("warning: only the newest {} rows are shown; narrow the dates or use --group-by", report.rows.len());
     }
-    if args.csv { write_csv(&report) } else { global.show(&report, &table(&report)) }
+    let is_asked =
+        |(name, _): &Column| args.group_by.iter().flat_map(|list| list.split(',')).any(|by| by.trim() == *name);
+    let attributes: Vec<Column> = ATTRIBUTES.into_iter().filter(is_asked).collect();
+    if args.csv { write_csv(&report, &attributes) } else { global.show(&report, &table(&report, &attributes)) }
 }
 
-fn table(report: &Report) -> String {
+fn table(report: &Report, attributes: &[Column]) -> String {
     if report.rows.is_empty() {
         return "No usage is recorded for this selection.".into();
     }
     let shown: Vec<&Column> = HEADINGS
         .iter()
         .filter(|(name, cell)| *name != "key_id" && report.rows.iter().any(|row| cell(row).is_some()))
+        .chain(attributes)
         .collect();
     let counts = |row: &Row| {
         let (tally, tokens) = (row.tally, row.tally.tokens);
@@ -67,8 +74,9 @@ fn table(report: &Report) -> String {
     output::table(header.collect::<Vec<_>>(), rows.chain([total.collect::<Vec<_>>()]))
 }
 
-/// Every column, whatever the grouping. An unpriced row's cost is empty.
-fn write_csv(report: &Report) -> Result<()> {
+/// Every heading, whatever the grouping. An unpriced row's cost is empty.
+fn write_csv(report: &Report, attributes: &[Column]) -> Result<()> {
+    let columns = [&HEADINGS, attributes].concat();
     let counts = |Row { tally, .. }: &Row| {
         [
             ("requests", tally.requests),
@@ -84,16 +92,12 @@ fn write_csv(report: &Report) -> Result<()> {
     };
     let mut csv = csv::Writer::from_writer(io::stdout());
     csv.write_record(
-        HEADINGS
-            .map(|(name, _)| name)
-            .into_iter()
-            .chain(counts(&report.total).map(|(name, _)| name))
-            .chain(["cost_usd"]),
+        columns.iter().map(|(name, _)| *name).chain(counts(&report.total).map(|(name, _)| name)).chain(["cost_usd"]),
     )?;
     for row in &report.rows {
-        let headings = HEADINGS.map(|(_, cell)| inert(&cell(row).unwrap_or_default()));
+        let headings = columns.iter().map(|(_, cell)| inert(&cell(row).unwrap_or_default()));
         let numbers = counts(row).map(|(_, count)| count.to_string());
-        csv.write_record(headings.into_iter().chain(numbers).chain([row.exact_cost().unwrap_or_default()]))?;
+        csv.write_record(headings.chain(numbers).chain([row.exact_cost().unwrap_or_default()]))?;
     }
     Ok(csv.flush()?)
 }

@@ -2,6 +2,7 @@
 
 use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -18,8 +19,11 @@ use crate::base::time::Millis;
 use crate::wire::headers::{self, Headers};
 
 const PREFIX: &str = "tg_";
+pub(super) const TOKEN_PREFIX: &str = "tgw_";
+const MAX_GRACE_SECS: u64 = 30 * 86_400;
 const ENCODED_LENGTH: usize = 43;
 
+/// A gateway key. Every other [principal](super::principal::Principal) takes this form too, where its limits are applied.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct KeyRecord {
     pub id: String,
@@ -57,10 +61,7 @@ impl Caller {
 impl KeyRecord {
     fn parse(request: Value, id: String, created_at: Millis) -> Result<Self, FieldError> {
         let mut fields = Fields::of("", request)?;
-        let name = fields.required::<String>("name", "1 to 100 characters, with no control characters", |name| {
-            !name.trim().is_empty() && name.chars().count() <= 100 && !name.chars().any(char::is_control)
-        })?;
-        let limits = Limits::parse(&mut fields)?;
+        let (name, limits) = (name(&mut fields)?, Limits::parse_for_member(&mut fields)?);
         fields.finish().map(|()| Self { id, name, created_at, limits })
     }
 
@@ -73,11 +74,34 @@ impl KeyRecord {
 impl NewKey {
     pub fn mint(request: Value, key_bytes: [u8; 32], id_bytes: [u8; 8], now: Millis) -> Result<Self, FieldError> {
         let record = KeyRecord::parse(request, format!("key_{:016x}", u64::from_be_bytes(id_bytes)), now)?;
-        if record.limits.check_expiry(now).is_err() {
-            return Err(FieldError::new("expires_at", "is in the past"));
-        }
-        Ok(Self { key: Secret::new(format!("{PREFIX}{}", URL_SAFE_NO_PAD.encode(key_bytes))), record })
+        record.limits.refuse_past_expiry(now).map(|()| Self { key: encode(key_bytes), record })
     }
+
+    /// A new secret for the key, and until when its earlier ones work.
+    pub fn rotate(
+        record: KeyRecord,
+        request: Value,
+        key_bytes: [u8; 32],
+        now: Millis,
+    ) -> Result<(Self, Millis), FieldError> {
+        let mut fields = Fields::of("", request)?;
+        let grace_secs = fields.number("grace_secs", 0..=MAX_GRACE_SECS, 0)?;
+        fields.finish().map(|()| (Self { key: encode(key_bytes), record }, now.plus_secs(grace_secs)))
+    }
+}
+
+pub(super) fn name(fields: &mut Fields) -> Result<String, FieldError> {
+    fields.required::<String>("name", "1 to 100 characters, with no control characters", |name| {
+        !name.trim().is_empty() && name.chars().count() <= 100 && !name.chars().any(char::is_control)
+    })
+}
+
+pub(super) fn encode(key_bytes: impl AsRef<[u8]>) -> Secret {
+    Secret::new(format!("{PREFIX}{}", URL_SAFE_NO_PAD.encode(key_bytes)))
+}
+
+pub(super) fn decode(key: &str) -> Option<Vec<u8>> {
+    URL_SAFE_NO_PAD.decode(key.strip_prefix(PREFIX)?).ok()
 }
 
 /// The token of scrapers and the dashboard. It follows from the admin token, which cannot be had back from it.
@@ -86,7 +110,7 @@ pub fn read_only_token(admin_token: &Secret) -> Secret {
     Secret::new(format!("tgr_{}", URL_SAFE_NO_PAD.encode(digest)))
 }
 
-/// Keys hold 256 random bits, so a fast unsalted hash is enough.
+/// Keys hold at least 128 random bits, so a fast unsalted hash is enough.
 pub fn hash(key: &str) -> String {
     URL_SAFE_NO_PAD.encode(Sha256::digest(key))
 }
@@ -96,18 +120,33 @@ pub fn checksum(hash: &str) -> u32 {
     crc32fast::hash(hash.as_bytes())
 }
 
-pub(crate) fn is_key(text: &str) -> bool {
-    text.strip_prefix(PREFIX).is_some_and(|rest| rest.len() == ENCODED_LENGTH)
+/// What an agent shows at the door.
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub enum Presented<'a> {
+    /// A gateway key or a task key.
+    Key(&'a str),
+    /// From `/v1/oauth/token`.
+    Token(&'a str),
 }
 
-/// The hash of the gateway key in a request. Text of another shape is refused without asking the Pool.
-pub fn presented_hash(request: &Headers) -> Result<String, ApiError> {
+impl<'a> Presented<'a> {
+    pub(crate) fn of(text: &'a str) -> Option<Self> {
+        match text.strip_prefix(PREFIX) {
+            Some(rest) => (rest.len() == ENCODED_LENGTH).then_some(Self::Key(text)),
+            None => text.starts_with(TOKEN_PREFIX).then_some(Self::Token(text)),
+        }
+    }
+}
+
+/// The key or token in a request. Text of another shape is refused without asking the Pool.
+pub fn presented(request: &Headers) -> Result<Presented<'_>, ApiError> {
     let header = |name| request.get(name).map(String::as_str);
     let offered = [header(headers::GATEWAY_KEY), header("x-api-key"), headers::bearer(request)];
-    let mut offered = offered.iter().flatten();
-    match offered.clone().find(|text| is_key(text)) {
-        Some(key) => Ok(hash(key)),
-        None if offered.any(|text| scope::is_subscription_token(text)) => Err(ApiError::new(
+    let mut offered = offered.into_iter().flatten();
+    match offered.clone().find_map(Presented::of) {
+        Some(credential) => Ok(credential),
+        None if offered.any(scope::is_subscription_token) => Err(ApiError::new(
             401,
             "this is a Claude.ai subscription token, which is reserved for Anthropic's own applications; \
              set ANTHROPIC_AUTH_TOKEN to a gateway key from `tidegate keys create`",

@@ -1,6 +1,5 @@
-//! What a gateway key may do, and how much of that it has used.
+//! What a key, a trust rule or a group may do, and how much of that it has used.
 
-use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
@@ -8,11 +7,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::base::error::{ApiError, FieldError};
-use crate::base::fields::{Fields, is_model};
+use crate::base::fields::{Fields, is_model, is_name};
 use crate::base::money::NanoUsd;
 use crate::base::time::Millis;
 use crate::base::token_bucket::TokenBucket;
-use crate::wire::lane::Lane;
 use crate::wire::model::covers;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,6 +35,14 @@ pub struct Limits {
     pub budget_usd: Option<f64>,
     #[serde(default)]
     pub budget_period: Period,
+    /// The group whose limits hold as well.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
+    #[serde(default, skip_serializing_if = "core::ops::Not::not")]
+    pub can_delegate: bool,
+    /// Of a task key: the id of whoever made it, whose limits hold as well.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parent: Option<String>,
 }
 
 /// A key's spend in the current day and month, by UTC, and what is left of its `rpm`.
@@ -64,6 +70,22 @@ pub struct Balance {
     pub resets_at: Millis,
 }
 
+/// A group or a trust rule, as the admin API shows it.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct WithBalance<T> {
+    #[serde(flatten)]
+    pub record: T,
+    #[serde(flatten)]
+    pub balance: Balance,
+}
+
+impl<T> WithBalance<T> {
+    pub fn new(record: T, balance: Balance) -> Self {
+        Self { record, balance }
+    }
+}
+
 /// What a request holds that other requests may want. It has to renew that while it runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum HoldKind {
@@ -75,28 +97,8 @@ pub enum HoldKind {
     Slot,
 }
 
-/// A key's requests in flight.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct InFlight {
-    pub(crate) requests: u64,
-    pub(crate) reserved: NanoUsd,
-}
-
-pub(crate) enum LimitError {
-    /// One of the key's other requests has to end first, and may be ending now.
-    Busy(ApiError),
-    Firm(ApiError),
-}
-
-impl From<LimitError> for ApiError {
-    fn from(refusal: LimitError) -> Self {
-        let (LimitError::Busy(error) | LimitError::Firm(error)) = refusal;
-        error
-    }
-}
-
 impl Period {
-    fn end(self, now: Millis) -> Millis {
+    pub(super) fn end(self, now: Millis) -> Millis {
         match self {
             Self::Day => now.end_of_day(),
             Self::Month => now.end_of_month(),
@@ -144,15 +146,23 @@ impl Limits {
             budget_usd: fields
                 .optional("budget_usd", "dollars, from 0 to 9,000,000", |usd| (0.0..=9e6).contains(usd))?,
             budget_period: fields.optional("budget_period", "`day` or `month`", |_| true)?.unwrap_or_default(),
+            ..Self::default()
         })
     }
 
-    pub(crate) fn hold_kind(&self) -> HoldKind {
-        match (self.max_concurrent, self.budget_usd) {
-            (Some(_), _) => HoldKind::Slot,
-            (None, Some(_)) => HoldKind::Budget,
-            (None, None) => HoldKind::Nothing,
-        }
+    /// Also reads what only the operator's keys and trust rules have.
+    pub(crate) fn parse_for_member(fields: &mut Fields) -> Result<Self, FieldError> {
+        let limits = Self::parse(fields)?;
+        Ok(Self {
+            group: fields.optional("group", "a group's id", is_name)?,
+            can_delegate: fields.optional("can_delegate", "true or false", |_| true)?.unwrap_or(false),
+            ..limits
+        })
+    }
+
+    /// For something that is being made.
+    pub(crate) fn refuse_past_expiry(&self, now: Millis) -> Result<(), FieldError> {
+        self.check_expiry(now).map_err(|_| FieldError::new("expires_at", "is in the past"))
     }
 
     pub fn check_expiry(&self, now: Millis) -> Result<(), ApiError> {
@@ -165,74 +175,6 @@ impl Limits {
     pub(crate) fn allows(&self, model: &str) -> bool {
         self.models.as_ref().is_none_or(|allowed| allowed.iter().any(|entry| covers(entry, model)))
     }
-
-    pub(crate) fn check_models(&self, lane: &Lane) -> Result<(), ApiError> {
-        let Some(allowed) = &self.models else { return Ok(()) };
-        match lane.models().find(|model| !self.allows(model)) {
-            Some(model) => Err(ApiError::new(
-                403,
-                format!("model: {model} is not allowed; this gateway key may use {}", allowed.join(", ")),
-            )),
-            None => Ok(()),
-        }
-    }
-
-    pub(crate) fn check_load(
-        &self,
-        counters: &KeyCounters,
-        in_flight: InFlight,
-        now: Millis,
-    ) -> Result<(), LimitError> {
-        if let Some((rpm, at)) = self.rpm.and_then(|rpm| Some((rpm, counters.rpm_bucket.available_at(rpm, now)?))) {
-            let error = ApiError::new(429, format!("this gateway key is over its limit of {rpm} requests a minute"));
-            return Err(LimitError::Firm(error.retry_after(now.secs_until(at))));
-        }
-        match self.max_concurrent.filter(|most| in_flight.requests >= *most) {
-            Some(most) => Err(busy(format!("this gateway key is at its limit of {most} requests at once"))),
-            None => Ok(()),
-        }
-    }
-
-    /// A call may start while anything is left. A batch can be huge, so it gives what it `needs`, which must fit.
-    pub(crate) fn check_budget(
-        &self,
-        counters: &KeyCounters,
-        in_flight: InFlight,
-        needs: NanoUsd,
-        now: Millis,
-    ) -> Result<(), LimitError> {
-        let Some(budget) = self.budget_usd else { return Ok(()) };
-        let left = NanoUsd::from_usd(budget).minus(counters.spent(self.budget_period, now));
-        let needs = needs.max(NanoUsd(1));
-        if left < needs {
-            let end = self.budget_period.end(now);
-            let state = match left.0 {
-                0 => "is spent".into(),
-                _ => format!("has ${:.2} left, and this batch could cost ${:.2}", left.usd(), needs.usd()),
-            };
-            let message =
-                format!("this gateway key's budget of ${budget} {state}; it resets on {} at 00:00 UTC", end.date());
-            return Err(LimitError::Firm(ApiError::budget_spent(message, now.secs_until(end))));
-        }
-        match left.minus(in_flight.reserved) < needs {
-            true => Err(busy("the rest of this gateway key's budget is set aside for its calls in flight".into())),
-            false => Ok(()),
-        }
-    }
-
-    pub(crate) fn balance(&self, counters: &KeyCounters, reserved: NanoUsd, now: Millis) -> Balance {
-        let spent = counters.spent(self.budget_period, now);
-        Balance {
-            spent_usd: spent.usd(),
-            reserved_usd: reserved.usd(),
-            remaining_usd: self.budget_usd.map(|budget| NanoUsd::from_usd(budget).minus(spent).usd()),
-            resets_at: self.budget_period.end(now),
-        }
-    }
-}
-
-fn busy(message: String) -> LimitError {
-    LimitError::Busy(ApiError::new(429, message).retry_after(1))
 }
 
 /// A number below the year 2001 is seconds, given by mistake.

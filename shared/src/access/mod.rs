@@ -1,5 +1,12 @@
-//! Who may call, and how much: gateway keys, their limits, and their share of memory.
+//! Who may call, and how much: gateway keys, task keys, trust rules and groups, their limits, and their share of memory.
 
+pub mod groups;
 pub mod keys;
+pub(crate) mod level;
 pub mod limits;
+pub mod lineage;
 pub mod memory_budget;
+pub mod principal;
+pub mod signer;
+pub mod tasks;
+pub mod trust;

@@ -59,6 +59,11 @@ impl Fields {
         self.optional(name, expected, valid)?.ok_or_else(|| self.error(name, format!("is required, as {expected}")))
     }
 
+    /// For a field that a patch may repeat, but not change.
+    pub(crate) fn unchanged(&mut self, name: &'static str, stored: &str) -> Result<(), FieldError> {
+        self.optional::<String>(name, "left as it is", |given| given == stored).map(drop)
+    }
+
     pub(crate) fn optional_number(
         &mut self,
         name: &'static str,

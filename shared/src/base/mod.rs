@@ -1,6 +1,7 @@
 //! Building blocks that know nothing about Claude: time, money, secrets, errors, and reading and splicing JSON.
 
 pub mod error;
+pub(crate) mod eviction;
 pub mod fields;
 pub(crate) mod json;
 pub mod money;

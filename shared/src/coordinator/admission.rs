@@ -1,12 +1,12 @@
-//! Admits a request under its key's limits, and shows what is left of them.
+//! Admits a request under the limits of its key, its parent and its group.
 
 use super::Coordinator;
 use super::storage::Storage;
 use super::write_buffer::{Hold, Reservation};
-use crate::access::keys::{KeyRecord, KeyView};
-use crate::access::limits::{HoldKind, InFlight, KeyCounters, LimitError};
+use crate::access::level::{InFlight, Level, LimitError};
+use crate::access::limits::HoldKind;
+use crate::access::lineage::Lineage;
 use crate::base::error::ApiError;
-use crate::base::money::NanoUsd;
 use crate::base::time::Millis;
 use crate::routing::request::LeaseRequest;
 use crate::settings::config::Strategy;
@@ -16,7 +16,7 @@ impl Coordinator {
     /// Gives the request a hold, which lasts until it is settled.
     pub(super) fn admit(
         &mut self,
-        key: &KeyRecord,
+        lineage: &Lineage,
         request: &LeaseRequest,
         storage: &impl Storage,
         now: Millis,
@@ -29,38 +29,28 @@ impl Coordinator {
         if self.books.closed.contains(request.id) {
             return Err(LimitError::Firm(ApiError::new(499, "the request has ended")));
         }
-        let limits = &key.limits;
-        if request.passes_through && (limits.models.is_some() || limits.budget_usd.is_some()) {
+        if request.passes_through && (lineage.has_budget() || lineage.limits().any(|limits| limits.models.is_some())) {
             let why = "passthrough mode does not read requests, so it cannot serve a key that has `models` or a budget";
             return Err(LimitError::Firm(ApiError::new(403, why)));
         }
-        limits.check_models(&request.lane).map_err(LimitError::Firm)?;
-        let holds = limits.hold_kind() != HoldKind::Nothing;
+        lineage.levels().try_for_each(|level| level.check_models(&request.lane)).map_err(LimitError::Firm)?;
         // Calls that cost nothing go on when the budget is spent, so that results can still be fetched.
-        let billed = limits.budget_usd.is_some() && !request.estimate.is_empty();
+        let billed = lineage.has_budget() && !request.estimate.is_empty();
         let reserved = billed.then(|| self.reservation(&request.estimate)).transpose().map_err(LimitError::Firm)?;
         // A request that is failing over was admitted before, though its hold has lapsed.
-        if (holds || limits.rpm.is_some()) && request.tried.accounts.is_empty() {
-            let counters = self.books.key_counters(&key.id, storage).map_err(LimitError::Firm)?;
-            let in_flight = if holds { self.books.in_flight(&key.id, now) } else { InFlight::default() };
-            if let Some(Reservation { total, .. }) = reserved {
-                limits.check_budget(
-                    &counters,
-                    in_flight,
-                    if request.lane.bucket == RateClass::Batches { total } else { NanoUsd(0) },
-                    now,
-                )?;
-            }
-            limits.check_load(&counters, in_flight, now)?;
-            self.books.unsaved = true;
-            if let Some(rpm) = limits.rpm {
+        if request.tried.accounts.is_empty() {
+            self.check_levels(lineage, request, reserved, storage, now)?;
+            self.books.unsaved |= lineage.hold_kind() != HoldKind::Nothing;
+            for (level, rpm) in lineage.levels().filter_map(|level| Some((level, level.record.limits.rpm?))) {
+                self.books.unsaved = true;
                 self.books
-                    .update_key_counters(&key.id, storage, |counters| counters.rpm_bucket.take(rpm, now))
+                    .update_key_counters(level.id(), storage, |counters| counters.rpm_bucket.take(rpm, now))
                     .map_err(LimitError::Firm)?;
             }
         }
         let hold = Hold {
-            key_id: key.id.clone(),
+            key_id: lineage.own().id().into(),
+            ancestor_ids: lineage.ancestors().map(|level| level.id().into()).collect(),
             account_id: None,
             reserved,
             expires: now.plus_secs(self.pool.config.lease_secs),
@@ -69,28 +59,58 @@ impl Coordinator {
         Ok(())
     }
 
+    /// Of several refusals it gives the one that waiting helps least.
+    fn check_levels(
+        &self,
+        lineage: &Lineage,
+        request: &LeaseRequest,
+        reserved: Option<Reservation>,
+        storage: &impl Storage,
+        now: Millis,
+    ) -> Result<(), LimitError> {
+        let refusals =
+            lineage.levels().filter_map(|level| self.check_level(level, request, reserved, storage, now).err());
+        refusals.min_by_key(LimitError::hope).map_or(Ok(()), Err)
+    }
+
+    fn check_level(
+        &self,
+        level: Level<'_>,
+        request: &LeaseRequest,
+        reserved: Option<Reservation>,
+        storage: &impl Storage,
+        now: Millis,
+    ) -> Result<(), LimitError> {
+        let limits = &level.record.limits;
+        let holds = limits.max_concurrent.is_some() || limits.budget_usd.is_some();
+        if !holds && limits.rpm.is_none() {
+            return Ok(());
+        }
+        let counters = self.books.key_counters(level.id(), storage).map_err(LimitError::Firm)?;
+        let in_flight = if holds { self.books.in_flight(level.id(), now) } else { InFlight::default() };
+        let over_budget = reserved.and_then(|Reservation { total, .. }| {
+            let set_aside = in_flight.reserved.plus(self.books.budget_queue.wanted_ahead(request.id, level.id(), now));
+            level.check_budget(&counters, set_aside, (total, request.lane.bucket == RateClass::Batches), now).err()
+        });
+        let refusals = over_budget.into_iter().chain(level.check_load(&counters, in_flight, now).err());
+        refusals.min_by_key(LimitError::hope).map_or(Ok(()), Err)
+    }
+
     /// For a request that the Pool answers itself.
     pub fn admit_without_lease(
         &mut self,
-        key: &KeyRecord,
+        lineage: &Lineage,
         request: &LeaseRequest,
         storage: &impl Storage,
         now: Millis,
     ) -> Result<(), ApiError> {
-        Ok(self.admit(key, request, storage, now)?)
+        Ok(self.admit(lineage, request, storage, now)?)
     }
 
-    pub fn hold_kind(&self, key: &KeyRecord) -> HoldKind {
-        match key.limits.hold_kind() {
+    pub fn hold_kind(&self, lineage: &Lineage) -> HoldKind {
+        match lineage.hold_kind() {
             HoldKind::Nothing if self.pool.config.strategy == Strategy::Headroom => HoldKind::Headroom,
             hold_kind => hold_kind,
         }
-    }
-
-    /// `stored` is the key's counters in storage.
-    pub fn key_view(&self, record: KeyRecord, stored: &KeyCounters, now: Millis) -> KeyView {
-        let counters = self.books.entries.standings.get(&record.id).unwrap_or(stored);
-        let balance = record.limits.balance(counters, self.books.in_flight(&record.id, now).reserved, now);
-        KeyView { record, balance }
     }
 }

@@ -1,4 +1,4 @@
-//! Accounts, keys and settings in a form that another gateway can take in. It travels sealed.
+//! Accounts, keys, groups, trust rules and settings in a form that another gateway can take in. It travels sealed.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -6,16 +6,22 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::access::groups::Group;
 use crate::access::keys::KeyRecord;
 use crate::access::limits::KeyCounters;
+use crate::access::trust::rule::TrustRule;
 use crate::accounts::oauth::federation::Identity;
 use crate::accounts::vault::{Vault, VaultError};
 use crate::base::error::{ApiError, FieldError};
 use crate::base::fields::Fields;
 use crate::base::secret::Secret;
+use crate::base::time::Millis;
 
 const RECORD: &str = "backup";
-const FORMAT: u64 = 1;
+/// A gateway that reads only format 1 would restore keys without their groups, so it has to refuse.
+const FORMAT: u64 = 2;
+/// The rest would not fit, and end within days.
+pub const MAX_TASKS: usize = 2000;
 pub const MAX_BYTES: usize = 8 << 20;
 
 #[derive(Serialize, Deserialize)]
@@ -34,18 +40,67 @@ pub struct SavedKey {
     pub standing: KeyCounters,
 }
 
+/// All of a backup. Format 1 had only `base`.
+#[derive(Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FullBackup {
+    #[serde(flatten)]
+    pub base: Backup,
+    #[serde(default)]
+    pub groups: Vec<Counted<Group>>,
+    #[serde(default)]
+    pub trust_rules: Vec<Counted<TrustRule>>,
+    #[serde(default)]
+    pub task_keys: Vec<SavedKey>,
+    #[serde(default)]
+    pub retired_hashes: Vec<RetiredHash>,
+}
+
+/// A group or a trust rule, with its spend.
+#[derive(Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Counted<T> {
+    pub record: T,
+    pub counters: KeyCounters,
+}
+
+impl<T> Counted<T> {
+    pub fn new(record: T, counters: KeyCounters) -> Self {
+        Self { record, counters }
+    }
+}
+
+/// Of a rotated key's earlier secret, which works until its grace period ends.
+#[derive(Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RetiredHash {
+    pub hash: String,
+    pub key_id: String,
+    pub until: Millis,
+}
+
+impl From<Backup> for FullBackup {
+    fn from(base: Backup) -> Self {
+        Self { base, groups: Vec::new(), trust_rules: Vec::new(), task_keys: Vec::new(), retired_hashes: Vec::new() }
+    }
+}
+
 /// The vault for the `key` of a request, which the CLI derives from a passphrase.
 fn vault(fields: &mut Fields) -> Result<Vault, FieldError> {
     let key: Secret = fields.secret("key")?;
     Vault::new(&key, None).map_err(|_| FieldError::new("key", "must be 32 bytes in base64"))
 }
 
-impl Backup {
+pub(crate) fn seal(backup: &impl Serialize, format: u64, request: Value, nonce: [u8; 12]) -> Result<String, ApiError> {
+    let mut fields = Fields::of("", request)?;
+    let vault = vault(&mut fields)?;
+    fields.finish()?;
+    Ok(vault.seal(RECORD, format, backup, nonce)?)
+}
+
+impl FullBackup {
     pub fn sealed_for(&self, request: Value, nonce: [u8; 12]) -> Result<String, ApiError> {
-        let mut fields = Fields::of("", request)?;
-        let vault = vault(&mut fields)?;
-        fields.finish()?;
-        Ok(vault.seal(RECORD, FORMAT, self, nonce)?)
+        seal(self, FORMAT, request, nonce)
     }
 
     /// The backup in a request to restore, and whether it may replace what the gateway has.
@@ -55,7 +110,7 @@ impl Backup {
         let replace = fields.optional("replace", "true or false", |_| true)?.unwrap_or(false);
         fields.finish()?;
         match vault.open(RECORD, &sealed) {
-            Ok((backup, FORMAT)) => Ok((backup, replace)),
+            Ok((backup, 1..=FORMAT)) => Ok((backup, replace)),
             Err(VaultError::WrongKey(_)) => {
                 Err(FieldError::new("key", "does not open the backup: the passphrase is wrong, or the file is damaged"))
             }

@@ -1,4 +1,4 @@
-//! Settles a finished request: frees its hold, records its usage and charges its key.
+//! Settles a finished request: frees its hold, records its usage and charges its key, its parent and its group.
 
 use alloc::format;
 use alloc::string::String;
@@ -8,6 +8,10 @@ use super::Coordinator;
 use super::notification::{Bill, Completion};
 use super::storage::{Prepayment, Storage};
 use super::write_buffer::Reservation;
+use crate::access::keys::{Caller, KeyRecord};
+use crate::access::limits::Limits;
+use crate::access::lineage::Lineage;
+use crate::access::principal::Principal;
 use crate::accounts::kind::ProviderKind;
 use crate::accounts::settings::AccountSettings;
 use crate::base::error::ApiError;
@@ -28,7 +32,7 @@ use crate::wire::verdict::Verdict;
 /// Who a bill goes to.
 #[derive(Clone, Copy)]
 struct Payer<'a> {
-    key_id: &'a str,
+    lineage: &'a Lineage,
     account_id: &'a str,
     has_budget: bool,
 }
@@ -48,9 +52,11 @@ impl Coordinator {
     ) -> Result<(), ApiError> {
         let Completion { id, summary, outcomes, mut bill } = completion;
         let billed_key = summary.key_id.as_deref().filter(|_| bill.is_some());
-        if !self.books.close_once(id, summary.time, billed_key, storage)? {
+        let billed = billed_key.map(|key_id| payers(key_id, storage)).transpose()?;
+        if !self.books.close_once(id, summary.time, billed.as_ref(), storage)? {
             return Ok(());
         }
+        self.books.budget_queue.leave(id);
         let reserved = self.books.holds.remove(&id.0).and_then(|hold| hold.reserved);
         for outcome in &outcomes {
             self.settle_attempt(outcome, now);
@@ -61,8 +67,8 @@ impl Coordinator {
             charges.iter_mut().for_each(|charge| charge.rate.fast = true);
         }
         let mut used = UsageTotals::default();
-        if let (Some(bill), Some(key_id), Some(last)) = (bill, &summary.key_id, summary.attempts.last()) {
-            let payer = Payer { key_id, account_id: &last.account, has_budget: reserved.is_some() };
+        if let (Some(bill), Some(lineage), Some(last)) = (bill, &billed, summary.attempts.last()) {
+            let payer = Payer { lineage, account_id: &last.account, has_budget: reserved.is_some() };
             used = self.charge_key(payer, bill, reserved.unwrap_or_default(), storage, now)?;
         }
         let is_member = |id: &str| self.pool.members.contains_key(id);
@@ -79,8 +85,8 @@ impl Coordinator {
         now: Millis,
     ) -> Result<(), ApiError> {
         let bill = Bill::BatchRead { id: id.into(), charges, to_the_end: true };
-        self.charge_key(Payer { key_id, account_id, has_budget: false }, bill, Reservation::default(), storage, now)
-            .map(drop)
+        let payer = Payer { lineage: &payers(key_id, storage)?, account_id, has_budget: false };
+        self.charge_key(payer, bill, Reservation::default(), storage, now).map(drop)
     }
 
     /// Bills an attempt that broke before its request went on. The request itself is counted when it closes.
@@ -92,11 +98,12 @@ impl Coordinator {
         storage: &impl Storage,
         now: Millis,
     ) -> Result<(), ApiError> {
-        if self.books.close_once(id, arrived, Some(key_id), storage)? {
+        let lineage = &payers(key_id, storage)?;
+        if self.books.close_once(id, arrived, Some(lineage), storage)? {
             charges.iter_mut().for_each(|charge| charge.requests = 0);
             let bill = Bill::Call { charges, cut_after_tokens: None };
             self.charge_key(
-                Payer { key_id, account_id, has_budget: false },
+                Payer { lineage, account_id, has_budget: false },
                 bill,
                 Reservation::default(),
                 storage,
@@ -119,10 +126,16 @@ impl Coordinator {
         let mut used = UsageTotals::default();
         let Settlement { owed, paid } = self.settlement(payer, bill, reserved, &mut used, storage, now)?;
         let paid = paid.unwrap_or(Prepayment::nothing(now));
-        self.books.update_key_counters(payer.key_id, storage, |counters| {
-            counters.refund(paid.amount.minus(owed), paid.at);
-            counters.charge(owed.minus(paid.amount), now);
-        })?;
+        let has_changed_group = paid.group != payer.lineage.group().map(Caller::of);
+        for level in payer.lineage.levels() {
+            let has_paid = !(has_changed_group && matches!(Principal::of(level.id()), Principal::Group(_)));
+            self.books.update_key_counters(level.id(), storage, |counters| {
+                if has_paid {
+                    counters.refund(paid.amount.minus(owed), level.budget_time(paid.at));
+                }
+                counters.charge(owed.minus(paid.amount), level.budget_time(now));
+            })?;
+        }
         Ok(used)
     }
 
@@ -135,6 +148,7 @@ impl Coordinator {
         storage: &impl Storage,
         now: Millis,
     ) -> Result<Settlement, ApiError> {
+        let key_id = &payer.lineage.key.id;
         let (id, charges, to_the_end) = match bill {
             Bill::Call { charges, cut_after_tokens } => {
                 let owed = self.record(&payer, &charges, cut_after_tokens, used, now);
@@ -146,16 +160,17 @@ impl Coordinator {
                 });
             }
             // The completion was so late that the batch's results came first.
-            Bill::BatchMade { id } if storage.is_billed(payer.key_id, &id)? => {
+            Bill::BatchMade { id } if storage.is_billed(key_id, &id)? => {
                 return Ok(Settlement { owed: NanoUsd(0), paid: None });
             }
             Bill::BatchMade { id } => {
-                storage.swap_prepayment(payer.key_id, &id, Some(Prepayment { amount: reserved.total, at: now }))?;
+                let group = payer.lineage.group().map(Caller::of);
+                storage.swap_prepayment(key_id, &id, Some(Prepayment { amount: reserved.total, at: now, group }))?;
                 return Ok(Settlement { owed: reserved.total, paid: None });
             }
             Bill::BatchRead { id, charges, to_the_end } => (id, charges, to_the_end),
         };
-        let paid = storage.swap_prepayment(payer.key_id, &id, None)?;
+        let paid = storage.swap_prepayment(key_id, &id, None)?;
         let owed = match paid {
             // Its results were billed before.
             None => NanoUsd(0),
@@ -166,7 +181,7 @@ impl Coordinator {
             Some(prepayment) => {
                 let cost = |charge: &Charge| Some(self.price(payer.account_id, &charge.model)?.0.cost(charge));
                 let seen = charges.iter().filter_map(cost).fold(NanoUsd(0), NanoUsd::plus).max(prepayment.amount);
-                storage.swap_prepayment(payer.key_id, &id, Some(Prepayment { amount: seen, ..prepayment }))?;
+                storage.swap_prepayment(key_id, &id, Some(Prepayment { amount: seen, ..prepayment }))?;
                 seen
             }
         };
@@ -199,11 +214,9 @@ impl Coordinator {
                 tokens: charge.tokens,
                 cost_nano_usd: price.map(|price| price.cost(charge)).unwrap_or_default(),
             };
-            let (day, batch, Payer { key_id, account_id, .. }) = (now.date(), charge.rate.batch, *payer);
-            let entry = self.books.entries.usage.entry(format!("{day} {key_id} {account_id} {batch} {model}"));
-            let usage_key =
-                || UsageKey { day, key_id: key_id.into(), account_id: account_id.into(), model: model.into(), batch };
-            entry.or_insert_with(|| (usage_key(), UsageTotals::default())).1.add(&totals);
+            let usage_key = UsageKey::new(payer.lineage, payer.account_id, model, charge.rate.batch, now);
+            let entry = self.books.entries.usage.entry(usage_key.name());
+            entry.or_insert_with(|| (usage_key, UsageTotals::default())).1.add(&totals);
             self.books.stats.count_usage(&label, &totals);
             used.add(&totals);
 
@@ -225,9 +238,14 @@ impl Coordinator {
                 let problem = "has no price, so a key with a budget cannot use it; see the `prices` setting";
                 ApiError::new(403, format!("model: {} {problem}", charge.model))
             })?;
-            let input = Charge { tokens: Tokens { output_tokens: 0, ..charge.tokens }, ..charge.clone() };
-            sum.total = sum.total.plus(price.cost(charge));
-            sum.for_input = sum.for_input.plus(price.cost(&input));
+            let cost_with = |output_tokens: u64| {
+                let tokens = Tokens { output_tokens: output_tokens.min(charge.tokens.output_tokens), ..charge.tokens };
+                price.cost(&Charge { tokens, ..charge.clone() })
+            };
+            // A batch is too large, and its bill too late, to be let in on a guess.
+            let most_output = self.pool.config.reserve_output_tokens.filter(|_| !charge.rate.batch);
+            sum.total = sum.total.plus(cost_with(most_output.unwrap_or(u64::MAX)));
+            sum.for_input = sum.for_input.plus(cost_with(0));
         }
         Ok(sum)
     }
@@ -268,7 +286,7 @@ impl Coordinator {
         if let (Verdict::Served, Operation::Messages) = (verdict, probe.operation()) {
             let mut usage = Usage::default();
             usage.update(&reply.body);
-            let payer = Payer { key_id: PROBES, account_id, has_budget: false };
+            let payer = Payer { lineage: &without_limits(PROBES).into(), account_id, has_budget: false };
             self.record(&payer, &usage.charges(Some(probe.model())), None, &mut UsageTotals::default(), now);
         }
         let result = probe.result(verdict, reply);
@@ -278,4 +296,14 @@ impl Coordinator {
         self.books.unsaved = true;
         self.pool.probed(&probe.lease.ticket, result, now);
     }
+}
+
+/// A key that is no longer stored is billed alone.
+fn payers(key_id: &str, storage: &impl Storage) -> Result<Lineage, ApiError> {
+    let key = storage.principal(key_id)?.unwrap_or_else(|| without_limits(key_id).into());
+    Lineage::of(key, |id| storage.principal(id))
+}
+
+fn without_limits(id: &str) -> KeyRecord {
+    KeyRecord { id: id.into(), name: String::new(), created_at: Millis(0), limits: Limits::default() }
 }

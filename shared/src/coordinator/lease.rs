@@ -5,9 +5,10 @@ use alloc::format;
 use alloc::string::String;
 
 use super::Coordinator;
+use super::budget_queue::Waiter;
 use super::storage::Storage;
-use crate::access::keys::{Caller, KeyRecord};
-use crate::access::limits::LimitError;
+use crate::access::level::LimitError;
+use crate::access::lineage::Lineage;
 use crate::base::error::ApiError;
 use crate::base::time::Millis;
 use crate::provider::passthrough;
@@ -24,17 +25,30 @@ use crate::wire::resources;
 const COMPLETION_GRACE_MS: u64 = 100;
 
 impl Coordinator {
-    pub fn lease(
+    pub fn lease_for(
         &mut self,
-        key: &KeyRecord,
+        lineage: &Lineage,
         request: &LeaseRequest,
         storage: &impl Storage,
         now: Millis,
     ) -> Result<Leased, ApiError> {
         self.check_mode(request)?;
         self.books.holds.retain(|_, hold| hold.is_needed(now));
-        match self.admit(key, request, storage, now) {
-            Err(LimitError::Busy(_)) if request.tried.waits == 0 => return Ok(Leased::Wait(COMPLETION_GRACE_MS)),
+        let admitted = self.admit(lineage, request, storage, now);
+        if let Err(LimitError::Reserved { level_id, wanted, .. }) = &admitted
+            && request.may_wait_for_budget
+        {
+            let waiter =
+                Waiter { id: request.id, caller: lineage.caller(), level_id: level_id.clone(), wanted: *wanted };
+            if let Some(ms) = self.books.budget_queue.join(waiter, now) {
+                return Ok(Leased::Wait(ms));
+            }
+        }
+        self.books.budget_queue.leave(request.id);
+        match admitted {
+            Err(LimitError::Busy(_) | LimitError::Reserved { .. }) if request.tried.waits == 0 => {
+                return Ok(Leased::Wait(COMPLETION_GRACE_MS));
+            }
             admitted => admitted?,
         }
         if request.passes_through {
@@ -42,7 +56,7 @@ impl Coordinator {
         }
 
         let lookup = self.pool.look_up_affinity(request, |name| self.books.affinity(name, storage), now)?;
-        let placement = self.placement(&key.id, request, lookup.as_ref(), storage, now)?;
+        let placement = self.placement(lineage, request, lookup.as_ref(), storage, now)?;
         let mut leased = (self.pool.lease(&request.lane, &placement, &request.tried, now))
             .map_err(|refusal| self.stranded_thread(request, &placement, &refusal, now).unwrap_or(refusal))?;
         if let Leased::Ready(lease) = &mut leased {
@@ -61,18 +75,19 @@ impl Coordinator {
 
     fn placement(
         &self,
-        key_id: &str,
+        lineage: &Lineage,
         request: &LeaseRequest,
         lookup: Option<&AffinityLookup>,
         storage: &impl Storage,
         now: Millis,
     ) -> Result<Placement, ApiError> {
-        let caller = Some(Caller::of(key_id));
+        let (key_id, caller, dependent) = (&lineage.key.id, Some(lineage.caller()), lineage.dependent());
         if request.lane.bucket == RateClass::Uploads {
             // A key's files gather on one account, so that a message can name several.
-            let seed = caller.map(|caller| caller.0.into());
+            let seed = dependent.or(caller).map(|caller| caller.0.into());
             return Ok(Placement {
                 caller,
+                dependent,
                 shape: request.shape.clone(),
                 home: storage.holder_of_newest_upload(key_id)?,
                 seed,
@@ -88,6 +103,7 @@ impl Coordinator {
         let direct = request.estimate.iter().filter(|charge| !charge.rate.batch);
         Ok(Placement {
             caller,
+            dependent,
             shape: request.shape.clone(),
             pin: resources::holder(&request.names, |id| storage.holder(key_id, id))?,
             home: lookup.and_then(AffinityLookup::account_id).cloned(),

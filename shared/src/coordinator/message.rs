@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use super::notification::Notification;
 use crate::base::time::Millis;
 use crate::routing::request::{LeaseRequest, RequestId};
+use crate::telemetry::exchanges::Exchanges;
 use crate::wire::features::Feature;
 use crate::wire::resources::Resource;
 use crate::wire::usage::Charge;
@@ -25,6 +26,8 @@ pub enum Message {
     Made { key_id: String, account_id: String, resources: Vec<Resource> },
     /// What an attempt used before it broke and the request went on to another. It has an `id` of its own.
     Wasted { id: RequestId, arrived: Millis, key_id: String, account_id: String, charges: Vec<Charge> },
+    /// The token exchanges since the last such message.
+    Exchanged(Exchanges),
     #[serde(untagged)]
     Notification(Notification),
 }
@@ -44,7 +47,10 @@ impl Message {
 
     /// Whether it can be handled twice without harm.
     pub(super) fn is_repeatable(&self) -> bool {
-        !matches!(self, Self::Notification(Notification::Attempted(_) | Notification::Refused { .. }))
+        !matches!(
+            self,
+            Self::Notification(Notification::Attempted(_) | Notification::Refused { .. }) | Self::Exchanged(_)
+        )
     }
 }
 

@@ -4,7 +4,9 @@
 mod admission;
 pub mod backoff;
 pub mod backup;
+pub mod balance;
 mod billing;
+pub mod budget_queue;
 pub mod dedup;
 mod lease;
 pub mod message;

@@ -5,29 +5,36 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::Coordinator;
-use crate::access::limits::Limits;
+use crate::access::lineage::Lineage;
 use crate::provider::catalogue::is_one_model;
 use crate::routing::member::Member;
 use crate::wire::lane::{Lane, RateClass};
 use crate::wire::usage::Charge;
 
 impl Coordinator {
-    /// The models that a key with these limits can call: of those that Anthropic `listed`, and those that the
+    /// The models that a key can call: of those that Anthropic `listed`, and those that the
     /// allow-lists add. With no such list the clouds' models stand in; `None` if there is no cloud either.
-    pub fn callable_models(&self, limits: &Limits, listed: Option<Vec<String>>) -> Option<Vec<String>> {
+    pub fn callable_models(&self, lineage: &Lineage, listed: Option<Vec<String>>) -> Option<Vec<String>> {
         let in_use = || self.pool.members.values().filter(|member| member.may_serve());
         let mut added = if listed.is_some() { Vec::new() } else { self.pool.cloud_models() };
         if listed.is_none() {
             added.first()?;
-            added.extend(limits.models.iter().flatten().filter(|entry| !entry.ends_with('*')).cloned());
+            added.extend(
+                lineage
+                    .limits()
+                    .flat_map(|limits| &limits.models)
+                    .flatten()
+                    .filter(|entry| !entry.ends_with('*'))
+                    .cloned(),
+            );
         }
         added.extend(in_use().flat_map(|member| &member.account.settings.models).flat_map(BTreeMap::keys).cloned());
         let is_callable = |model: &String| {
             let (lane, charge) =
                 (Lane::plain(RateClass::Messages, model), Charge { model: model.clone(), ..Charge::default() });
-            limits.allows(model)
+            lineage.limits().all(|limits| limits.allows(model))
                 && in_use().any(|member: &Member| member.offers(&lane))
-                && (limits.budget_usd.is_none() || self.dearest_price(&charge).is_some())
+                && (!lineage.has_budget() || self.dearest_price(&charge).is_some())
         };
         let mut models = listed.unwrap_or_default();
         models.retain(is_callable);

@@ -13,6 +13,7 @@ use super::backoff::CALL_DEADLINE_MS;
 use super::message::{self, Message, PARKED_PREFIX};
 use super::notification::Notification;
 use crate::base::time::Millis;
+use crate::telemetry::exchanges::Exchanges;
 
 /// Past this the oldest go, unless that would lose a bill.
 const MAX_ENTRIES: usize = 2000;
@@ -126,6 +127,8 @@ pub struct Outbox {
     last_number: u64,
     /// By method.
     refused: BTreeMap<String, u64>,
+    /// Counted here until a call takes them along, so that a flood of them costs no more calls.
+    pub exchanges: Exchanges,
     /// Until then one request is writing to KV.
     parking_until: Millis,
     /// By KV key, while all that a parked batch holds may yet be delivered from here.
@@ -142,6 +145,7 @@ impl Outbox {
             ),
             Message::Notification(notification) => (false, !matches!(notification, Notification::Refused { .. })),
             Message::Made { .. } | Message::Wasted { .. } => (true, true),
+            Message::Exchanged(_) => (false, false),
         };
         let entry = Entry {
             message: message.into(),
@@ -197,6 +201,10 @@ impl Outbox {
     pub fn take_batch(&mut self, call_kind: CallKind, now: Millis) -> MessageBatch {
         while let Some((method, count)) = (call_kind != CallKind::Lease).then(|| self.refused.pop_first()).flatten() {
             self.put(Message::Notification(Notification::Refused { method, count }), false);
+        }
+        if call_kind != CallKind::Lease && !self.exchanges.is_empty() {
+            let exchanges = core::mem::take(&mut self.exchanges);
+            self.put(Message::Exchanged(exchanges), false);
         }
         let goes = |entry: &Entry| match entry.delivery {
             Delivery::Undelivered => call_kind != CallKind::Lease || entry.bears_on_leases,

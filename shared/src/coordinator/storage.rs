@@ -1,9 +1,11 @@
 //! The Pool's tables, as the coordinator needs them.
 
+use alloc::rc::Rc;
 use alloc::string::String;
 
 use serde::{Deserialize, Serialize};
 
+use crate::access::keys::{Caller, KeyRecord};
 use crate::access::limits::KeyCounters;
 use crate::base::error::ApiError;
 use crate::base::money::NanoUsd;
@@ -35,6 +37,11 @@ pub trait Storage {
     fn was_closed(&self, _id: RequestId) -> Result<bool, ApiError> {
         Ok(false)
     }
+
+    /// The record of a key, a task key, a group or a trust rule, by its principal's id. One that was revoked has expired.
+    fn principal(&self, _id: &str) -> Result<Option<Rc<KeyRecord>>, ApiError> {
+        Ok(None)
+    }
 }
 
 /// What a batch's key was charged before its cost was known.
@@ -42,11 +49,14 @@ pub trait Storage {
 pub struct Prepayment {
     pub(super) amount: NanoUsd,
     pub(super) at: Millis,
+    /// The group that paid too. Its key may be in another by the time of the refund.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) group: Option<Caller>,
 }
 
 impl Prepayment {
     pub fn nothing(at: Millis) -> Self {
-        Self { amount: NanoUsd(0), at }
+        Self { amount: NanoUsd(0), at, group: None }
     }
 
     /// When to look again at whether its batch has ended. A batch takes seconds or a day, so the pauses grow with it.

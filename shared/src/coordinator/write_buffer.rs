@@ -1,14 +1,18 @@
 //! What requests change. It is stored as one value, a few times a second at most, and now and then its
 //! rows move to tables: writing each of them on every request would be most of the gateway's cost.
 
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::string::String;
+use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
+use super::budget_queue::BudgetQueue;
 use super::dedup::{IdRange, IdRanges};
 use super::storage::Storage;
-use crate::access::limits::{InFlight, KeyCounters};
+use crate::access::level::InFlight;
+use crate::access::limits::KeyCounters;
+use crate::access::lineage::Lineage;
 use crate::base::error::ApiError;
 use crate::base::money::NanoUsd;
 use crate::base::time::Millis;
@@ -31,8 +35,11 @@ pub(super) struct Reservation {
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Hold {
     pub(super) key_id: String,
+    /// Of the parent and the group that it counts against too.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) ancestor_ids: Vec<String>,
     pub(super) account_id: Option<String>,
-    /// Present if the key has a budget.
+    /// Present if the key is under a budget.
     pub(super) reserved: Option<Reservation>,
     pub(super) expires: Millis,
 }
@@ -48,7 +55,7 @@ impl Hold {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct BufferedRows {
     pub usage: BTreeMap<String, (UsageKey, UsageTotals)>,
-    /// By key.
+    /// By key, task key, trust rule or group.
     pub standings: BTreeMap<String, KeyCounters>,
     /// By conversation.
     pub homes: BTreeMap<String, Affinity>,
@@ -70,6 +77,9 @@ pub struct WriteBuffer {
     /// No request in a flushed range arrived after this.
     #[serde(rename = "archived_until")]
     flushed_until: Millis,
+    /// Its calls ask again within seconds, so it is not stored.
+    #[serde(skip)]
+    pub(super) budget_queue: BudgetQueue,
     /// Something has happened that must outlive the Pool's sleep.
     #[serde(skip)]
     pub unsaved: bool,
@@ -78,6 +88,20 @@ pub struct WriteBuffer {
 impl WriteBuffer {
     pub fn requests_in_flight(&self, now: Millis) -> usize {
         self.live_holds(now).count()
+    }
+
+    pub fn requests_waiting(&self, now: Millis) -> usize {
+        self.budget_queue.waiting(now).count()
+    }
+
+    /// Whether the request is queued for a budget.
+    pub fn is_waiting(&self, id: RequestId, now: Millis) -> bool {
+        self.budget_queue.waiting(now).any(|waiter| waiter.id == id)
+    }
+
+    /// The keys for which a bill may yet come.
+    pub fn keys_in_flight(&self, now: Millis) -> BTreeSet<&str> {
+        self.holds.values().filter(|hold| hold.is_needed(now)).map(|hold| hold.key_id.as_str()).collect()
     }
 
     pub(super) fn is_held(&self, id: RequestId, now: Millis) -> bool {
@@ -89,7 +113,8 @@ impl WriteBuffer {
     }
 
     pub(super) fn in_flight(&self, key_id: &str, now: Millis) -> InFlight {
-        self.live_holds(now).filter(|hold| hold.key_id == key_id).fold(InFlight::default(), |sum, hold| InFlight {
+        let counts = |hold: &&Hold| hold.key_id == key_id || hold.ancestor_ids.iter().any(|id| id == key_id);
+        self.live_holds(now).filter(counts).fold(InFlight::default(), |sum, hold| InFlight {
             requests: sum.requests + 1,
             reserved: sum.reserved.plus(hold.reserved.unwrap_or_default().total),
         })
@@ -121,19 +146,21 @@ impl WriteBuffer {
         self.unsaved = true;
     }
 
-    /// Marks a request as settled. False if it was already. The counters of the key to be billed are read first, so
+    /// Marks a request as settled. False if it was already. The counters of those to be billed are read first, so
     /// that a failure of storage changes nothing, and the bill can come again.
     pub(super) fn close_once(
         &mut self,
         id: RequestId,
         arrived: Millis,
-        billed_key: Option<&str>,
+        billed: Option<&Lineage>,
         storage: &impl Storage,
     ) -> Result<bool, ApiError> {
         if self.closed.contains(id) || (arrived <= self.flushed_until && storage.was_closed(id)?) {
             return Ok(false);
         }
-        billed_key.map_or(Ok(()), |key_id| self.update_key_counters(key_id, storage, |_| {}))?;
+        for level in billed.into_iter().flat_map(Lineage::levels) {
+            self.update_key_counters(level.id(), storage, |_| {})?;
+        }
         self.closed.insert(id, arrived);
         Ok(true)
     }

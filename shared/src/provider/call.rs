@@ -9,6 +9,7 @@ use alloc::vec::Vec;
 use sha2::{Digest, Sha256};
 
 use crate::accounts::auth::Credential;
+use crate::accounts::oauth::EXCHANGE_BETAS;
 use crate::base::error::ApiError;
 use crate::base::splice::Parts;
 use crate::routing::lease::{AttemptHistory, Lease};
@@ -68,6 +69,7 @@ impl<'a> Call<'a> {
             estimate,
             passes_through: false,
             tried: AttemptHistory::default(),
+            may_wait_for_budget: false,
         }
     }
 
@@ -113,7 +115,7 @@ impl<'a> Call<'a> {
 
     fn shape(&self) -> Shape {
         let mut shape = self.body().map(|body| body.shape.clone()).unwrap_or_default();
-        headers::betas(self.headers).for_each(|beta| shape.add_beta(beta));
+        headers::betas(self.headers).filter(|beta| !is_about_credential(beta)).for_each(|beta| shape.add_beta(beta));
         shape
     }
 
@@ -188,8 +190,9 @@ impl<'a> Call<'a> {
         config: &Config,
         takes_beta: impl Fn(&str) -> bool,
     ) -> Headers {
-        let mut headers =
-            self.common_headers(config, |beta| lease.settings.beta_name(beta).filter(|beta| takes_beta(beta)));
+        let mut headers = self.common_headers(config, |beta| {
+            lease.settings.beta_name(beta).filter(|beta| !is_about_credential(beta) && takes_beta(beta))
+        });
         match &lease.credential {
             Credential::ApiKey(key) => headers.extend([("x-api-key".into(), key.expose().into())]),
             Credential::Bearer { token, quota_project } => {
@@ -222,6 +225,11 @@ impl<'a> Call<'a> {
             }
         }
     }
+}
+
+/// The SDKs add these to calls with a federated token. They say nothing of an account's credential.
+fn is_about_credential(beta: &str) -> bool {
+    EXCHANGE_BETAS.split(',').any(|flag| flag == beta)
 }
 
 /// The headers of one attempt, before the provider adds the credential.

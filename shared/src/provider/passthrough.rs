@@ -3,7 +3,7 @@
 use alloc::string::String;
 
 use super::call::Call;
-use crate::access::keys;
+use crate::access::keys::Presented;
 use crate::accounts::scope;
 use crate::base::error::ApiError;
 use crate::settings::config::Config;
@@ -30,7 +30,7 @@ pub fn shape<'a>(call: &Call<'a>, config: &Config) -> Result<UpstreamCall<'a>, A
         return Err(ApiError::new(401, scope::REFUSAL));
     }
     // A gateway key must not leave the gateway.
-    let has_gateway_key = |value: &String| value.split_whitespace().any(keys::is_key);
+    let has_gateway_key = |value: &String| value.split_whitespace().any(|word| Presented::of(word).is_some());
     if values().next().is_none() || values().any(has_gateway_key) || !call.headers.contains_key(headers::GATEWAY_KEY) {
         return Err(wrong_header());
     }

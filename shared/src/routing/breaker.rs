@@ -25,6 +25,9 @@ const MAX_CALLERS: usize = 8;
 struct Breaker {
     /// The run of faults, by key. A key's own requests may be the cause of its faults.
     faults: Vec<(Option<Caller>, u32)>,
+    /// The keys all of whose faults are one task key's or subject's, with that one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    sole_dependents: Vec<(Caller, Caller)>,
     /// Present while every fault of the run is on this model.
     sole_model: Option<u32>,
     open: Option<Open>,
@@ -47,12 +50,19 @@ pub(crate) enum Admission {
     Until(Millis),
 }
 
+/// Who makes a request.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Agent {
+    pub(crate) caller: Option<Caller>,
+    pub(crate) dependent: Option<Caller>,
+}
+
 /// An attempt, as a breaker sees it.
 #[derive(Clone, Copy)]
 pub(crate) struct Observation<'a> {
     pub(crate) verdict: &'a Verdict,
     pub(crate) role: BreakerRole,
-    pub(crate) caller: Option<Caller>,
+    pub(crate) agent: Agent,
     pub(crate) now: Millis,
 }
 
@@ -65,14 +75,17 @@ impl Breaker {
         self.faults.iter().map(|(_, count)| count).sum()
     }
 
-    /// The faults that are left without those of the one other key that has had most.
-    fn faults_held_against(&self, caller: Option<Caller>) -> u32 {
-        let others = self.faults.iter().filter(|(whose, _)| whose.is_some() && *whose != caller);
+    /// The faults that are left without those of the one other key that has had most. A sibling is another key too.
+    fn faults_held_against(&self, agent: Agent) -> u32 {
+        let is_sibling =
+            |(whose, sole): &(Caller, Caller)| Some(*whose) == agent.caller && Some(*sole) != agent.dependent;
+        let own = agent.caller.filter(|_| !self.sole_dependents.iter().any(is_sibling));
+        let others = self.faults.iter().filter(|(whose, _)| whose.is_some() && *whose != own);
         self.fault_count() - others.map(|(_, count)| *count).max().unwrap_or(0)
     }
 
-    fn hold(&self, caller: Option<Caller>, now: Millis) -> Admission {
-        match self.open_until(now).map(|(until, _)| (until, self.faults_held_against(caller))) {
+    fn hold(&self, agent: Agent, now: Millis) -> Admission {
+        match self.open_until(now).map(|(until, _)| (until, self.faults_held_against(agent))) {
             None | Some((_, 0)) => Admission::Clear,
             Some((until, FAULTS_TO_OPEN..)) => Admission::Until(until),
             Some(_) => Admission::LastResort,
@@ -80,8 +93,8 @@ impl Breaker {
     }
 
     /// The part that a call plays, if the breaker is open. It claims the single trial when that is due.
-    fn admit(&mut self, caller: Option<Caller>, now: Millis) -> Option<BreakerRole> {
-        let is_anothers = self.faults_held_against(caller) == 0;
+    fn admit(&mut self, agent: Agent, now: Millis) -> Option<BreakerRole> {
+        let is_anothers = self.faults_held_against(agent) == 0;
         let open = self.open.as_mut()?;
         if is_anothers || open.until > now {
             return Some(BreakerRole::SecondOpinion);
@@ -91,15 +104,15 @@ impl Breaker {
     }
 
     /// A run of faults that all have one `model` does not open it.
-    fn observe(&mut self, Observation { verdict, role, caller, now }: Observation<'_>, model: Option<u32>) {
+    fn observe(&mut self, Observation { verdict, role, agent, now }: Observation<'_>, model: Option<u32>) {
         match (verdict, &mut self.open, role) {
             (Verdict::Served, None, _) | (Verdict::Served, _, BreakerRole::Probe | BreakerRole::SecondOpinion) => {
                 *self = Self::default()
             }
             (Verdict::Fault { reason }, ..) => {
-                let was_anothers = self.faults_held_against(caller) == 0;
+                let was_anothers = self.faults_held_against(agent) == 0;
                 self.sole_model = model.filter(|_| self.faults.is_empty() || model == self.sole_model);
-                self.count_fault(caller);
+                self.count_fault(agent);
                 let secs = match &self.open {
                     None if self.fault_count() < FAULTS_TO_OPEN || self.sole_model.is_some() => return,
                     Some(open) if !was_anothers && role == BreakerRole::Probe => (open.secs * 2).min(MAX_OPEN_SECS),
@@ -115,12 +128,18 @@ impl Breaker {
         }
     }
 
-    fn count_fault(&mut self, caller: Option<Caller>) {
+    fn count_fault(&mut self, Agent { caller, dependent }: Agent) {
         let has_place = self.faults.len() < MAX_CALLERS || self.faults.iter().any(|(whose, _)| *whose == caller);
         let caller = caller.filter(|_| has_place);
         match self.faults.iter_mut().find(|(whose, _)| *whose == caller) {
-            Some((_, count)) => *count = (*count + 1).min(FAULTS_TO_OPEN),
-            None => self.faults.push((caller, 1)),
+            Some((_, count)) => {
+                *count = (*count + 1).min(FAULTS_TO_OPEN);
+                self.sole_dependents.retain(|(whose, sole)| Some(*whose) != caller || Some(*sole) == dependent);
+            }
+            None => {
+                self.faults.push((caller, 1));
+                self.sole_dependents.extend(caller.zip(dependent));
+            }
         }
     }
 }
@@ -134,9 +153,9 @@ pub(crate) struct Breakers {
 }
 
 impl Breakers {
-    pub(crate) fn hold(&self, lane: &str, caller: Option<Caller>, now: Millis) -> Admission {
-        match self.lanes.get(lane).map_or(Admission::Clear, |breaker| breaker.hold(caller, now)) {
-            Admission::Clear if self.account.hold(caller, now) != Admission::Clear => Admission::LastResort,
+    pub(crate) fn hold(&self, lane: &str, agent: Agent, now: Millis) -> Admission {
+        match self.lanes.get(lane).map_or(Admission::Clear, |breaker| breaker.hold(agent, now)) {
+            Admission::Clear if self.account.hold(agent, now) != Admission::Clear => Admission::LastResort,
             hold => hold,
         }
     }
@@ -152,15 +171,9 @@ impl Breakers {
     }
 
     /// Only a message can show that the whole account is back: other calls can have a host of their own.
-    pub(crate) fn admit(
-        &mut self,
-        lane: &Lane,
-        name: &str,
-        caller: Option<Caller>,
-        now: Millis,
-    ) -> Option<BreakerRole> {
-        let for_lane = self.lanes.get_mut(name).and_then(|breaker| breaker.admit(caller, now));
-        let for_account = lane.is_message().then(|| self.account.admit(caller, now)).flatten();
+    pub(crate) fn admit(&mut self, lane: &Lane, name: &str, agent: Agent, now: Millis) -> Option<BreakerRole> {
+        let for_lane = self.lanes.get_mut(name).and_then(|breaker| breaker.admit(agent, now));
+        let for_account = lane.is_message().then(|| self.account.admit(agent, now)).flatten();
         if for_account == Some(BreakerRole::Probe) { for_account } else { for_lane.or(for_account) }
     }
 

@@ -8,6 +8,7 @@ use core::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::access::keys::Caller;
+use crate::base::eviction::remove_oldest_of_busiest;
 use crate::base::time::Millis;
 use crate::wire::lane::{Lane, RateClass};
 
@@ -121,14 +122,5 @@ impl Exclusions {
         self.betas.retain(|DroppedBeta { exclusion: Exclusion { retry, .. }, .. }| {
             retry.at > now || (probes && retry.tries < MAX_BETA_RETRIES)
         });
-    }
-}
-
-/// Makes room in a list that several keys add to, at the cost of the key that has most of it.
-pub(super) fn remove_oldest_of_busiest<T, K: PartialEq>(entries: &mut Vec<T>, owner: impl Fn(&T) -> K) {
-    let share = |entry: &T| entries.iter().filter(|other| owner(other) == owner(entry)).count();
-    // Of equals, `max_by_key` gives the last.
-    if let Some((position, _)) = entries.iter().enumerate().rev().max_by_key(|(_, entry)| share(entry)) {
-        entries.remove(position);
     }
 }

@@ -28,6 +28,8 @@ pub struct Ticket {
     pub(crate) lane: Lane,
     pub(super) role: BreakerRole,
     pub(super) caller: Option<Caller>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) dependent: Option<Caller>,
     /// Tells which access token a 401 was about.
     pub(crate) token_obtained: Option<Millis>,
     pub(super) mark: Option<Checkpoint>,
@@ -76,6 +78,7 @@ impl Ticket {
             lane,
             role: BreakerRole::Ordinary,
             caller: None,
+            dependent: None,
             token_obtained: member.account.auth.token().and_then(|token| token.obtained),
             mark: None,
             moves: None,

@@ -3,6 +3,7 @@
 use alloc::collections::BTreeMap;
 use alloc::string::String;
 
+use super::breaker::Agent;
 use super::member::Member;
 use crate::access::keys::Caller;
 use crate::wire::shape::Shape;
@@ -14,6 +15,8 @@ const CACHED_SHARE: u64 = 10;
 #[derive(Default)]
 pub struct Placement {
     pub caller: Option<Caller>,
+    /// Which of the caller's task keys or subjects it is, if any.
+    pub dependent: Option<Caller>,
     pub shape: Shape,
     /// The account that holds what the request names. No other will do.
     pub pin: Option<String>,
@@ -27,6 +30,10 @@ pub struct Placement {
 }
 
 impl Placement {
+    pub(super) fn agent(&self) -> Agent {
+        Agent { caller: self.caller, dependent: self.dependent }
+    }
+
     pub(super) fn admits(&self, member: &Member) -> bool {
         self.pin.as_ref().is_none_or(|pin| pin == member.id())
     }

@@ -5,8 +5,8 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use super::exclusion::remove_oldest_of_busiest;
 use crate::access::keys::Caller;
+use crate::base::eviction::remove_oldest_of_busiest;
 use crate::base::time::Millis;
 
 const MAX_PREFERENCES: usize = 64;

@@ -31,4 +31,7 @@ pub struct LeaseRequest {
     /// It brings its own credential, for passthrough mode.
     pub passes_through: bool,
     pub tried: AttemptHistory,
+    /// It would rather wait than be refused, if only other calls' reservations stand in its way.
+    #[serde(default)]
+    pub may_wait_for_budget: bool,
 }

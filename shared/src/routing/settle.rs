@@ -1,6 +1,6 @@
 //! What an attempt's outcome teaches the pool.
 
-use super::breaker::Observation;
+use super::breaker::{Agent, Observation};
 use super::health::{Health, shape_name};
 use super::lease::{Basis, Outcome, Ticket};
 use super::member::Member;
@@ -15,7 +15,7 @@ const POLICY_REFUSALS_FOR_SUSPICION: u32 = 10;
 
 impl Pool {
     pub fn settle(&mut self, Outcome { ticket, verdict, reading }: &Outcome, now: Millis) {
-        let Ticket { account_id, lane, role, caller, shape, basis, .. } = ticket;
+        let Ticket { account_id, lane, role, caller, dependent, shape, basis, .. } = ticket;
         let Some(member) = self.members.get_mut(account_id).filter(|member| member.version == ticket.version) else {
             return;
         };
@@ -24,7 +24,8 @@ impl Pool {
             self.gauges.observe(member, &name, mark, reading, now);
         }
         let before = member.health.clone();
-        member.health.breakers.observe(lane, &name, Observation { verdict, role: *role, caller: *caller, now });
+        let agent = Agent { caller: *caller, dependent: *dependent };
+        member.health.breakers.observe(lane, &name, Observation { verdict, role: *role, agent, now });
         let takes_out = match verdict {
             Verdict::Unauthenticated => !member.retire_token(ticket.token_obtained, now),
             Verdict::OutOfCredit { .. } | Verdict::CredentialRefused { .. } => *basis == Basis::Stated,

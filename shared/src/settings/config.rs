@@ -60,6 +60,8 @@ pub struct Config {
     pub lease_secs: u64,
     /// A call that is not streamed and asks for more tokens is streamed upstream, and its reply assembled.
     pub assemble_over_tokens: Option<u64>,
+    /// A call reserves at most so much output from a budget, whatever its `max_tokens`.
+    pub reserve_output_tokens: Option<u64>,
     pub system_prefix: Option<String>,
     pub system_prefix_exempt_models: Vec<String>,
     pub betas: Vec<String>,
@@ -96,6 +98,7 @@ impl Config {
             ping_secs: fields.number("ping_secs", 1..=50, PING_SECS)?,
             lease_secs: fields.number("lease_secs", 3..=3600, HOLD_SECS)?,
             assemble_over_tokens: fields.optional_number("assemble_over_tokens", 0..=1_000_000)?,
+            reserve_output_tokens: fields.optional_number("reserve_output_tokens", 1..=1_000_000)?,
             system_prefix: fields
                 .optional::<String>("system_prefix", "text of at most 32 KiB", |text| text.len() <= 32 << 10)?
                 .filter(|text| !text.trim().is_empty()),

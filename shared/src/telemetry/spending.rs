@@ -8,14 +8,20 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use url::form_urlencoded;
 
+use crate::access::lineage::Lineage;
+use crate::access::principal::Principal;
 use crate::base::error::FieldError;
 use crate::base::fields::Fields;
 use crate::base::money::NanoUsd;
+use crate::base::time::Millis;
 use crate::wire::usage::Tokens;
 
 pub const MAX_ROWS: usize = 10_000;
 /// Stands for the key in the usage of probes. No key's id has parentheses.
 pub const PROBES: &str = "(probes)";
+/// Of one trust rule in one day. The usage of any more is recorded under [`OTHER_SUBJECTS`].
+pub const MAX_SUBJECTS: u64 = 10_000;
+pub const OTHER_SUBJECTS: &str = "(others)";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct UsageTotals {
@@ -46,6 +52,40 @@ pub struct UsageKey {
     pub account_id: String,
     pub model: String,
     pub batch: bool,
+    /// The key's at the time of the call.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub subject: Option<String>,
+    /// Of a task key, as is `task_name`. Its usage outlasts its record.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parent_id: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub task_name: Option<String>,
+}
+
+impl UsageKey {
+    pub(crate) fn new(lineage: &Lineage, account_id: &str, model: &str, batch: bool, now: Millis) -> Self {
+        let is_task = lineage.own().is_task();
+        Self {
+            day: now.date(),
+            key_id: lineage.own().id().into(),
+            account_id: account_id.into(),
+            model: model.into(),
+            batch,
+            group: lineage.group().map(Into::into),
+            subject: lineage.subject().map(Into::into),
+            parent_id: is_task.then(|| lineage.root_id().into()),
+            task_name: is_task.then(|| lineage.key.name.clone()),
+        }
+    }
+
+    /// Tells it from every other. A subject has no line break, and the model, which may have anything, is last.
+    pub(crate) fn name(&self) -> String {
+        let Self { day, key_id, account_id, model, batch, .. } = self;
+        let [group, subject] = [&self.group, &self.subject].map(|text| text.as_deref().unwrap_or_default());
+        format!("{day} {key_id} {account_id} {batch} {group} {subject}\n{model}")
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -58,15 +98,35 @@ pub enum GroupBy {
     Batch,
 }
 
+/// What rows are grouped by only on request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Attribute {
+    Group,
+    Subject,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Grouping {
+    Column(GroupBy),
+    Attribute(Attribute),
+}
+
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Query {
     pub from: Option<String>,
     pub to: Option<String>,
-    /// An id or a name.
+    /// An id or a name. A parent's covers its task keys.
     pub key: Option<String>,
     pub account: Option<String>,
     pub model: Option<String>,
     pub group_by: Vec<GroupBy>,
+    pub group: Option<String>,
+    pub subject: Option<String>,
+    #[serde(default)]
+    pub attributes: Vec<Attribute>,
 }
 
 impl Query {
@@ -85,12 +145,22 @@ impl Query {
             key: fields.optional("key", "text", |_| true)?,
             account: fields.optional("account", "text", |_| true)?,
             model: fields.optional("model", "text", |_| true)?,
-            group_by: fields
-                .optional("group_by", "some of day, key, account, model and batch", |_| true)?
-                .unwrap_or(all.into()),
+            group: fields.optional("group", "text", |_| true)?,
+            subject: fields.optional("subject", "text", |_| true)?,
+            ..Self::default()
         };
+        let groupings =
+            fields.optional("group_by", "some of day, key, account, model, batch, group and subject", |_| true)?;
+        for grouping in groupings.unwrap_or_else(|| Vec::from(all.map(Grouping::Column))) {
+            match grouping {
+                Grouping::Column(column) => query.group_by.push(column),
+                Grouping::Attribute(attribute) => query.attributes.push(attribute),
+            }
+        }
         query.group_by.sort();
         query.group_by.dedup();
+        query.attributes.sort();
+        query.attributes.dedup();
         fields.finish().map(|()| query)
     }
 }
@@ -110,6 +180,13 @@ pub struct Row {
     pub model: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub batch: Option<bool>,
+    /// Of a task key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parent_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subject: Option<String>,
     #[serde(flatten)]
     pub tally: UsageTotals,
     #[serde(default)]
@@ -124,7 +201,10 @@ impl Row {
     pub fn completed(self) -> Self {
         let UsageTotals { cost_nano_usd, unpriced_requests, tokens, .. } = self.tally;
         let cost_usd = (unpriced_requests == 0 || cost_nano_usd.0 > 0).then(|| cost_nano_usd.usd());
-        let key_name = self.key_id.clone().filter(|id| id == PROBES).or(self.key_name);
+        let key_name = match self.key_id.as_deref().map(Principal::of) {
+            Some(Principal::Key(name @ PROBES) | Principal::Rule(name)) => Some(name.into()),
+            _ => self.key_name,
+        };
         Self { key_name, cost_usd, cache_creation_input_tokens: tokens.cache_writes(), ..self }
     }
 

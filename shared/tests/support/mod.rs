@@ -6,10 +6,12 @@ pub mod properties;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use serde_json::{Value, json};
 use tidegate_core::access::keys::{KeyRecord, NewKey};
 use tidegate_core::access::limits::KeyCounters;
+use tidegate_core::access::lineage::Lineage;
 use tidegate_core::accounts::account::Account;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
@@ -35,11 +37,27 @@ use tidegate_core::wire::verdict::Verdict;
 pub const START: Millis = Millis(1_798_675_200_000);
 pub const MODEL: &str = "claude-sonnet-5-5";
 
-/// Buffered rows never move here, so only prepayments are stored.
+/// Buffered rows never move here, so only prepayments and principals are stored.
 #[derive(Default)]
-pub struct Tables(RefCell<BTreeMap<String, Prepayment>>);
+pub struct Tables {
+    prepayments: RefCell<BTreeMap<String, Prepayment>>,
+    principals: BTreeMap<String, Rc<KeyRecord>>,
+}
+
+impl Tables {
+    /// Its parent or group has to be here already.
+    pub fn put(&mut self, record: KeyRecord) -> Lineage {
+        let record = Rc::new(record);
+        self.principals.insert(record.id.clone(), Rc::clone(&record));
+        Lineage::of(record, |id| self.principal(id)).unwrap()
+    }
+}
 
 impl Storage for Tables {
+    fn principal(&self, id: &str) -> Result<Option<Rc<KeyRecord>>, ApiError> {
+        Ok(self.principals.get(id).cloned())
+    }
+
     fn key_counters(&self, _: &str) -> Result<KeyCounters, ApiError> {
         Ok(KeyCounters::default())
     }
@@ -62,7 +80,7 @@ impl Storage for Tables {
         id: &str,
         prepayment: Option<Prepayment>,
     ) -> Result<Option<Prepayment>, ApiError> {
-        let mut prepayments = self.0.borrow_mut();
+        let mut prepayments = self.prepayments.borrow_mut();
         let before = prepayments.remove(id);
         prepayments.extend(prepayment.map(|prepayment| (id.into(), prepayment)));
         Ok(before)
@@ -83,9 +101,9 @@ pub fn coordinator(config: Value, members: impl IntoIterator<Item = Member>) -> 
     }
 }
 
-pub fn key(number: u8, mut limits: Value) -> KeyRecord {
+pub fn key(number: u8, mut limits: Value) -> Lineage {
     limits["name"] = json!("test");
-    NewKey::mint(limits, [number; 32], [number; 8], START).unwrap().record
+    NewKey::mint(limits, [number; 32], [number; 8], START).unwrap().record.into()
 }
 
 pub fn lease_request(id: u64, body: &Value) -> LeaseRequest {
@@ -109,7 +127,7 @@ pub fn usage(counts: Value) -> Usage {
 /// The completion of a request whose last attempt, if it had one, ended so.
 pub fn completion(
     lease_request: &LeaseRequest,
-    key: &KeyRecord,
+    lineage: &Lineage,
     last: Option<(Ticket, Verdict)>,
     bill: Option<Bill>,
 ) -> Notification {
@@ -118,8 +136,12 @@ pub fn completion(
         request_id: None,
         verdict: verdict.clone(),
     });
-    let summary =
-        Summary { key_id: Some(key.id.clone()), status: 200, attempts: attempts.collect(), ..Summary::default() };
+    let summary = Summary {
+        key_id: Some(lineage.key.id.clone()),
+        status: 200,
+        attempts: attempts.collect(),
+        ..Summary::default()
+    };
     let outcomes = last.map(|(ticket, verdict)| ticket.outcome(verdict, &Headers::new(), START)).into_iter().collect();
     Notification::Closed(Completion { id: lease_request.id, summary, outcomes, bill }.into())
 }

@@ -1,54 +1,106 @@
-//! The check of a gateway key that comes before its body is read.
+//! The check of a key or a token that comes before its body is read.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
+use tidegate_core::access::keys::{self, Caller, Presented};
+use tidegate_core::access::principal::counted_as;
+use tidegate_core::access::trust::workload::Workload;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::routing::request::RequestId;
 use tidegate_core::settings::config::Mode;
 use tidegate_core::wire::headers::GATEWAY_KEY;
+use worker::Env;
 
 use super::context::RequestContext;
+use crate::http::Incoming;
 use crate::pool::protocol::Command;
 use crate::{js, throttle};
 
 const MAX_KNOWN_KEYS: usize = 20_000;
 
 thread_local! {
-    /// The ids of the hashes that the Pool has accepted. They spare this check only: every lease checks the key
-    /// again, so revocation does not wait for this map.
-    static KNOWN_KEYS: RefCell<BTreeMap<String, String>> = const { RefCell::new(BTreeMap::new()) };
+    /// The hashes that the Pool has accepted. They spare this check only: every lease checks the key again, so
+    /// revocation does not wait for this map.
+    static KNOWN_KEYS: RefCell<BTreeMap<String, Identity>> = const { RefCell::new(BTreeMap::new()) };
+}
+
+#[derive(Clone)]
+pub(super) struct Identity {
+    key_id: String,
+    /// The key or trust rule that it goes back to.
+    pub(super) caller: Caller,
+}
+
+/// What the Pool knows the request's key by: its hash, or what a token stands for.
+pub(super) fn key_hash(request: &Incoming, env: &Env) -> Result<String, ApiError> {
+    match keys::presented(&request.headers)? {
+        Presented::Key(key) => Ok(keys::hash(key)),
+        Presented::Token(token) => Ok(js::signer(env)?.workload(token, request.arrived)?.encode()),
+        _ => Err(keys::invalid_key()),
+    }
+}
+
+pub(super) fn known(key_hash: &str) -> Option<Identity> {
+    KNOWN_KEYS.with_borrow(|known| known.get(key_hash).cloned())
+}
+
+pub(super) fn forget(key_hash: &str) {
+    KNOWN_KEYS.with_borrow_mut(|known| known.remove(key_hash));
+}
+
+/// Asks the Pool through `call_pool`, if the throttle lets it.
+pub(super) async fn identify(
+    (request, env, key_hash): (&Incoming, &Env, &str),
+    call_pool: impl AsyncFnOnce(&Command) -> Result<(String, Mode), ApiError>,
+) -> Result<(Identity, Mode), ApiError> {
+    let signed_for = match keys::presented(&request.headers)? {
+        Presented::Key(key) => js::signer(env).ok().and_then(|signer| signer.root_of_task_key(key)),
+        _ => Workload::decode(key_hash).map(|workload| Caller::of(counted_as(&workload.id))),
+    };
+    match (known(key_hash), signed_for) {
+        (Some(_), _) => {}
+        (None, Some(_)) => throttle::check_signed_key(key_hash)?,
+        (None, None) => throttle::check_unknown_key(env, key_hash).await?,
+    }
+    let answer = call_pool(&Command::Authorize { key_hash: key_hash.into() }).await;
+    let is_refused = answer.as_ref().is_err_and(|error| error.status == 401);
+    if is_refused {
+        forget(key_hash);
+    }
+    if signed_for.is_some() {
+        throttle::note_signed_key(key_hash, is_refused);
+    }
+    let (key_id, mode) = answer?;
+    let identity = Identity { caller: signed_for.unwrap_or_else(|| Caller::of(&key_id)), key_id };
+    KNOWN_KEYS.with_borrow_mut(|known| {
+        if known.len() >= MAX_KNOWN_KEYS {
+            known.clear();
+        }
+        known.insert(key_hash.into(), identity.clone());
+    });
+    Ok((identity, mode))
 }
 
 impl RequestContext {
     /// Gives the mode in which to go on. Without `x-tidegate-key` that can only be the pool.
-    pub(super) async fn authenticate(&self) -> Result<Mode, ApiError> {
-        let known = KNOWN_KEYS.with_borrow(|known| known.get(&self.key_hash).cloned());
-        let (key_id, mode) = match known.clone().filter(|_| !self.request.headers.contains_key(GATEWAY_KEY)) {
-            Some(key_id) => (key_id, Mode::Pool),
+    pub(super) async fn authenticate(&self) -> Result<(Caller, Mode), ApiError> {
+        let (identity, mode) = match known(&self.key_hash).filter(|_| !self.request.headers.contains_key(GATEWAY_KEY)) {
+            Some(identity) => (identity, Mode::Pool),
             None => {
-                if known.is_none() {
-                    throttle::check_unknown_key(&self.env, &self.key_hash).await?;
-                }
-                let command = Command::Authorize { key_hash: self.key_hash.clone() };
-                let (key_id, mode): (String, Mode) = self.call_pool(&command).await?;
-                KNOWN_KEYS.with_borrow_mut(|known| {
-                    if known.len() >= MAX_KNOWN_KEYS {
-                        known.clear();
-                    }
-                    known.insert(self.key_hash.clone(), key_id.clone());
-                });
-                (key_id, mode)
+                let asking =
+                    identify((&self.request, &self.env, &self.key_hash), async |command| self.call_pool(command).await);
+                Box::pin(asking).await?
             }
         };
         self.id.set(next_id()?);
-        self.summary.borrow_mut().key_id = Some(key_id);
-        Ok(mode)
+        self.summary.borrow_mut().key_id = Some(identity.key_id);
+        Ok((identity.caller, mode))
     }
 
     /// For a refused key, and for a bad body, which never reaches the lease that would notice a revocation.
     pub(super) fn forget_key(&self) {
-        KNOWN_KEYS.with_borrow_mut(|known| known.remove(&self.key_hash));
+        forget(&self.key_hash);
     }
 }
 

@@ -5,12 +5,13 @@ use std::rc::Rc;
 
 use serde::de::DeserializeOwned;
 use tidegate_core::access::limits::HoldKind;
+use tidegate_core::access::trust::workload::Workload;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
 use tidegate_core::coordinator::notification::Bill;
 use tidegate_core::provider::call::{Call, Content};
 use tidegate_core::routing::lease::{Outcome, Ticket};
-use tidegate_core::routing::request::RequestId;
+use tidegate_core::routing::request::{LeaseRequest, RequestId};
 use tidegate_core::telemetry::summary::Summary;
 use tidegate_core::wire::operation::Operation;
 use tidegate_core::wire::reply::Reply;
@@ -91,6 +92,12 @@ impl RequestContext {
 
     pub(super) fn call<'a>(&'a self, operation: &Operation, content: Content<'a>) -> Call<'a> {
         Call { operation: operation.clone(), query: self.request.query(), headers: &self.request.headers, content }
+    }
+
+    pub(super) fn lease_request(&self, call: &Call<'_>) -> LeaseRequest {
+        // A workload's conversations stay on their accounts when its token is renewed.
+        let workload = Workload::decode(&self.key_hash);
+        call.lease_request(self.id.get(), workload.as_ref().map_or(&self.key_hash, |workload| &workload.id))
     }
 
     /// Waits out an outage of the Pool only while the client does.

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use futures_util::future::select;
 use tidegate_core::access::limits::HoldKind;
 use tidegate_core::base::error::ApiError;
+use tidegate_core::coordinator::budget_queue;
 use tidegate_core::coordinator::notification::Notification;
 use tidegate_core::provider::failover::Failover;
 use tidegate_core::routing::lease::Lease;
@@ -38,18 +39,25 @@ impl RequestContext {
         failover: &mut Failover,
     ) -> Result<(Option<Box<Lease>>, Rc<Config>), ApiError> {
         let began = js::now();
+        let patience_ends = began.plus_secs(budget_queue::MAX_WAIT_SECS);
         loop {
             // The outcomes so far ride along, so the Pool knows them before choosing.
             for outcome in self.unreported.take() {
                 outbox::put(Notification::Attempted(outcome.into()));
             }
             let known = CONFIG.with_borrow(Clone::clone);
+            let may_wait_for_budget = js::now() < patience_ends;
             let command = Command::Lease {
                 key_hash: self.key_hash.clone(),
-                lease_request: LeaseRequest { tried: failover.tried().clone(), ..lease_request.clone() }.into(),
+                lease_request: LeaseRequest {
+                    tried: failover.tried().clone(),
+                    may_wait_for_budget,
+                    ..lease_request.clone()
+                }
+                .into(),
                 config_version: known.as_ref().map(|(version, _)| *version),
             };
-            let Grant { hold_kind, config, leased, awaits_refresh } =
+            let Grant { hold_kind, config, leased, awaits_refresh, awaits_budget } =
                 self.call_pool(&command).await.inspect_err(|error| {
                     if error.status == 401 {
                         self.forget_key();
@@ -72,6 +80,9 @@ impl RequestContext {
                 Decision::PassThrough => return Ok((None, config)),
                 Decision::Wait(_) if self.request.signal().aborted() => {
                     return Err(ApiError::new(499, "the client left"));
+                }
+                Decision::Wait(ms) if awaits_budget => {
+                    js::pause(ms.min(patience_ends.0.saturating_sub(js::now().0))).await;
                 }
                 Decision::Wait(_) if awaits_refresh => {
                     if began.plus_secs(MAX_REFRESH_WAIT_SECS) < js::now() {

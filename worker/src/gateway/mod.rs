@@ -7,6 +7,7 @@ mod context;
 mod keep_alive;
 mod lease;
 mod models;
+mod own_keys;
 mod passthrough;
 mod read;
 mod relay;
@@ -21,24 +22,22 @@ use std::rc::Rc;
 use std::task::Poll;
 
 use futures_util::future::join;
-use tidegate_core::access::keys::{self, KeyView};
 use tidegate_core::base::error::ApiError;
 use tidegate_core::provider::call::{Call, Content};
 use tidegate_core::provider::failover::{Failover, RetryPolicy};
 use tidegate_core::provider::passthrough::wrong_header;
 use tidegate_core::settings::config::Mode;
 use tidegate_core::wire::operation::{Action, Operation, ResourceKind};
-use tidegate_core::wire::reply::Reply;
 use worker::web_sys::Response;
 use worker::{Context, Env};
 
 use self::context::{ClientReply, RequestContext};
+pub(crate) use self::own_keys::{balance, task_keys};
 use self::upload::Upload;
 use crate::http::{self, Incoming};
-use crate::pool::protocol::Command;
-use crate::pool::{self, outbox};
+use crate::pool::outbox;
 use crate::task::Task;
-use crate::{js, log, throttle};
+use crate::{js, log};
 
 impl RequestContext {
     async fn handle(&self) {
@@ -51,7 +50,8 @@ impl RequestContext {
 
     /// Ends with a whole reply, or as soon as a stream has begun. The request's body is freed then.
     async fn obtain_reply(&self) -> Result<ClientReply, ApiError> {
-        if self.authenticate().await? == Mode::Passthrough {
+        let (caller, mode) = self.authenticate().await?;
+        if mode == Mode::Passthrough {
             return self.pass_through(&self.call(&self.operation, Content::Unread)).await;
         }
         match &self.operation {
@@ -59,7 +59,7 @@ impl RequestContext {
             Operation::ListModels | Operation::GetModel { .. } => self.models(&self.operation).await,
             Operation::Item { kind: ResourceKind::Batch, id, action: Action::Delete } => self.delete_batch(id).await,
             _ => {
-                let body = self.read().await?;
+                let body = self.read(caller).await?;
                 self.forward(self.scan(&body)?, body.upload()).await
             }
         }
@@ -72,7 +72,7 @@ impl RequestContext {
             None if call.operation.creates() => RetryPolicy::IfRefused,
             None => RetryPolicy::Freely,
         });
-        let lease_request = call.lease_request(self.id.get(), &self.key_hash);
+        let lease_request = self.lease_request(&call);
         loop {
             let (lease, config) = match self.lease(&lease_request, &mut failover).await {
                 Ok((lease, config)) => (lease.ok_or_else(wrong_header)?, config),
@@ -93,7 +93,7 @@ pub(crate) async fn serve(
     invocation: &Context,
 ) -> worker::Result<Response> {
     let (summary, arrived) = (log::begun(&request, operation.label()), request.arrived);
-    let key_hash = match keys::presented_hash(&request.headers) {
+    let key_hash = match authenticate::key_hash(&request, &env) {
         Ok(key_hash) => key_hash,
         Err(refusal) => {
             outbox::count_refused(&request.method);
@@ -114,11 +114,4 @@ pub(crate) async fn serve(
         invocation.wait_until(task);
     }
     response.unwrap_or_else(|| http::respond(ApiError::new(500, "the request was cut off").into()))
-}
-
-/// A key's own limits and spend.
-pub(crate) async fn balance(request: &Incoming, env: &Env) -> Result<Reply, ApiError> {
-    let key_hash = keys::presented_hash(&request.headers)?;
-    throttle::check_unknown_key(env, &key_hash).await?;
-    Ok(Reply::json(200, &pool::call::<KeyView>(env, &Command::Balance { key_hash }).await?))
 }

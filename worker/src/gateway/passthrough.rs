@@ -15,7 +15,7 @@ use crate::upstream::{self, AttemptOptions, UpstreamReply};
 
 impl RequestContext {
     pub(super) async fn pass_through(&self, call: &Call<'_>) -> Result<ClientReply, ApiError> {
-        let lease_request = LeaseRequest { passes_through: true, ..call.lease_request(self.id.get(), &self.key_hash) };
+        let lease_request = LeaseRequest { passes_through: true, ..self.lease_request(call) };
         let (_, config) = self.lease(&lease_request, &mut Failover::default()).await?;
         let (provider, idle_timeout) = (ProviderKind::Anthropic.provider(), Duration::from_secs(config.timeout_secs));
         let mut shaped = passthrough::shape(call, &config)?;

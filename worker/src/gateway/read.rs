@@ -24,8 +24,7 @@ impl RequestBody {
 }
 
 impl RequestContext {
-    pub(super) async fn read(&self) -> Result<RequestBody, ApiError> {
-        let caller = Caller::of(&self.key_hash);
+    pub(super) async fn read(&self, caller: Caller) -> Result<RequestBody, ApiError> {
         let body = match &self.operation {
             Operation::Upload => Upload::begin(&self.request, caller).await.map(RequestBody::File),
             operation if Content::is_read_for(operation) => {

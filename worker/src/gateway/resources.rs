@@ -71,8 +71,7 @@ impl RequestContext {
 
     pub(super) async fn list(&self, kind: ResourceKind) -> Result<Reply, ApiError> {
         let query = PageQuery::parse(kind, self.request.query())?;
-        let lease_request =
-            self.call(&Operation::List(kind), Content::Unread).lease_request(self.id.get(), &self.key_hash).into();
+        let lease_request = self.lease_request(&self.call(&Operation::List(kind), Content::Unread)).into();
         let command = Command::List { key_hash: self.key_hash.clone(), lease_request, query: query.clone() };
         // The Pool does not say what it holds for a list.
         self.hold_kind.set(HoldKind::Slot);

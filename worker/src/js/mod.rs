@@ -4,6 +4,8 @@ mod io;
 pub(crate) mod storage;
 
 use js_sys::Uint8Array;
+use tidegate_core::access::signer::Signer;
+use tidegate_core::accounts::vault::{MASTER_KEY, PREVIOUS_MASTER_KEY, VaultError};
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::secret::Secret;
 use tidegate_core::base::time::Millis;
@@ -37,6 +39,11 @@ pub(crate) fn random<const N: usize>() -> Result<[u8; N], ApiError> {
 pub(crate) fn secret(env: &Env, name: &str) -> Option<Secret> {
     let text = js_sys::Reflect::get(env, &name.into()).ok()?.as_string()?;
     Some(Secret::pasted(&text)).filter(|secret| !secret.expose().is_empty())
+}
+
+pub(crate) fn signer(env: &Env) -> Result<Signer, ApiError> {
+    let master_key = secret(env, MASTER_KEY).ok_or(VaultError::BadKey(MASTER_KEY))?;
+    Ok(Signer::new(master_key, secret(env, PREVIOUS_MASTER_KEY)))
 }
 
 /// It never shrinks, so this is also its peak.

@@ -1,8 +1,6 @@
 //! Admin commands. Each validates, then stores, then changes memory, so a refusal changes nothing.
 
 use serde_json::{Value, json};
-use tidegate_core::access::keys::{self, KeyView, NewKey};
-use tidegate_core::access::limits::KeyCounters;
 use tidegate_core::accounts::account::Account;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
@@ -14,7 +12,7 @@ use tidegate_core::settings::config::Config;
 
 use super::mirror::record_name;
 use super::protocol::Admin;
-use super::state::{CONFIG, KeyCache, PoolState, version_of};
+use super::state::{CONFIG, PoolState, version_of};
 use super::store::KeyFilter;
 use crate::js;
 
@@ -46,24 +44,19 @@ impl PoolState {
                 Ok(json!(self.store.usage(&query)?))
             }
             Admin::Overview => self.overview(now).map(|overview| json!(overview)),
-            Admin::ChangeKey { id, patch } => {
-                let changed = self.key_view(&id, now)?.record.patched(patch)?;
-                self.store.change_key(&changed)?;
-                self.keys = KeyCache::default();
-                Ok(json!(self.key_view(&id, now)?))
-            }
-            Admin::CreateKey(body) => {
-                let new = NewKey::mint(body, js::random()?, js::random()?, now)?;
-                self.store.add_key(&keys::hash(new.key.expose()), &new.record, &KeyCounters::default())?;
-                self.keys = KeyCache::default();
-                Ok(json!(new))
-            }
-            Admin::RevokeKey { id } => {
-                self.key_view(&id, now)?;
-                self.store.revoke_key(&id, now)?;
-                self.keys = KeyCache::default();
-                Ok(json!({"id": id, "revoked": true}))
-            }
+            Admin::CreateKey(body) => self.create_key(body, now).map(|new| json!(new)),
+            Admin::ChangeKey { id, patch } => self.change_key(&id, patch, now).map(|view| json!(view)),
+            Admin::RotateKey { id, request } => self.rotate_key(&id, request, now),
+            Admin::RevokeKey { id } => self.revoke_key(&id, now),
+            Admin::ListTasks { parent } => self.list_tasks(parent.as_deref(), now),
+            Admin::ListGroups => self.list_groups(now),
+            Admin::AddGroup(body) => self.add_group(body, now),
+            Admin::ChangeGroup { id, patch } => self.change_group(&id, patch, now),
+            Admin::RemoveGroup { id } => self.remove_group(&id),
+            Admin::ListTrustRules => self.list_trust_rules(now),
+            Admin::AddTrustRule(body) => self.add_trust_rule(body, now),
+            Admin::ChangeTrustRule { id, patch } => self.change_trust_rule(&id, patch, now),
+            Admin::RemoveTrustRule { id } => self.remove_trust_rule(&id, now),
             Admin::ShowConfig => Ok(json!(self.coordinator.pool.config)),
             Admin::ChangeConfig(patch) => {
                 self.configure(self.coordinator.pool.config.patched(patch)?)?;
@@ -80,21 +73,6 @@ impl PoolState {
         self.config_version = version_of(&config);
         self.coordinator.pool.config = config;
         Ok(())
-    }
-
-    fn key_views(&self, selection: KeyFilter<'_>, now: Millis) -> Result<Vec<KeyView>, ApiError> {
-        Ok(self
-            .store
-            .keys(selection)?
-            .into_iter()
-            .map(|key| self.coordinator.key_view(key.record, &key.standing, now))
-            .collect())
-    }
-
-    pub(super) fn key_view(&self, id: &str, now: Millis) -> Result<KeyView, ApiError> {
-        self.key_views(KeyFilter::Id(id), now)?
-            .pop()
-            .ok_or_else(|| ApiError::new(404, "no key has this id; `tidegate keys list` shows the ids"))
     }
 
     fn overview(&mut self, now: Millis) -> Result<Overview, ApiError> {

@@ -23,6 +23,8 @@ impl Runtime {
         self.probe_soon();
         self.collect_soon();
         self.reconcile_due();
+        self.with(|state| state.sweep_tasks(js::now()))?;
+        self.save_buffer_soon();
         futures_util::future::join_all(due.into_iter().map(|id| self.refresh(id))).await;
         self.mirror().await
     }
@@ -69,7 +71,11 @@ impl Runtime {
                 .then_some(self.collected.get().plus_secs(COLLECT_EVERY_SECS).max(now.plus_secs(1)));
             let is_reconciling = self.is_running(&SingleFlight::DueReconciliations);
             let for_batches = store.next_reconciliation()?.filter(|_| !is_reconciling);
-            Ok([for_kv, for_tokens, for_bills, for_batches, pool.next_probe_at()].into_iter().flatten().min())
+            let for_tasks = store.next_sweep()?.map(|due| due.max(now.plus_secs(1)));
+            Ok([for_kv, for_tokens, for_bills, for_batches, for_tasks, pool.next_probe_at()]
+                .into_iter()
+                .flatten()
+                .min())
         })?;
         let Some(due) = due else { return Ok(()) };
         let storage = self.object.storage();

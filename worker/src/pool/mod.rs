@@ -6,6 +6,9 @@ mod backup;
 mod client;
 pub(crate) mod delivery;
 mod federation;
+mod groups;
+mod issuer_keys;
+mod keys;
 mod lease;
 mod mirror;
 mod object;
@@ -19,6 +22,8 @@ mod runtime;
 mod sign_in;
 mod state;
 mod store;
+mod tasks;
+mod trust_rules;
 mod write_buffer;
 
 use tidegate_core::base::error::ApiError;

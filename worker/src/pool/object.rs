@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
+use tidegate_core::access::tasks;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::coordinator::message::Message;
 use tidegate_core::coordinator::outbox::Acknowledgement;
@@ -11,7 +12,6 @@ use worker::{DurableObject, Env, Request, Response, Result, State, durable_objec
 
 use super::protocol::{Admin, Command, Envelope};
 use super::runtime::Runtime;
-use super::state::PoolState;
 use super::{unavailable, upgrading};
 use crate::{js, log};
 
@@ -90,15 +90,14 @@ impl Pool {
     }
 
     async fn execute(&self, command: Command) -> Answer {
-        use Admin::{BackUp, ListKeys, Overview, Usage};
-        if matches!(command, Command::Balance { .. } | Command::Admin(Usage(_) | Overview | ListKeys | BackUp(_))) {
+        if command.reports_spend() {
             self.runtime.await_parked_bills().await;
         }
         let (runtime, now) = (&self.runtime, js::now());
         match command {
             Command::Flush => answer(&()),
             Command::Authorize { key_hash } => {
-                runtime.with(|state| answer(&(&state.key(&key_hash)?.id, state.coordinator.pool.config.mode)))
+                runtime.with(|state| answer(&(&state.lineage(&key_hash)?.key.id, state.coordinator.pool.config.mode)))
             }
             Command::Lease { key_hash, lease_request, config_version } => {
                 answer(&runtime.lease(&key_hash, &lease_request, config_version).await?)
@@ -108,38 +107,43 @@ impl Pool {
                 runtime.with(|state| answer(&(lease, &state.coordinator.pool.config)))
             }
             Command::ReconcileBatch { key_hash, id } => {
-                let key = runtime.with(|state| state.key(&key_hash))?;
-                answer(&runtime.reconcile_now(&key.id, &id).await?)
+                let lineage = runtime.with(|state| state.lineage(&key_hash))?;
+                answer(&runtime.reconcile_now(&lineage.key.id, &id).await?)
             }
             Command::Balance { key_hash } => runtime.with(|state| {
-                let key = state.key(&key_hash)?;
-                answer(&state.key_view(&key.id, now)?)
+                let lineage = state.lineage(&key_hash)?;
+                answer(&state.coordinator.caller_balance(&lineage, &state.store, now)?)
             }),
             Command::RecordResources { key_hash, account_id, resources } => runtime.with(|state| {
-                let key_id = state.key(&key_hash)?.id.clone();
+                let key_id = state.lineage(&key_hash)?.key.id.clone();
                 answer(&state.handle(Message::Made { key_id, account_id, resources })?)
             }),
             Command::List { key_hash, lease_request, query } => runtime.with(|state| {
-                let key = state.key(&key_hash)?;
-                state.coordinator.admit_without_lease(&key, &lease_request, &state.store, now)?;
-                runtime.watch_for_parking(state.coordinator.hold_kind(&key), now);
-                answer(&state.store.page(&key.id, &query)?)
+                let lineage = state.lineage(&key_hash)?;
+                state.coordinator.admit_without_lease(&lineage, &lease_request, &state.store, now)?;
+                runtime.watch_for_parking(state.coordinator.hold_kind(&lineage), now);
+                answer(&state.store.page(&lineage.key.id, &query)?)
             }),
             Command::KeyChecksums => runtime.with(|state| answer(state.checksums()?)),
             Command::Report => runtime.with(|state| answer(&state.report()?)),
-            Command::Metrics => runtime.with(|PoolState { coordinator, .. }| {
-                answer(
-                    &coordinator
-                        .books
-                        .stats
-                        .prometheus(&coordinator.pool.view(now), coordinator.books.requests_in_flight(now)),
-                )
-            }),
+            Command::Metrics => runtime.with(|state| answer(&state.metrics(now)?)),
             Command::CloudModels => runtime.with(|state| answer(&state.coordinator.pool.cloud_models())),
             Command::CallableModels { key_hash, listed } => runtime.with(|state| {
-                let key = state.key(&key_hash)?;
-                answer(&state.coordinator.callable_models(&key.limits, listed))
+                let lineage = state.lineage(&key_hash)?;
+                answer(&state.coordinator.callable_models(&lineage, listed))
             }),
+            Command::MintTask { key_hash, task_hash, request } => {
+                let task = runtime.with(|state| state.mint_task(&key_hash, &task_hash, request, now))?;
+                runtime.schedule_alarm_soon(tasks::sweep_time(&task));
+                answer(&task)
+            }
+            Command::ShowTask { key_hash, id } => runtime.with(|state| answer(&state.own_task(&key_hash, &id, now)?)),
+            Command::RevokeTask { key_hash, id } => runtime.with(|state| {
+                state.own_task(&key_hash, &id, now)?;
+                answer(&state.revoke_key(&id, now)?)
+            }),
+            Command::TrustRuleIds => runtime.with(|state| answer(&state.store.trust_rule_ids()?)),
+            Command::TrustRule { id, failed_with } => answer(&runtime.rule_with_keys(&id, failed_with).await?),
             Command::Federation(request) => answer(&runtime.federation(request).await?),
             Command::CompleteOauth(request) => {
                 let account = runtime.complete_sign_in(&request).await?;

@@ -5,6 +5,7 @@ use std::cell::RefCell;
 use tidegate_core::coordinator::message::Message;
 use tidegate_core::coordinator::notification::{Completion, Notification};
 use tidegate_core::coordinator::outbox::{CallKind, MessageBatch, Outbox, Receipt};
+use tidegate_core::telemetry::exchanges::Exchanges;
 
 use crate::js;
 
@@ -26,6 +27,10 @@ pub(crate) fn put_message(message: Message) {
 
 pub(crate) fn count_refused(method: &str) {
     OUTBOX.with_borrow_mut(|outbox| outbox.count_refused(method));
+}
+
+pub(crate) fn count_exchange(count: impl FnOnce(&mut Exchanges)) {
+    OUTBOX.with_borrow_mut(|outbox| count(&mut outbox.exchanges));
 }
 
 /// The messages that one call carries. Dropping it settles them, also if the call is given up.

@@ -8,7 +8,10 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidegate_core::access::limits::HoldKind;
+use tidegate_core::access::trust::issuer::TrustedKeys;
+use tidegate_core::access::trust::rule::TrustRule;
 use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
 use tidegate_core::routing::lease::Lease;
 use tidegate_core::routing::request::LeaseRequest;
 use tidegate_core::routing::status::PoolView;
@@ -31,7 +34,7 @@ pub(crate) enum Command {
     /// Only carries messages, and is answered once they are stored.
     #[serde(rename = "Nothing")]
     Flush,
-    /// Answered with the key's id and the gateway's mode.
+    /// Answered with the key's id and the gateway's mode. Here and below, a token's encoded workload stands for a hash.
     Authorize {
         key_hash: String,
     },
@@ -80,6 +83,27 @@ pub(crate) enum Command {
         key_hash: String,
         id: String,
     },
+    /// The Worker has made the key, so the same command twice makes one task key.
+    MintTask {
+        key_hash: String,
+        task_hash: String,
+        request: Value,
+    },
+    ShowTask {
+        key_hash: String,
+        id: String,
+    },
+    RevokeTask {
+        key_hash: String,
+        id: String,
+    },
+    TrustRuleIds,
+    /// Answered with a [`RuleWithKeys`], if there is such a rule.
+    TrustRule {
+        id: String,
+        /// When the keys were fetched that a token has just failed against.
+        failed_with: Option<Millis>,
+    },
     CompleteOauth(Value),
     Federation(Value),
     Admin(Admin),
@@ -97,12 +121,36 @@ pub(crate) enum Admin {
     CreateKey(Value),
     ChangeKey { id: String, patch: Value },
     RevokeKey { id: String },
+    RotateKey { id: String, request: Value },
+    ListTasks { parent: Option<String> },
+    ListGroups,
+    AddGroup(Value),
+    ChangeGroup { id: String, patch: Value },
+    RemoveGroup { id: String },
+    ListTrustRules,
+    AddTrustRule(Value),
+    ChangeTrustRule { id: String, patch: Value },
+    RemoveTrustRule { id: String },
     Usage(Query),
     Overview,
     ShowConfig,
     ChangeConfig(Value),
     BackUp(Value),
     Restore(Value),
+}
+
+impl Command {
+    pub(super) fn reports_spend(&self) -> bool {
+        use Admin::{BackUp, ListGroups, ListKeys, ListTasks, ListTrustRules, Overview, Usage};
+        matches!(
+            self,
+            Self::Balance { .. }
+                | Self::ShowTask { .. }
+                | Self::Admin(
+                    Usage(_) | Overview | ListKeys | ListTasks { .. } | ListGroups | ListTrustRules | BackUp(_)
+                )
+        )
+    }
 }
 
 impl From<Admin> for Command {
@@ -121,6 +169,17 @@ pub(crate) struct Grant {
     /// The wait is for a token that is being refreshed, so it is none of the request's brief waits for an account.
     #[serde(default)]
     pub(crate) awaits_refresh: bool,
+    /// Nor is a wait for other calls' reservations.
+    #[serde(default)]
+    pub(crate) awaits_budget: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RuleWithKeys {
+    pub(crate) rule: TrustRule,
+    pub(crate) keys: TrustedKeys,
+    /// When the rule or its group expires.
+    pub(crate) ends: Option<Millis>,
 }
 
 /// What is left of the core's `Leased` once the Pool has seen to any refresh.

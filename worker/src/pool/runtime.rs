@@ -23,6 +23,8 @@ use crate::js;
 pub(super) enum SingleFlight {
     /// Of this account's token.
     Refresh(String),
+    /// From this URL.
+    IssuerKeys(String),
     Collection,
     DueReconciliations,
     /// Of a batch that is about to be deleted.

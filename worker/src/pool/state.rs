@@ -8,12 +8,15 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tidegate_core::access::keys::{self, KeyRecord};
+use tidegate_core::access::lineage::Lineage;
+use tidegate_core::access::trust::workload::Workload;
 use tidegate_core::accounts::auth::Auth;
 use tidegate_core::accounts::oauth::{TokenError, Tokens};
 use tidegate_core::accounts::vault::Vault;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
 use tidegate_core::coordinator::Coordinator;
+use tidegate_core::coordinator::storage::Storage;
 use tidegate_core::coordinator::write_buffer::WriteBuffer;
 use tidegate_core::routing::lease::Leased;
 use tidegate_core::routing::member::Member;
@@ -23,7 +26,7 @@ use tidegate_core::settings::config::Config;
 
 use super::mirror::record_name;
 use super::protocol::{Decision, Grant, Report};
-use super::store::{KeyFilter, Store};
+use super::store::{HashOwner, Store};
 use crate::js;
 
 pub(super) const CONFIG: &str = "config";
@@ -40,10 +43,10 @@ pub(super) struct PoolState {
     pub(super) new_reconciliation: Option<Millis>,
 }
 
-/// Any change of a key clears it.
+/// Any change of a gateway key's hashes clears it.
 #[derive(Default)]
 pub(super) struct KeyCache {
-    by_hash: BTreeMap<String, Rc<KeyRecord>>,
+    by_hash: BTreeMap<String, HashOwner>,
     checksums: Option<Vec<u32>>,
 }
 
@@ -108,19 +111,28 @@ impl PoolState {
             .try_for_each(|member| self.store.put_health(&member.account.settings.id, &member.health))
     }
 
-    /// The key, if it is good for a request now.
-    pub(super) fn key(&mut self, hash: &str) -> Result<Rc<KeyRecord>, ApiError> {
-        let key = match self.keys.by_hash.get(hash) {
-            Some(key) => Rc::clone(key),
-            None => {
-                let record = self.store.keys(KeyFilter::Hash(hash))?.pop().ok_or_else(keys::invalid_key)?.record;
-                if self.keys.by_hash.len() >= MAX_CACHED_KEYS {
-                    self.keys.by_hash.clear();
-                }
-                Rc::clone(self.keys.by_hash.entry(hash.into()).or_insert(record.into()))
-            }
+    /// The caller, if it is good for a request now.
+    pub(super) fn lineage(&mut self, hash: &str) -> Result<Lineage, ApiError> {
+        let now = js::now();
+        let key = match Workload::decode(hash) {
+            Some(workload) => workload.key(self.store.principal(&workload.id)?.as_deref())?.into(),
+            None => self.key(hash, now)?.ok_or_else(keys::invalid_key)?,
         };
-        key.limits.check_expiry(js::now()).map(|()| key)
+        let lineage = Lineage::of(key, |id| self.store.principal(id))?;
+        lineage.check_in_force(now).map(|()| lineage)
+    }
+
+    fn key(&mut self, hash: &str, now: Millis) -> Result<Option<Rc<KeyRecord>>, ApiError> {
+        let by_hash = &mut self.keys.by_hash;
+        if !by_hash.contains_key(hash) {
+            let Some(owner) = self.store.owner_of(hash)? else { return Ok(None) };
+            if by_hash.len() >= MAX_CACHED_KEYS {
+                by_hash.clear();
+            }
+            by_hash.insert(hash.into(), owner);
+        }
+        let owner = by_hash.get(hash).filter(|owner| owner.until.is_none_or(|until| now < until));
+        owner.map_or(Ok(None), |owner| self.store.principal(&owner.id))
     }
 
     pub(super) fn checksums(&mut self) -> Result<&Vec<u32>, ApiError> {
@@ -145,8 +157,8 @@ impl PoolState {
         request: &LeaseRequest,
         config_version: Option<u64>,
     ) -> Result<(Grant, Option<String>), ApiError> {
-        let (key, mut to_refresh) = (self.key(key_hash)?, None);
-        let leased = self.coordinator.lease(&key, request, &self.store, js::now()).map(|leased| match leased {
+        let (lineage, mut to_refresh, now) = (self.lineage(key_hash)?, None, js::now());
+        let leased = self.coordinator.lease_for(&lineage, request, &self.store, now).map(|leased| match leased {
             Leased::Ready(lease) => Decision::Ready(lease),
             Leased::Wait(ms) => Decision::Wait(ms),
             Leased::PassThrough => Decision::PassThrough,
@@ -157,10 +169,11 @@ impl PoolState {
         });
         let grant = Grant {
             leased,
-            hold_kind: self.coordinator.hold_kind(&key),
+            hold_kind: self.coordinator.hold_kind(&lineage),
             config: (config_version != Some(self.config_version))
                 .then(|| (self.config_version, self.coordinator.pool.config.clone())),
             awaits_refresh: to_refresh.is_some(),
+            awaits_budget: self.coordinator.books.is_waiting(request.id, now),
         };
         Ok((grant, to_refresh))
     }
@@ -187,6 +200,16 @@ impl PoolState {
             requests_served: books.stats.requests_served,
             errors_total: books.stats.errors_total,
         })
+    }
+
+    pub(super) fn metrics(&self, now: Millis) -> Result<String, ApiError> {
+        let Coordinator { pool, books } = &self.coordinator;
+        let groups = self.store.groups()?.into_iter().map(|group| (group.record.principal(), group.counters));
+        let rules = self.store.trust_rules()?.into_iter().map(|rule| (rule.record.principal(), rule.counters));
+        let shared: Vec<_> =
+            groups.chain(rules).map(|(record, counters)| self.coordinator.key_view(record, &counters, now)).collect();
+        Ok(books.stats.prometheus(&pool.view(now), books.requests_in_flight(now))
+            + &books.stats.prometheus_of_access(&shared, books.requests_waiting(now)))
     }
 
     /// The output gate holds every reply until this write is durable, so a rotated token is stored before use.

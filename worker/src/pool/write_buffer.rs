@@ -42,6 +42,10 @@ impl PoolState {
                     js::now(),
                 );
             }
+            Message::Exchanged(exchanges) => {
+                self.coordinator.books.stats.exchanges.add(exchanges);
+                return self.mark_unsaved();
+            }
             _ => return Err(ApiError::new(500, "the Pool has no use for such a message")),
         };
         let is_batch = |bill: &Bill| !matches!(bill, Bill::Call { .. });
@@ -114,6 +118,11 @@ impl PoolState {
             (self.maintenance.pruned, self.maintenance.affinities_since_prune) = (now, 0);
         }
         self.write_buffer()
+    }
+
+    /// For a group or a trust rule that begins anew.
+    pub(super) fn forget_counters(&mut self, id: &str) -> Result<(), ApiError> {
+        self.coordinator.books.entries.standings.remove(id).map_or(Ok(()), |_| self.write_buffer())
     }
 
     /// The next flush applies a new retention.

@@ -26,7 +26,7 @@ pub(crate) const GOOGLE_TOKEN_URL: &str = "https://oauth2.googleapis.com/token";
 pub(super) const GOOGLE_SCOPE: &str = "https://www.googleapis.com/auth/cloud-platform";
 pub(super) const ENTRA_SCOPE: &str = "https://ai.azure.com/.default";
 pub(super) const DEFAULT_LIFE_SECS: u64 = 3600;
-const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
+pub const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
 pub const MAX_REPLY_BYTES: usize = 256 << 10;
 pub const TIMEOUT_SECS: u64 = 20;
 
@@ -186,4 +186,4 @@ fn entra_url(tenant: &str, leaf: &str) -> String {
     format!("https://login.microsoftonline.com/{tenant}/oauth2/v2.0/{leaf}")
 }
 
-const EXCHANGE_BETAS: &str = "oauth-2025-04-20,oidc-federation-2026-04-01";
+pub const EXCHANGE_BETAS: &str = "oauth-2025-04-20,oidc-federation-2026-04-01";

@@ -6,8 +6,9 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use crate::access::keys::Caller;
+use crate::base::eviction::remove_oldest_of_busiest;
 use crate::base::time::Millis;
-use crate::routing::exclusion::{Exclusions, Target, remove_oldest_of_busiest};
+use crate::routing::exclusion::{Exclusions, Target};
 
 const MAX_JOBS: usize = 32;
 const MAX_JOBS_OF_A_KEY: usize = 8;

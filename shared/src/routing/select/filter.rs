@@ -148,7 +148,7 @@ impl Pool {
         // An account without credit still gives out the results that were paid for.
         if lane.bucket != RateClass::Lookups {
             available_at = available_at.max(health.cooling_until(now).filter(|_| !is_on_trial));
-            match health.breakers.hold(name, caller, now) {
+            match health.breakers.hold(name, selection.placement.agent(), now) {
                 Admission::Clear => {}
                 Admission::LastResort => is_last_resort = true,
                 Admission::Until(until) => available_at = available_at.max(Some(until)),

@@ -19,6 +19,7 @@ impl Pool {
         let ticket = Ticket {
             role: if is_counted { BreakerRole::Ordinary } else { BreakerRole::Uncounted },
             caller: placement.caller,
+            dependent: placement.dependent,
             shape,
             refused_by: refusers.filter(|id| *id != member.id()).cloned().collect(),
             dropped_betas: self.betas_dropped(member, selection),
@@ -48,7 +49,7 @@ impl Pool {
             return;
         }
         let (is_out, health) = (!member.is_in_use(now), &mut member.health);
-        ticket.role = health.breakers.admit(lane, name, placement.caller, now).unwrap_or(ticket.role);
+        ticket.role = health.breakers.admit(lane, name, placement.agent(), now).unwrap_or(ticket.role);
         // A free call shows nothing about an account's credit or its models.
         ticket.tests_account = lane.is_message() && is_out;
         let is_trial = ticket.tests_account && !sends_probes;

@@ -8,6 +8,7 @@ use alloc::string::String;
 
 use serde::{Deserialize, Serialize};
 
+use super::exchanges::Exchanges;
 use super::spending::UsageTotals;
 use super::summary::Summary;
 use crate::base::money::NanoUsd;
@@ -37,6 +38,9 @@ pub struct Stats {
     pub hours: VecDeque<Point>,
     /// Newest first.
     pub recent: VecDeque<RecentRequest>,
+    pub exchanges: Exchanges,
+    pub tasks_minted: u64,
+    pub tasks_swept: u64,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]

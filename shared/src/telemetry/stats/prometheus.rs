@@ -6,6 +6,8 @@ use alloc::vec::Vec;
 use core::fmt::Display;
 
 use super::{AccountCounts, BUCKETS_MS, Histogram, Stats};
+use crate::access::keys::KeyView;
+use crate::access::principal::Principal;
 use crate::routing::probe::diagnosis::ProbeResult;
 use crate::routing::status::{PoolView, Status};
 
@@ -45,6 +47,32 @@ impl Stats {
         self.write_requests(&mut out, in_flight);
         self.write_usage(&mut out);
         self.write_pool(&mut out, pool);
+        out.text
+    }
+
+    /// The families on who may call. `shared` is every group and trust rule, and `waiting` the calls queued for a budget.
+    pub fn prometheus_of_access(&self, shared: &[KeyView], waiting: usize) -> String {
+        let mut out = Exposition::default();
+        out.family("proxy_requests_waiting", "gauge", "Requests that wait for others' reservations to be freed.");
+        out.sample("", &[], waiting);
+        out.family("proxy_token_exchanges_total", "counter", "Exchanges, by the check that refused them, if any.");
+        out.sample("", &[("result", "issued")], self.exchanges.issued);
+        for (check, count) in &self.exchanges.refused {
+            out.sample("", &[("result", &check.name())], count);
+        }
+        out.family("pool_task_keys_total", "counter", "Task keys that were made, and that were swept after their end.");
+        out.sample("", &[("event", "minted")], self.tasks_minted);
+        out.sample("", &[("event", "swept")], self.tasks_swept);
+        let mut gauge = |name, help, value: fn(&KeyView) -> Option<f64>| {
+            out.family(name, "gauge", help);
+            for (view, value) in shared.iter().filter_map(|view| Some((view, value(view)?))) {
+                let kind =
+                    if matches!(Principal::of(&view.record.id), Principal::Group(_)) { "group" } else { "trust_rule" };
+                out.sample("", &[("kind", kind), ("id", &view.record.name)], value);
+            }
+        };
+        gauge("pool_spent_usd", "A group's or trust rule's spend in its period.", |view| Some(view.balance.spent_usd));
+        gauge("pool_budget_usd", "A group's or trust rule's budget.", |view| view.record.limits.budget_usd);
         out.text
     }
 

@@ -1,26 +1,39 @@
 //! The Pool's SQLite tables. Calls are synchronous, so writes with no await between them commit together.
 
 mod batches;
+mod groups;
 mod keys;
+mod principals;
 mod resources;
 mod schema;
 mod snapshot;
 mod storage;
+mod tasks;
+mod trust_rules;
 mod usage;
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tidegate_core::access::keys::KeyRecord;
 use tidegate_core::accounts::vault::VaultError;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
 use tidegate_core::routing::health::Health;
+use tidegate_core::telemetry::spending::UsageTotals;
 use wasm_bindgen::JsValue;
 use worker::{SqlStorage, SqlStorageValue};
 
 pub(super) use self::batches::UnbilledBatch;
-pub(super) use self::keys::KeyFilter;
+pub(super) use self::keys::{HashOwner, KeyFilter};
 pub(super) use self::snapshot::thrown;
 use super::unavailable;
+
+/// A group's or a trust rule's row, as the JSON of a `Counted`.
+const COUNTED: &str = "json_object('record', json(record), 'counters', json(standing)) AS value";
 
 #[derive(Deserialize)]
 pub(super) struct AccountRow {
@@ -46,6 +59,19 @@ pub(super) struct Store {
     sql: SqlStorage,
     /// For the one value that is not in a table.
     storage: JsValue,
+    caches: Rc<RefCell<Caches>>,
+}
+
+/// What would otherwise be read on every request, or take a scan. Whatever writes a table keeps its part true.
+#[derive(Default)]
+struct Caches {
+    principals: BTreeMap<String, Rc<KeyRecord>>,
+    /// By the key or trust rule that they go back to.
+    task_counts: BTreeMap<String, u64>,
+    /// By day and trust rule.
+    subject_counts: BTreeMap<(String, String), u64>,
+    /// The keys' usage from this day on.
+    agents_total: Option<(String, UsageTotals)>,
 }
 
 impl Store {
@@ -106,13 +132,32 @@ impl Store {
         self.run("DELETE FROM sign_ins WHERE expires <= ?", [number(now.0)])
     }
 
+    /// The `value` column of each row.
+    fn column<T: DeserializeOwned>(
+        &self,
+        sql: &str,
+        values: impl Into<Vec<SqlStorageValue>>,
+    ) -> Result<Vec<T>, ApiError> {
+        Ok(self.query::<Single<T>>(sql, values)?.into_iter().map(|row| row.value).collect())
+    }
+
+    /// Rows whose `value` is JSON.
+    fn decoded<T: DeserializeOwned>(
+        &self,
+        what: &str,
+        sql: &str,
+        values: impl Into<Vec<SqlStorageValue>>,
+    ) -> Result<Vec<T>, ApiError> {
+        self.column::<String>(sql, values)?.iter().map(|text| decode(what, text)).collect()
+    }
+
     /// The `value` column of a query's only row.
     fn single<T: DeserializeOwned>(
         &self,
         sql: &str,
         values: impl Into<Vec<SqlStorageValue>>,
     ) -> Result<Option<T>, ApiError> {
-        Ok(self.query::<Single<T>>(sql, values)?.pop().map(|row| row.value))
+        Ok(self.column(sql, values)?.pop())
     }
 
     fn run(&self, sql: &str, values: impl Into<Vec<SqlStorageValue>>) -> Result<(), ApiError> {

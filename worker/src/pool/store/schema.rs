@@ -1,5 +1,7 @@
 //! The tables, and the way to them from each earlier format.
 
+use std::rc::Rc;
+
 use tidegate_core::accounts::vault::VaultError;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
@@ -9,7 +11,7 @@ use worker::Storage;
 
 use super::{Store, number};
 
-const FORMAT: u32 = 4;
+const FORMAT: u32 = 5;
 
 const META: &str = "CREATE TABLE IF NOT EXISTS meta (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID";
 
@@ -29,10 +31,20 @@ const TABLES: &str = "
     CREATE TABLE IF NOT EXISTS closed (first TEXT PRIMARY KEY, last TEXT NOT NULL, newest INTEGER NOT NULL) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS homes (conversation TEXT PRIMARY KEY, account_id TEXT NOT NULL, seen INTEGER NOT NULL,
         model INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS retired_hashes (hash TEXT PRIMARY KEY, key_id TEXT NOT NULL, until INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS key_groups (id TEXT PRIMARY KEY, record TEXT NOT NULL, standing TEXT NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS trust_rules (id TEXT PRIMARY KEY, record TEXT NOT NULL, standing TEXT NOT NULL,
+        revoked_at INTEGER) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS issuer_keys (url TEXT PRIMARY KEY, record TEXT NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS tasks (id TEXT PRIMARY KEY, hash TEXT NOT NULL, root_id TEXT NOT NULL, record TEXT NOT NULL,
+        standing TEXT NOT NULL, sweep_at INTEGER NOT NULL, revoked_at INTEGER) WITHOUT ROWID;
+    CREATE INDEX IF NOT EXISTS tasks_to_sweep ON tasks (sweep_at);
+    CREATE INDEX IF NOT EXISTS tasks_by_root ON tasks (root_id, sweep_at);
     CREATE TABLE IF NOT EXISTS usage (day TEXT, key_id TEXT, account_id TEXT, model TEXT, batch INTEGER,
         requests INTEGER, partial_requests INTEGER, unpriced_requests INTEGER, input_tokens INTEGER, output_tokens INTEGER,
         cache_read_input_tokens INTEGER, cache_write_5m_tokens INTEGER, cache_write_1h_tokens INTEGER,
-        web_search_requests INTEGER, cost_nano_usd INTEGER, PRIMARY KEY (day, key_id, account_id, model, batch)) WITHOUT ROWID";
+        web_search_requests INTEGER, cost_nano_usd INTEGER, group_id TEXT, subject TEXT, parent_id TEXT, task_name TEXT,
+        PRIMARY KEY (day, key_id, subject, group_id, account_id, model, batch)) WITHOUT ROWID";
 
 /// Format 1 had no limits on keys, and its counters are now part of the write buffer.
 const FROM_FORMAT_1: &str = "
@@ -54,9 +66,15 @@ const ADD_AUDITS: &str = "
     ALTER TABLE resources ADD COLUMN audit_at INTEGER;
     UPDATE resources SET audit_at = 0 WHERE kind = 'batch' AND advance != 'null' AND known != '\"deleted\"'";
 
+/// Before format 5, usage had no group or subject. They are part of its primary key, where the empty text stands for none.
+const WITHOUT_SUBJECTS: &str =
+    "SELECT name AS value FROM sqlite_master WHERE name = 'usage' AND sql NOT LIKE '%subject%'";
+const SET_USAGE_ASIDE: &str = "ALTER TABLE usage RENAME TO earlier_usage";
+const COPY_USAGE: &str = "INSERT INTO usage SELECT *, '', '', NULL, NULL FROM earlier_usage; DROP TABLE earlier_usage";
+
 impl Store {
     pub(crate) fn open(storage: &Storage) -> Result<Self, ApiError> {
-        let store = Self { sql: storage.sql(), storage: storage.as_raw().into() };
+        let store = Self { sql: storage.sql(), storage: storage.as_raw().into(), caches: Rc::default() };
         store.run(META, [])?;
         match store.meta::<u32>("format")? {
             Some(FORMAT) => {}
@@ -64,7 +82,7 @@ impl Store {
             None => store.make_tables("DROP TABLE IF EXISTS keys;")?,
             Some(1) => store.migrate(&format!("{FROM_FORMAT_1}; {FROM_FORMAT_2};"))?,
             Some(2) => store.migrate(&format!("{FROM_FORMAT_2};"))?,
-            Some(3) => store.migrate("")?,
+            Some(3 | 4) => store.migrate("")?,
             Some(_) => return Err(VaultError::Unreadable("format".into()).into()),
         }
         Ok(store)
@@ -74,7 +92,10 @@ impl Store {
         if self.single::<String>(WITHOUT_AUDITS, [])?.is_some() {
             self.run(ADD_AUDITS, [])?;
         }
-        self.run(&format!("{first} {TABLES}"), [])
+        match self.single::<String>(WITHOUT_SUBJECTS, [])? {
+            Some(_) => self.run(&format!("{first} {SET_USAGE_ASIDE}; {TABLES}; {COPY_USAGE}"), []),
+            None => self.run(&format!("{first} {TABLES}"), []),
+        }
     }
 
     fn migrate(&self, sql: &str) -> Result<(), ApiError> {
@@ -96,6 +117,9 @@ impl Store {
         let oldest = now.minus_secs(retention_days * 86_400);
         self.run("DELETE FROM usage WHERE day < ?", [oldest.date().into()])?;
         self.run("DELETE FROM keys WHERE revoked_at < ?", [number(oldest.minus_secs(86_400).0)])?;
+        self.run("DELETE FROM trust_rules WHERE revoked_at < ?", [number(oldest.minus_secs(86_400).0)])?;
+        self.run("DELETE FROM retired_hashes WHERE until <= ?", [number(now.0)])?;
+        self.run("DELETE FROM issuer_keys WHERE record ->> 'rested_at' < ?", [number(now.minus_secs(86_400).0)])?;
         self.run("DELETE FROM closed WHERE newest < ?", [number(now.minus_secs(RANGE_TTL_SECS).0)])?;
         self.run("DELETE FROM resources WHERE expires <= ?", [number(now.0)])?;
         self.run(

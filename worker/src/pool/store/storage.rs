@@ -1,7 +1,9 @@
 //! What the coordinator reads from the tables.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
+use tidegate_core::access::keys::KeyRecord;
 use tidegate_core::access::limits::KeyCounters;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::coordinator::dedup::IdRange;
@@ -13,11 +15,11 @@ use super::{Store, decode, encode, number};
 
 impl Storage for Store {
     fn key_counters(&self, key_id: &str) -> Result<KeyCounters, ApiError> {
-        let text = self.single::<String>(
-            "SELECT standing AS value FROM keys WHERE id = ? AND standing IS NOT NULL",
-            [key_id.into()],
-        )?;
-        Ok(text.map(|text| decode(key_id, &text)).transpose()?.unwrap_or_default())
+        self.stored_counters(key_id)
+    }
+
+    fn principal(&self, id: &str) -> Result<Option<Rc<KeyRecord>>, ApiError> {
+        self.cached_principal(id)
     }
 
     fn affinity(&self, conversation: &str) -> Result<Option<Affinity>, ApiError> {

@@ -1,11 +1,14 @@
 //! The command line. No argument takes a secret: arguments show in process lists and shell history.
 
+pub mod access;
+
 use std::path::PathBuf;
-use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 use serde::Serialize;
 use tidegate_core::accounts::oauth::sign_in::DEFAULT_PORT;
+
+use self::access::{Groups, IdentityToken, Keys, Trust};
 
 /// Run a Tidegate gateway: its accounts, keys and settings.
 #[derive(Parser)]
@@ -58,6 +61,20 @@ pub enum Command {
     /// Manage the gateway keys that agents hold
     #[command(subcommand)]
     Keys(Keys),
+    /// Manage groups, whose limits several keys and trust rules share
+    #[command(subcommand)]
+    Groups(Groups),
+    /// Manage the trust rules by which a CI job or a pod calls with no key
+    #[command(subcommand)]
+    Trust(Box<Trust>),
+    /// On an agent's machine: exchange its identity token at ANTHROPIC_BASE_URL, and print the gateway's token
+    Token {
+        /// The trust rule [default: ANTHROPIC_FEDERATION_RULE_ID]
+        #[arg(long, value_name = "ID")]
+        rule: Option<String>,
+        #[command(flatten)]
+        token: IdentityToken,
+    },
     /// Show or change settings
     #[command(subcommand)]
     Config(Config),
@@ -85,13 +102,13 @@ pub enum Command {
         #[arg(long, default_value = "claude-haiku-4-5")]
         model: String,
     },
-    /// Save the accounts, keys and settings to a file, under a passphrase
+    /// Save the accounts, keys, groups, trust rules and settings to a file, under a passphrase
     Backup(BackupFile),
-    /// Add a backup's accounts, keys and settings to the gateway
+    /// Add what a backup holds to the gateway
     Restore {
         #[command(flatten)]
         backup: BackupFile,
-        /// Replace the settings, and accounts that have the same ids
+        /// Replace the settings, and the accounts, groups and trust rules that have the same ids
         #[arg(long)]
         replace: bool,
     },
@@ -308,67 +325,6 @@ pub struct AccountFields {
     pub models: Vec<String>,
 }
 
-#[derive(Subcommand)]
-pub enum Keys {
-    /// Make a key, and print the lines that an agent needs
-    Create {
-        name: String,
-        #[command(flatten)]
-        limits: KeyLimits,
-    },
-    /// Change a key's name or limits
-    Set {
-        id: String,
-        /// A new name
-        #[arg(long)]
-        name: Option<String>,
-        /// Lift a limit, such as budget_usd; repeat for more
-        #[arg(long, value_name = "FIELD")]
-        unset: Vec<String>,
-        #[command(flatten)]
-        limits: KeyLimits,
-    },
-    /// List the keys, with their spend and limits
-    List,
-    /// Revoke a key, from its next request on
-    Revoke { id: String },
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Limits")]
-pub struct KeyLimits {
-    /// Requests a minute
-    #[arg(long)]
-    pub rpm: Option<u64>,
-    /// Requests at once
-    #[arg(long)]
-    pub max_concurrent: Option<u64>,
-    /// Allow only this model, where a final * matches any ending; repeat for more
-    #[arg(long = "model", value_name = "NAME")]
-    pub models: Option<Vec<String>>,
-    /// Dollars for each period
-    #[arg(long, value_parser = dollars)]
-    pub budget_usd: Option<f64>,
-    /// day or month, by UTC [default: month]
-    #[arg(long)]
-    pub budget_period: Option<String>,
-    /// How long the key lasts, such as 12h or 30d
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
-    pub expires_in: Option<Duration>,
-    /// When the key ends, such as 2027-01-31T00:00:00Z
-    #[arg(long, value_name = "TIME", conflicts_with = "expires_in")]
-    pub expires_at: Option<String>,
-}
-
-/// NaN and infinity would become null in JSON, which is no budget at all.
-fn dollars(text: &str) -> Result<f64, &'static str> {
-    text.trim_start_matches('$')
-        .parse()
-        .ok()
-        .filter(|usd: &f64| usd.is_finite())
-        .ok_or("must be a number such as 12.50")
-}
-
 #[derive(Args, Serialize)]
 pub struct Usage {
     /// The first day, by UTC
@@ -377,7 +333,7 @@ pub struct Usage {
     /// The last day
     #[arg(long, value_name = "YYYY-MM-DD")]
     pub to: Option<String>,
-    /// Only the keys with this id or name
+    /// Only the keys or the trust rule with this id or name, and their task keys
     #[arg(long)]
     pub key: Option<String>,
     /// Only this account
@@ -386,7 +342,13 @@ pub struct Usage {
     /// Only this model
     #[arg(long)]
     pub model: Option<String>,
-    /// Some of day, key, account, model and batch, with commas between [default: all]
+    /// Only this group
+    #[arg(long)]
+    pub group: Option<String>,
+    /// Only this subject of a trust rule
+    #[arg(long)]
+    pub subject: Option<String>,
+    /// Some of day, key, account, model, batch, group and subject, with commas between [default: the first five]
     #[arg(long, value_name = "LIST")]
     pub group_by: Option<String>,
     /// Print CSV

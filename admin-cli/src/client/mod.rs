@@ -1,5 +1,7 @@
 //! A blocking client for the admin API. It honours `HTTPS_PROXY`, `ALL_PROXY` and `NO_PROXY`.
 
+mod access;
+
 use std::env;
 use std::time::{Duration, Instant};
 
@@ -18,6 +20,8 @@ use tidegate_core::routing::status::{AccountView, PoolView};
 use tidegate_core::telemetry::spending::Report;
 use tidegate_core::wire::headers::USER_AGENT;
 use tidegate_core::wire::verdict::Verdict;
+
+pub use self::access::{AccessToken, TaskListing, TrustListing, TrustTest, exchange};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -38,6 +42,22 @@ pub struct SealedBackup {
     pub sealed: String,
     pub accounts: usize,
     pub keys: usize,
+}
+
+#[derive(Deserialize)]
+#[non_exhaustive]
+pub struct FullSealedBackup {
+    #[serde(flatten)]
+    pub base: SealedBackup,
+    #[serde(default)]
+    pub groups: usize,
+    #[serde(default)]
+    pub trust_rules: usize,
+    #[serde(default)]
+    pub task_keys: usize,
+    /// There were more than a backup takes.
+    #[serde(default)]
+    pub task_keys_truncated: bool,
 }
 
 #[derive(Deserialize)]
@@ -97,6 +117,10 @@ impl Client {
 
     /// `key` is 32 bytes in base64.
     pub fn back_up(&self, key: &Secret) -> Result<SealedBackup, Error> {
+        self.back_up_in_full(key).map(|backup| backup.base)
+    }
+
+    pub fn back_up_in_full(&self, key: &Secret) -> Result<FullSealedBackup, Error> {
         self.admin(Method::POST, "backup", Some(&json!({"key": key})))
     }
 
@@ -182,9 +206,7 @@ impl Client {
     }
 
     fn admin<T: DeserializeOwned>(&self, method: Method, route: &str, body: Option<&Value>) -> Result<T, Error> {
-        let response = self.send(method, &format!("/admin/{route}"), &self.token, body)?;
-        let status = response.status().as_u16();
-        serde_json::from_slice(&response.bytes()?).map_err(|_| Error::NotAGateway { status })
+        parsed(self.send(method, &format!("/admin/{route}"), &self.token, body)?)
     }
 
     fn send(&self, method: Method, path: &str, token: &Secret, body: Option<&Value>) -> Result<Response, Error> {
@@ -199,15 +221,25 @@ impl Client {
         if self.debug {
             eprintln!("debug: {method} {url} -> {status} in {} ms", started.elapsed().as_millis());
         }
-        if response.status().is_success() {
-            return Ok(response);
-        }
-        let body: Value = response.json().unwrap_or_default();
-        Err(match body.pointer("/error/message").and_then(Value::as_str) {
-            Some(message) => Error::Refused { status, message: message.into() },
-            None => Error::NotAGateway { status },
-        })
+        unless_refused(response)
     }
+}
+
+fn unless_refused(response: Response) -> Result<Response, Error> {
+    let status = response.status().as_u16();
+    if response.status().is_success() {
+        return Ok(response);
+    }
+    let body: Value = response.json().unwrap_or_default();
+    Err(match body.pointer("/error/message").and_then(Value::as_str) {
+        Some(message) => Error::Refused { status, message: message.into() },
+        None => Error::NotAGateway { status },
+    })
+}
+
+fn parsed<T: DeserializeOwned>(response: Response) -> Result<T, Error> {
+    let status = response.status().as_u16();
+    serde_json::from_slice(&response.bytes()?).map_err(|_| Error::NotAGateway { status })
 }
 
 fn item(collection: &str, id: &str) -> Result<String, Error> {

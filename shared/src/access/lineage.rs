@@ -1,0 +1,122 @@
+//! A caller, and all whose limits it is under: a task key's parent, and a key's or a trust rule's group.
+
+use alloc::rc::Rc;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+
+use super::keys::{Caller, KeyRecord};
+use super::level::Level;
+use super::limits::{HoldKind, Limits};
+use super::principal::{Principal, counted_as};
+use crate::base::error::ApiError;
+use crate::base::time::Millis;
+
+/// A parent, and its group.
+const MAX_ANCESTORS: usize = 2;
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Lineage {
+    pub key: Rc<KeyRecord>,
+    /// Nearest first.
+    ancestors: Vec<Rc<KeyRecord>>,
+}
+
+/// For a key that has no parent and no group.
+impl From<KeyRecord> for Lineage {
+    fn from(key: KeyRecord) -> Self {
+        Self { key: key.into(), ancestors: Vec::new() }
+    }
+}
+
+impl Lineage {
+    /// `find` gives a principal's record by its id.
+    pub fn of(
+        key: Rc<KeyRecord>,
+        find: impl Fn(&str) -> Result<Option<Rc<KeyRecord>>, ApiError>,
+    ) -> Result<Self, ApiError> {
+        let mut lineage = Self { key, ancestors: Vec::new() };
+        while let Some(id) = lineage.next_id().filter(|_| lineage.ancestors.len() < MAX_ANCESTORS) {
+            let Some(ancestor) = find(&id)? else { break };
+            lineage.ancestors.push(ancestor);
+        }
+        Ok(lineage)
+    }
+
+    fn next_id(&self) -> Option<String> {
+        let Limits { parent, group, .. } = &self.ancestors.last().unwrap_or(&self.key).limits;
+        parent.clone().or_else(|| Some(Principal::Group(group.as_ref()?).to_string()))
+    }
+
+    pub(crate) fn own(&self) -> Level<'_> {
+        Level { record: &self.key, is_own: true }
+    }
+
+    pub(crate) fn ancestors(&self) -> impl Iterator<Item = Level<'_>> {
+        self.ancestors.iter().map(|record| Level { record, is_own: false })
+    }
+
+    pub(crate) fn levels(&self) -> impl Iterator<Item = Level<'_>> {
+        [self.own()].into_iter().chain(self.ancestors())
+    }
+
+    pub(crate) fn limits(&self) -> impl Iterator<Item = &Limits> {
+        self.levels().map(|level| &level.record.limits)
+    }
+
+    pub fn check_in_force(&self, now: Millis) -> Result<(), ApiError> {
+        self.levels().try_for_each(|level| level.check_expiry(now))?;
+        // A trust rule begins anew when it is changed to admit others.
+        let predates_parent = self.parent().is_some_and(|parent| self.key.created_at < parent.created_at);
+        match predates_parent || self.next_id().is_some() {
+            true => Err(ApiError::new(401, "this key's parent or group is gone")),
+            false => Ok(()),
+        }
+    }
+
+    pub fn expires_at(&self) -> Option<Millis> {
+        self.limits().filter_map(|limits| limits.expires_at).min()
+    }
+
+    pub(crate) fn parent(&self) -> Option<&KeyRecord> {
+        self.key.limits.parent.as_ref().and(self.ancestors.first()).map(Rc::as_ref)
+    }
+
+    pub(crate) fn group(&self) -> Option<&str> {
+        self.limits().find_map(|limits| limits.group.as_deref())
+    }
+
+    pub(crate) fn subject(&self) -> Option<&str> {
+        Principal::of(self.key.limits.parent.as_ref().unwrap_or(&self.key.id)).subject()
+    }
+
+    /// The operator's key or trust rule that the caller goes back to.
+    pub fn root_id(&self) -> &str {
+        counted_as(self.key.limits.parent.as_ref().unwrap_or(&self.key.id))
+    }
+
+    /// An agent can make any number of task keys or subjects, so toward other agents they count as one.
+    pub(crate) fn caller(&self) -> Caller {
+        Caller::of(self.root_id())
+    }
+
+    /// Tells the task keys and subjects of one caller apart.
+    pub(crate) fn dependent(&self) -> Option<Caller> {
+        (self.key.id != self.root_id()).then(|| Caller::of(&self.key.id))
+    }
+
+    pub(crate) fn has_budget(&self) -> bool {
+        self.limits().any(|limits| limits.budget_usd.is_some())
+    }
+
+    pub(crate) fn hold_kind(&self) -> HoldKind {
+        if self.limits().any(|limits| limits.max_concurrent.is_some()) {
+            HoldKind::Slot
+        // A task key's hold keeps it from being swept before its bill has come.
+        } else if self.has_budget() || self.key.limits.parent.is_some() {
+            HoldKind::Budget
+        } else {
+            HoldKind::Nothing
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! Task keys: short-lived keys that an orchestrator makes, within its own limits.
+
+use alloc::string::String;
+
+use serde_json::Value;
+use url::form_urlencoded;
+
+use super::keys::{self, KeyRecord};
+use super::limits::Limits;
+use super::lineage::Lineage;
+use super::principal::task_id;
+use crate::base::error::{ApiError, FieldError};
+use crate::base::fields::Fields;
+use crate::base::time::Millis;
+
+/// Of one key or trust rule, until they are swept.
+pub const MAX_TASKS: u64 = 200_000;
+const MAX_TTL_SECS: u64 = 7 * 86_400;
+const KEPT_SECS: u64 = 600;
+
+pub fn check_delegates(parent: &Lineage) -> Result<(), ApiError> {
+    match &parent.key.limits {
+        Limits { can_delegate: true, .. } => Ok(()),
+        Limits { parent: Some(_), .. } => Err(ApiError::new(403, "a task key cannot delegate")),
+        _ => {
+            Err(ApiError::new(403, "task keys need `can_delegate` on this key or trust rule, which the operator sets"))
+        }
+    }
+}
+
+/// The record of the task key that has this hash.
+pub fn mint(parent: &Lineage, request: Value, key_hash: &str, now: Millis) -> Result<KeyRecord, ApiError> {
+    check_delegates(parent)?;
+    let mut fields = Fields::of("", request)?;
+    let name = keys::name(&mut fields)?;
+    let ttl_secs = fields
+        .required("ttl_secs", "a whole number of seconds, up to 7 days", |secs| (1..=MAX_TTL_SECS).contains(secs))?;
+    let mut limits = Limits::parse(&mut fields)?;
+    fields.optional("can_delegate", "false: a task key cannot delegate", |delegates: &bool| !delegates)?;
+    fields.optional::<Value>("group", "left out: a task key is in its parent's group", |_| false)?;
+    fields.finish()?;
+    limits.refuse_past_expiry(now)?;
+    limits.expires_at =
+        [Some(now.plus_secs(ttl_secs)), limits.expires_at, parent.expires_at()].into_iter().flatten().min();
+    limits.parent = Some(parent.key.id.clone());
+    Ok(KeyRecord { id: task_id(key_hash), name, created_at: now.max(parent.key.created_at), limits })
+}
+
+/// Late bills still find its parent until then, and whole minutes keep the sweeps few. A revoked one stays as long, so
+/// that no backup brings it back.
+pub fn sweep_time(task: &KeyRecord) -> Millis {
+    Millis(task.limits.expires_at.unwrap_or(task.created_at).plus_secs(KEPT_SECS).0.next_multiple_of(60_000))
+}
+
+/// The `parent` in the query of `/admin/tasks`.
+pub fn parent_filter(query: Option<&str>) -> Result<Option<String>, FieldError> {
+    let pairs = form_urlencoded::parse(query.unwrap_or_default().as_bytes());
+    let mut fields = Fields::of("", pairs.collect())?;
+    let parent = fields.optional("parent", "text", |_| true)?;
+    fields.finish().map(|()| parent)
+}

@@ -1,0 +1,11 @@
+// For each line of stdin, streams a reply with one client that has no key, and prints the text or the error.
+import { createInterface } from "node:readline";
+import Anthropic from "@anthropic-ai/sdk";
+
+const ASK = { model: "claude-sonnet-5-5", max_tokens: 64, messages: [{ role: "user", content: "Hello" }] };
+
+const client = new Anthropic({ timeout: 30_000 });
+for await (const _ of createInterface({ input: process.stdin })) {
+  const refused = (error) => `refused ${error.status ?? error.statusCode}`;
+  console.log(await client.messages.stream(ASK).finalText().catch(refused));
+}

@@ -1,0 +1,15 @@
+"""For each line of stdin, streams a reply with one client that has no key, and prints the text or the error."""
+
+import sys
+
+import anthropic
+
+ASK = {"model": "claude-sonnet-5-5", "max_tokens": 64, "messages": [{"role": "user", "content": "Hello"}]}
+
+client = anthropic.Anthropic(timeout=30)
+for _ in sys.stdin:
+    try:
+        with client.messages.stream(**ASK) as stream:
+            print(stream.get_final_text(), flush=True)
+    except anthropic.AnthropicError as error:
+        print("refused", getattr(error, "status_code", None), flush=True)

@@ -1,0 +1,77 @@
+//! The routes on which an agent reads its balance and manages its task keys. No upstream is involved.
+
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
+use tidegate_core::access::keys::{self, Caller, NewKey};
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::fields::is_name;
+use tidegate_core::wire::reply::Reply;
+use worker::Env;
+
+use super::authenticate;
+use crate::http::Incoming;
+use crate::pool::protocol::Command;
+use crate::{js, pool, request_body};
+
+const MAX_BODY_BYTES: usize = 64 << 10;
+
+struct Agent<'a> {
+    env: &'a Env,
+    key_hash: String,
+    caller: Caller,
+}
+
+impl<'a> Agent<'a> {
+    async fn of(request: &Incoming, env: &'a Env) -> Result<Self, ApiError> {
+        let key_hash = authenticate::key_hash(request, env)?;
+        let identity = match authenticate::known(&key_hash) {
+            Some(identity) => identity,
+            None => {
+                authenticate::identify((request, env, &key_hash), async |command| pool::call(env, command).await)
+                    .await?
+                    .0
+            }
+        };
+        Ok(Self { env, key_hash, caller: identity.caller })
+    }
+
+    async fn call_pool<T: DeserializeOwned>(&self, command: impl FnOnce(String) -> Command) -> Result<T, ApiError> {
+        pool::call(self.env, &command(self.key_hash.clone())).await.inspect_err(|error| {
+            if error.status == 401 {
+                authenticate::forget(&self.key_hash);
+            }
+        })
+    }
+
+    async fn relay(&self, command: impl FnOnce(String) -> Command) -> Result<Reply, ApiError> {
+        Ok(Reply::json(200, &self.call_pool::<Box<RawValue>>(command).await?))
+    }
+
+    async fn mint(&self, request: &Incoming) -> Result<Reply, ApiError> {
+        let request = (request_body::read_json(request, self.caller, MAX_BODY_BYTES).await)
+            .inspect_err(|_| authenticate::forget(&self.key_hash))?;
+        let key = js::signer(self.env)?.task_key(self.caller, js::random()?)?;
+        let task_hash = keys::hash(key.expose());
+        let record = self.call_pool(|key_hash| Command::MintTask { key_hash, task_hash, request }).await?;
+        Ok(Reply::json(201, &NewKey { key, record }))
+    }
+}
+
+pub(crate) async fn balance(request: &Incoming, env: &Env) -> Result<Reply, ApiError> {
+    Agent::of(request, env).await?.relay(|key_hash| Command::Balance { key_hash }).await
+}
+
+pub(crate) async fn task_keys(request: &Incoming, env: &Env) -> Result<Reply, ApiError> {
+    let agent = Agent::of(request, env).await?;
+    let segments: Vec<&str> = request.path().split('/').skip(3).collect();
+    match (request.method.as_str(), segments.as_slice()) {
+        ("POST", []) => agent.mint(request).await,
+        ("GET", [id]) if is_name(id) => {
+            agent.relay(|key_hash| Command::ShowTask { key_hash, id: id.to_string() }).await
+        }
+        ("DELETE", [id]) if is_name(id) => {
+            agent.relay(|key_hash| Command::RevokeTask { key_hash, id: id.to_string() }).await
+        }
+        _ => Err(ApiError::new(404, "no such route")),
+    }
+}

@@ -1,0 +1,87 @@
+//! Fetches issuers' keys. Only the Pool does, so the bound on that holds however many isolates there are.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::future::OptionFuture;
+use serde_json::Value;
+use tidegate_core::access::lineage::Lineage;
+use tidegate_core::access::trust::issuer::{
+    self, FETCH_TIMEOUT_SECS, FetchError, KeySource, MAX_DOCUMENT_BYTES, TrustedKeys,
+};
+use tidegate_core::access::trust::jwks::KeySet;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::backoff::POOL_WAIT_MS;
+use tidegate_core::coordinator::storage::Storage;
+
+use super::protocol::RuleWithKeys;
+use super::runtime::{Runtime, SingleFlight};
+use crate::js::{self, Fetch, ReadError};
+use crate::{log, upstream};
+
+impl Runtime {
+    pub(super) async fn rule_with_keys(
+        self: &Rc<Self>,
+        id: &str,
+        failed_with: Option<Millis>,
+    ) -> Result<Option<RuleWithKeys>, ApiError> {
+        let Some(rule) = self.with(|state| state.store.trust_rule(id))?.map(|rule| rule.record) else {
+            return Ok(None);
+        };
+        let lineage = self.with(|state| Lineage::of(rule.principal().into(), |id| state.store.principal(id)))?;
+        let keys = match rule.key_source() {
+            Some(source) => self.issuer_keys(source, failed_with).await?,
+            None => rule.jwks.clone().unwrap_or_default().into(),
+        };
+        Ok(Some(RuleWithKeys { rule, keys, ends: lineage.expires_at() }))
+    }
+
+    async fn issuer_keys(
+        self: &Rc<Self>,
+        source: KeySource,
+        failed_with: Option<Millis>,
+    ) -> Result<TrustedKeys, ApiError> {
+        let url = source.url();
+        let (flight, cached) =
+            (SingleFlight::IssuerKeys(url.clone()), || self.with(|state| state.store.issuer_keys(&url)));
+        let known = cached()?;
+        if known.needs_fetch(failed_with, js::now()) {
+            if known.may_fetch(js::now()) {
+                self.start(flight.clone(), async move |runtime| runtime.fetch_keys(&source).await.is_ok());
+            }
+            // A slow issuer must not look like a Pool that has stalled.
+            js::within(POOL_WAIT_MS, OptionFuture::from(self.joined(&flight))).await;
+        }
+        Ok(cached()?.trusted(self.is_running(&flight), js::now()))
+    }
+
+    async fn fetch_keys(&self, source: &KeySource) -> Result<(), ApiError> {
+        let result = key_set(source).await.inspect_err(|error| log::failure("fetching an issuer's keys", error));
+        self.with(|state| {
+            let mut cached = state.store.issuer_keys(&source.url())?;
+            cached.fetched(result, js::now());
+            state.store.put_issuer_keys(&source.url(), &cached)
+        })
+    }
+}
+
+/// With its URL.
+async fn key_set(source: &KeySource) -> Result<(String, KeySet), FetchError> {
+    let mut url = source.url();
+    if let KeySource::Discovery { issuer } = source {
+        url = issuer::discovered(issuer, &url, &document(&url).await?)?;
+    }
+    issuer::key_set(&url, &document(&url).await?).map(|keys| (url, keys))
+}
+
+async fn document(url: &str) -> Result<Value, FetchError> {
+    let (fetch, limit) = (Fetch::new(None, Duration::ZERO, false), Duration::from_secs(FETCH_TIMEOUT_SECS));
+    let reading = async {
+        let (status, _) = upstream::send(&fetch, &issuer::request(url), None, limit).await?;
+        Ok((status, fetch.collect(MAX_DOCUMENT_BYTES, limit).await?))
+    };
+    let read = js::within(FETCH_TIMEOUT_SECS * 1000, reading).await.unwrap_or(Err(ReadError::Silent));
+    let (status, body) = read.map_err(|error| FetchError::new(url, format!("could not be read: {error}")))?;
+    issuer::document(url, status, &body)
+}

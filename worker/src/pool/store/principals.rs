@@ -1,0 +1,80 @@
+//! The limits and the counters of any principal, from the table of its kind.
+
+use std::rc::Rc;
+
+use tidegate_core::access::keys::KeyRecord;
+use tidegate_core::access::limits::KeyCounters;
+use tidegate_core::access::principal::{Principal, counted_as};
+use tidegate_core::access::trust::rule::TrustRule;
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+
+use super::{Store, decode, encode};
+
+const MAX_CACHED: usize = 20_000;
+
+/// The table of a principal, and its id there.
+fn row_of(id: &str) -> (&'static str, &str) {
+    match Principal::of(id) {
+        Principal::Task(id) => ("tasks", id),
+        Principal::Group(id) => ("key_groups", id),
+        Principal::Rule(id) | Principal::Workload { rule: id, .. } => ("trust_rules", id),
+        _ => ("keys", id),
+    }
+}
+
+impl Store {
+    pub(super) fn cached_principal(&self, id: &str) -> Result<Option<Rc<KeyRecord>>, ApiError> {
+        let stored_id = counted_as(id);
+        let mut record = self.caches.borrow().principals.get(stored_id).cloned();
+        if record.is_none() {
+            record = self.read_principal(stored_id)?.map(Rc::new);
+            let principals = &mut self.caches.borrow_mut().principals;
+            if principals.len() >= MAX_CACHED {
+                principals.clear();
+            }
+            principals.extend(record.clone().map(|record| (stored_id.into(), record)));
+        }
+        let for_workload = |rule: Rc<KeyRecord>| KeyRecord { id: id.into(), ..KeyRecord::clone(&rule) }.into();
+        Ok(if id == stored_id { record } else { record.map(for_workload) })
+    }
+
+    fn read_principal(&self, id: &str) -> Result<Option<KeyRecord>, ApiError> {
+        let (table, row_id) = row_of(id);
+        let read = |record: &str| {
+            let sql = format!("SELECT json_array({record}, revoked_at) AS value FROM {table} WHERE id = ?");
+            self.single::<String>(&sql, [row_id.into()])
+        };
+        let found: Option<(KeyRecord, Option<Millis>)> = match Principal::of(id) {
+            Principal::Group(_) => self.group(row_id)?.map(|group| (group.record.principal(), None)),
+            Principal::Rule(_) => {
+                (read("json(record)")?.map(|text| decode::<(TrustRule, _)>(id, &text)).transpose()?)
+                    .map(|(rule, revoked_at)| (rule.principal(), revoked_at))
+            }
+            Principal::Task(_) => read("json(record)")?.map(|text| decode(id, &text)).transpose()?,
+            _ => (read("json_set(limits, '$.id', id, '$.name', name, '$.created_at', created_at)")?)
+                .map(|text| decode(id, &text))
+                .transpose()?,
+        };
+        Ok(found.map(|(mut record, revoked_at)| {
+            record.limits.expires_at = record.limits.expires_at.into_iter().chain(revoked_at).min();
+            record
+        }))
+    }
+
+    /// For one whose row is about to change.
+    pub(super) fn uncache(&self, principal: Principal<'_>) {
+        self.caches.borrow_mut().principals.remove(&principal.to_string());
+    }
+
+    pub(super) fn stored_counters(&self, id: &str) -> Result<KeyCounters, ApiError> {
+        let (table, row_id) = row_of(id);
+        let sql = format!("SELECT standing AS value FROM {table} WHERE id = ? AND standing IS NOT NULL");
+        Ok(self.decoded(id, &sql, [row_id.into()])?.pop().unwrap_or_default())
+    }
+
+    pub(crate) fn put_key_counters(&self, id: &str, counters: &KeyCounters) -> Result<(), ApiError> {
+        let (table, row_id) = row_of(id);
+        self.run(&format!("UPDATE {table} SET standing = ? WHERE id = ?"), [encode(counters)?, row_id.into()])
+    }
+}

@@ -1,0 +1,90 @@
+//! Makes, shows and sweeps task keys. None of it touches more than a few rows, however many there are.
+
+use serde_json::{Value, json};
+use tidegate_core::access::keys::{KeyRecord, KeyView};
+use tidegate_core::access::limits::KeyCounters;
+use tidegate_core::access::lineage::Lineage;
+use tidegate_core::access::tasks::{self, MAX_TASKS};
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::backup::SavedKey;
+use tidegate_core::coordinator::storage::Storage;
+
+use super::state::PoolState;
+
+const MAX_LISTED: usize = 1000;
+const SWEPT_AT_ONCE: usize = 500;
+const SPARED_SECS: u64 = 600;
+
+impl PoolState {
+    pub(super) fn mint_task(
+        &mut self,
+        parent_hash: &str,
+        hash: &str,
+        request: Value,
+        now: Millis,
+    ) -> Result<KeyRecord, ApiError> {
+        let parent = self.lineage(parent_hash)?;
+        let task = tasks::mint(&parent, request, hash, now)?;
+        if self.store.task_count(parent.root_id())? >= MAX_TASKS {
+            let message =
+                format!("this key has {MAX_TASKS} task keys that are not swept yet; give them a shorter `ttl_secs`");
+            return Err(ApiError::new(429, message).retry_after(60));
+        }
+        if self.store.add_task(hash, &task, &KeyCounters::default())? {
+            self.coordinator.books.stats.tasks_minted += 1;
+            self.coordinator.books.unsaved = true;
+        }
+        Ok(task)
+    }
+
+    /// Also one that has ended, so that its parent can read what it cost.
+    pub(super) fn own_task(&mut self, parent_hash: &str, id: &str, now: Millis) -> Result<KeyView, ApiError> {
+        let parent = self.lineage(parent_hash)?;
+        let task = self.store.principal(id)?.filter(|task| task.limits.parent.as_ref() == Some(&parent.key.id));
+        let Some(task) = task else {
+            tasks::check_delegates(&parent)?;
+            return Err(ApiError::new(404, "this key has no task key with that id"));
+        };
+        Ok(self.coordinator.key_view(KeyRecord::clone(&task), &self.store.key_counters(id)?, now))
+    }
+
+    pub(super) fn list_tasks(&self, parent: Option<&str>, now: Millis) -> Result<Value, ApiError> {
+        let (tasks, truncated) = self.tasks_in_force(parent, MAX_LISTED, now)?;
+        let view = |task: SavedKey| self.coordinator.key_view(task.record, &task.standing, now);
+        Ok(json!({"tasks": tasks.into_iter().map(view).collect::<Vec<_>>(), "truncated": truncated}))
+    }
+
+    /// Those that last longest, and whether there may be more.
+    pub(super) fn tasks_in_force(
+        &self,
+        root_id: Option<&str>,
+        most: usize,
+        now: Millis,
+    ) -> Result<(Vec<SavedKey>, bool), ApiError> {
+        let mut unexpired = self.store.unexpired_tasks(root_id, most + 1, now)?;
+        let truncated = unexpired.len() > most;
+        unexpired.truncate(most);
+        let mut in_force = Vec::new();
+        for task in unexpired {
+            if Lineage::of(task.record.clone().into(), |id| self.store.principal(id))?.check_in_force(now).is_ok() {
+                in_force.push(task);
+            }
+        }
+        Ok((in_force, truncated))
+    }
+
+    /// One step, so that leases keep their share of the Pool. A key for which a bill may yet come is spared.
+    pub(super) fn sweep_tasks(&mut self, now: Millis) -> Result<(), ApiError> {
+        let due = self.store.due_tasks(SWEPT_AT_ONCE, now)?;
+        if due.is_empty() {
+            return Ok(());
+        }
+        let books = &mut self.coordinator.books;
+        let in_flight = books.keys_in_flight(now);
+        let ended: Vec<&String> = due.iter().filter(|id| !in_flight.contains(id.as_str())).collect();
+        books.stats.tasks_swept += self.store.delete_tasks_without_batches(&ended)?;
+        books.unsaved = true;
+        self.store.put_off_sweep(&due, now.plus_secs(SPARED_SECS))
+    }
+}
