@@ -104,7 +104,7 @@ paths:
     parameters: *id
     post:
       summary: Give a key a new secret
-      requestBody: { content: { application/json: { schema: { type: object, properties: { grace_secs: { type: integer, minimum: 0, maximum: 2592000 } } } } } }
+      requestBody: { content: { application/json: { schema: { type: object, properties: { grace_secs: { type: integer, minimum: 0, maximum: 2592000 }, revoke_tasks: { type: boolean } } } } } }
       responses: { "200": *newKey, default: *error }
   /admin/tasks:
     get:

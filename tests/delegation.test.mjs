@@ -111,7 +111,14 @@ test("a task key is within its parent's limits and life, cannot delegate, and di
   const greedy = await gateway.newTask(parent.key, { budget_usd: 100, models: ["*"], ttl_secs: 86_400 });
   assert.deepEqual([greedy.parent, greedy.expires_at], [parent.id, expires_at]);
   assert.deepEqual([(await mint(small.key)).status, (await mint(gateway.key)).status], [403, 403]);
-  for (const bad of [{ can_delegate: true }, { group: "x" }, { ttl_secs: null }, { ttl_secs: 0 }, { parent: "key_x" }])
+  for (const bad of [
+    { can_delegate: true },
+    { group: "x" },
+    { ttl_secs: null },
+    { ttl_secs: 0 },
+    { parent: "key_x" },
+    { models: Array(30).fill("claude-made-up-model") },
+  ])
     assert.deepEqual(field(await mint(parent.key, bad)), [400, Object.keys(bad)[0]]);
 
   await assertError(await gateway.callWith(greedy.key, OPUS), 403, "permission_error", /the parent key boss/);
@@ -134,7 +141,8 @@ test("a task key is within its parent's limits and life, cannot delegate, and di
     [await revoke(other.key, small.id), await revoke(greedy.key, small.id), await revoke(parent.key, other.id)],
     [404, 403, 404],
   );
-  assert.deepEqual([await revoke(parent.key, small.id), await gateway.statusWith(small.key)], [200, 401]);
+  for (let i = 0; i < 2; i++)
+    assert.deepEqual([await revoke(parent.key, small.id), await gateway.statusWith(small.key)], [200, 401]);
   const listed = async () =>
     (await gateway.admin("GET", `/admin/tasks?parent=${parent.id}`)).body.tasks.map(({ id }) => id);
   assert.deepEqual(await listed(), [greedy.id]);
@@ -243,6 +251,12 @@ test("a key has at most 200,000 task keys, and they are in no list that calls de
   assert.equal((await gateway.admin("GET", "/admin/keys")).body.keys.length, 2);
   const { tasks, truncated } = (await gateway.admin("GET", "/admin/tasks")).body;
   assert.deepEqual([tasks.length, truncated], [1000, true]);
+  const brief = await gateway.newTask((await gateway.newKey({ can_delegate: true })).key, { ttl_secs: 60 });
+  await gateway.admin("DELETE", `/admin/keys/${parent.id}`);
+  assert.deepEqual(
+    (await gateway.admin("GET", "/admin/tasks")).body.tasks.map(({ id }) => id),
+    [brief.id],
+  );
 });
 
 test("during a flood of unknown keys, a task key works in another isolate the moment it is made", async (t) => {
@@ -289,7 +303,9 @@ test("rotation keeps a key's id, limits, spend, files and tasks; the old secret 
   const fourth = await rotate();
   assert.deepEqual(await statuses(second, third, fourth), [401, 401, 200]);
   assert.match((await rotate({ grace_secs: -1 })).error.message, /^grace_secs/);
-  const fifth = await rotate({ grace_secs: 3600 });
+  assert.deepEqual(await statuses(task), [200]);
+  const fifth = await rotate({ grace_secs: 3600, revoke_tasks: true });
+  assert.deepEqual(await statuses(task, fourth, await gateway.newTask(fifth.key)), [401, 200, 200]);
   await gateway.admin("DELETE", `/admin/keys/${first.id}`);
   assert.deepEqual(await statuses(fourth, fifth), [401, 401]);
   assert.equal((await rotate()).error.type, "not_found_error");
@@ -329,6 +345,37 @@ test("a wait for reservations ends after 30 s with a retryable 429, or when its 
   release();
   await held;
   assert.equal(gateway.attempts.length, 1);
+});
+
+test("calls that wait for a budget leave memory for other keys' bodies", async (t) => {
+  const { behaviour, release } = holding();
+  const gateway = await gatewayWith(t, { a: behaviour });
+  const { key } = await gateway.newKey({ budget_usd: 1 });
+  const large = { ...AS_AN_AGENT, system: "held", metadata: { user_id: "x".repeat(900_000) } };
+  const calls = [];
+  for (let i = 0; i < 24; i++) calls.push(gateway.statusWith(key, large)) && (await sleep(100));
+  await until(async () => (await gateway.metric("proxy_requests_waiting")) >= 10, "the queue");
+  const others = [1, 2].map(() =>
+    gateway.servedBy(ask({ system: "held", metadata: { user_id: "x".repeat(2 << 20) } })),
+  );
+  await until(() => gateway.attempts.length === 3, "the other key's two bodies");
+  release();
+  await Promise.all(others);
+  assert.deepEqual(new Set(await Promise.all(calls)), new Set([200, 429]));
+});
+
+test("a revoked key's many task keys cannot keep the Pool busy", async (t) => {
+  const gateway = await gatewayWith(t, { a: "healthy" });
+  const [parent, keys] = [await gateway.newKey({ can_delegate: true }), []];
+  await inParallel(5600, 16, async () => keys.push((await gateway.newTask(parent.key)).key));
+  await gateway.admin("DELETE", `/admin/keys/${parent.id}`);
+  const [began, before] = [Date.now(), await gateway.metric("pool_calls_total")];
+  await inParallel(keys.length, 16, async (i) => assert.equal(await gateway.statusWith(keys[i]), 401));
+  assert.ok((await gateway.metric("pool_calls_total")) - before <= 5150 + (Date.now() - began) / 500);
+  assert.equal(
+    await gateway.statusWith((await gateway.newTask((await gateway.newKey({ can_delegate: true })).key)).key),
+    200,
+  );
 });
 
 test("a backup takes groups, rules, task keys and grace periods along, and brings nothing revoked back", async (t) => {

@@ -1,11 +1,14 @@
 // What earlier releases stored must open whole. A fixture is never edited: a new format adds a folder.
 import assert from "node:assert/strict";
+import { createECDH } from "node:crypto";
 import { cpSync, readFileSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { DatabaseSync } from "node:sqlite";
 import { test } from "node:test";
+import { SignJWT } from "jose";
 import { scratch } from "./support/environment.mjs";
 import { gatewayWith } from "./support/gateway.mjs";
+import { tokenFor } from "./support/issuer.mjs";
 
 const TIDEGATE_MASTER_KEY = Buffer.alloc(32, "fixture").toString("base64");
 const FIXTURES = join(import.meta.dirname, "fixtures");
@@ -40,9 +43,32 @@ async function assertAccounts(gateway) {
   return accounts;
 }
 
-for (const format of ["format-1", "format-2", "format-3", "format-4"]) {
+/** From a fixed scalar, so that no key file has to be kept. */
+function fixtureIssuerKey() {
+  const [curve, d] = [createECDH("prime256v1"), Buffer.alloc(32, "fixture")];
+  curve.setPrivateKey(d);
+  const [x, y] = [1, 33].map((start) => curve.getPublicKey().toString("base64url", start, start + 32));
+  return { kty: "EC", crv: "P-256", x, y, d: d.toString("base64url") };
+}
+
+/** What format 5 added. Its task key and its grace period were made to last. */
+async function assertAccess(gateway) {
+  const { task, retired } = JSON.parse(readFileSync(join(FIXTURES, "format-5", "access.json"), "utf8"));
+  const { id, within, spent_usd } = await gateway.balance(task);
+  assert.deepEqual([spent_usd > 0, ...within.map(({ name }) => name)], [true, "boss", "team"]);
+  assert.equal((await gateway.asAgent(retired, "GET", `/v1/keys/${id}`)).status, 200);
+  const assertion = await new SignJWT({ iss: "fixture", aud: "gateway", sub: "job", team: "a" })
+    .setProtectedHeader({ alg: "ES256" })
+    .setExpirationTime("1m")
+    .sign(fixtureIssuerKey());
+  const rule = await gateway.balance(await tokenFor(gateway, assertion));
+  assert.deepEqual([rule.budget_usd, rule.group], [3, "team"]);
+}
+
+for (const format of ["format-1", "format-2", "format-3", "format-4", "format-5"]) {
   test(`the Pool's tables of ${format} open whole, serve, and open again`, async (t) => {
     const gateway = await gatewayFrom(t, format, ["pool", "kv"]);
+    await gateway.configure({ usage_retention_days: 3660 });
     assert.match((await assertAccounts(gateway))[2].last_error, /authentication failed/);
     assert.equal((await gateway.admin("GET", "/admin/config")).body.system_prefix, "House rules");
     assert.ok((await gateway.admin("GET", "/health")).body.requests_served >= 1);
@@ -57,6 +83,15 @@ for (const format of ["format-1", "format-2", "format-3", "format-4"]) {
       [["fixture", 1]],
     );
     if (format === "format-1") return;
+    assert.deepEqual(
+      (await gateway.usage("account=tmp&group_by=day,group,subject")).rows.map((row) => [
+        row.day,
+        row.requests,
+        row.cost_nano_usd,
+      ]),
+      [["2026-12-18", 2, 368_000]],
+    );
+    if (format >= "format-5") await assertAccess(gateway);
     if (format >= "format-3") {
       const { exclusions } = await gateway.account("revoked");
       assert.deepEqual(
@@ -110,12 +145,15 @@ test("what format 2 had taken out comes back, but for a revoked grant and what t
   }
 });
 
-test("a backup file of the first format restores", async (t) => {
-  const gateway = await gatewayWith(t);
-  assert.equal(
-    (await gateway.cli(["restore", join(FIXTURES, "format-2", "backup.json")], { input: "a fixture's passphrase" }))
-      .stderr,
-    "",
-  );
-  await assertAccounts(gateway);
-});
+for (const format of ["format-2", "format-5"]) {
+  test(`the backup file of ${format} restores`, async (t) => {
+    const gateway = await gatewayWith(t);
+    assert.equal(
+      (await gateway.cli(["restore", join(FIXTURES, format, "backup.json")], { input: "a fixture's passphrase" }))
+        .stderr,
+      "",
+    );
+    await assertAccounts(gateway);
+    if (format >= "format-5") await assertAccess(gateway);
+  });
+}

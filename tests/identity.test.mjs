@@ -47,7 +47,7 @@ for (const [language, command, script] of [
     const client = execute(await command(), [join(import.meta.dirname, "clients", script)], { env, input: null });
     t.after(() => client.child.kill());
     const lines = createInterface({ input: client.child.stdout })[Symbol.asyncIterator]();
-    const call = async () => (client.child.stdin.write("\n"), (await lines.next()).value ?? (await client).stderr);
+    const call = async () => (client.child.stdin.write("Hello\n"), (await lines.next()).value ?? (await client).stderr);
 
     assert.equal(await call(), REPLY);
     const issued = await gateway.metric(ISSUED);

@@ -34,7 +34,7 @@ async function setUp(t) {
 
 async function assertSdkIsServed(env) {
   const script = join(import.meta.dirname, "clients", "federated.mjs");
-  const { stdout, stderr } = await execute(process.execPath, [script], { env, input: "\n" });
+  const { stdout, stderr } = await execute(process.execPath, [script], { env, input: "Hello\n" });
   assert.equal(stdout, `${REPLY}\n`, stderr);
 }
 
@@ -53,7 +53,7 @@ test("the lines for GitHub, run as a runner runs them, get the SDK a reply", asy
     audience,
     ...keys,
   );
-  assert.match(stderr, /--repo-id.*gh api repos\/acme\/app/);
+  assert.match(stderr, /gh api repos\/acme\/app .*trust set github-acme-app --claim repository_id=/);
   issuer.intercept = async ({ url, headers }, response) => {
     const aud = new URL(url, issuer.url).searchParams.get("audience");
     const claims = {

@@ -220,6 +220,25 @@ fn a_key_that_waits_for_its_own_budget_does_not_hold_up_its_group_and_its_queue_
 }
 
 #[test]
+fn a_full_queue_that_stands_still_asks_the_pool_under_a_hundred_times_a_second() {
+    let mut world = World::new(json!({}));
+    let parent = world.key(1, json!({"can_delegate": true}));
+    let mut queue = BTreeMap::new();
+    for n in 0..256 {
+        let (task, running) = (world.task(&parent, 1.0), world.request(128_000));
+        world.ticket(&task, &running, START);
+        queue.insert((0, n), (task, world.request(128_000)));
+    }
+    let mut asked = 0;
+    while let Some(((ms @ ..30_000, n), (task, request))) = queue.pop_first() {
+        let Ok(Leased::Wait(pause)) = world.lease(&task, &request, Millis(START.0 + ms)) else { panic!("no wait") };
+        queue.insert((ms + pause, n), (task, request));
+        asked += 1;
+    }
+    assert!(asked < 30 * 100, "{asked}");
+}
+
+#[test]
 fn a_tasks_budget_does_not_reset_with_the_month_as_its_parents_does() {
     let mut world = World::new(json!({}));
     let parent = world.key(1, json!({"can_delegate": true, "budget_usd": 9}));

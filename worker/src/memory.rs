@@ -60,6 +60,11 @@ impl Buffer {
         Err(overloaded())
     }
 
+    /// The large buffer is every caller's only one, so it never may.
+    pub(crate) fn may_wait(&self) -> bool {
+        self.claim.is_some() && SHARED.with_borrow(|budget| budget.has_room_to_wait(self.caller))
+    }
+
     /// Adds so many bytes, for the caller to fill. A body of unknown length moves to a larger buffer as it grows. It
     /// does not wait, as it holds some already.
     pub(crate) fn grow(&mut self, more: usize) -> Result<&mut [u8], ApiError> {

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::thread::LocalKey;
 
 use serde::de::DeserializeOwned;
-use tidegate_core::access::keys;
+use tidegate_core::access::keys::{self, Caller};
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
 use tidegate_core::base::token_bucket::TokenBucket;
@@ -22,7 +22,9 @@ const FRESH_MS: u64 = 1000;
 const WAIT_MS: u64 = 20;
 /// Enough to wait out a short outage of the Pool.
 const WAITS: u32 = 1000;
-const MAX_REFUSED: usize = 20_000;
+/// Of one caller. Past that, all of its keys that this isolate does not know are throttled.
+const MAX_REFUSED: usize = 5000;
+const REFUSALS_KEPT_SECS: u64 = 600;
 
 /// The Pool's last answers to one kind of command.
 type Answers<K, V> = RefCell<BTreeMap<K, Answer<V>>>;
@@ -43,8 +45,8 @@ thread_local! {
     static RULE_IDS: Answers<(), Vec<String>> = const { RefCell::new(BTreeMap::new()) };
     /// By id, and whether newer keys were asked for.
     static RULES: Answers<(String, bool), Option<RuleWithKeys>> = const { RefCell::new(BTreeMap::new()) };
-    /// Hashes of the task keys and tokens that the Pool has refused.
-    static REFUSED: RefCell<BTreeSet<String>> = const { RefCell::new(BTreeSet::new()) };
+    /// Checksums of the task keys and tokens that the Pool has refused, and when it refused the first.
+    static REFUSED: RefCell<BTreeMap<Caller, (BTreeSet<u32>, Millis)>> = const { RefCell::new(BTreeMap::new()) };
 }
 
 pub(crate) fn may_call_pool() -> bool {
@@ -72,21 +74,24 @@ pub(crate) async fn check_unknown_key(env: &Env, key_hash: &str) -> Result<(), A
 }
 
 /// A task key or a token bears this gateway's tag, so it is a stranger's only once the Pool has refused it.
-pub(crate) fn check_signed_key(key_hash: &str) -> Result<(), ApiError> {
-    match REFUSED.with_borrow(|refused| refused.contains(&keys::hash(key_hash))) && !may_call_pool() {
-        true => Err(keys::invalid_key()),
-        false => Ok(()),
-    }
+pub(crate) fn check_signed_key(caller: Caller, key_hash: &str) -> Result<(), ApiError> {
+    let now = js::now();
+    let is_suspect = REFUSED.with_borrow_mut(|all| {
+        all.retain(|_, (_, since)| now < since.plus_secs(REFUSALS_KEPT_SECS));
+        all.get(&caller).is_some_and(|(refused, _)| refused.len() >= MAX_REFUSED || refused.contains(&mark(key_hash)))
+    });
+    if is_suspect && !may_call_pool() { Err(keys::invalid_key()) } else { Ok(()) }
 }
 
-pub(crate) fn note_signed_key(key_hash: &str, is_refused: bool) {
-    REFUSED.with_borrow_mut(|refused| {
-        if !is_refused {
-            refused.remove(&keys::hash(key_hash));
-        } else if refused.insert(keys::hash(key_hash)) && refused.len() > MAX_REFUSED {
-            refused.pop_first();
-        }
+pub(crate) fn note_refused(caller: Caller, key_hash: &str) {
+    REFUSED.with_borrow_mut(|all| {
+        all.entry(caller).or_insert_with(|| (BTreeSet::new(), js::now())).0.insert(mark(key_hash))
     });
+}
+
+/// What stands for a token's hash is partly its workload's to choose, so it is hashed first.
+fn mark(key_hash: &str) -> u32 {
+    keys::checksum(&keys::hash(key_hash))
 }
 
 /// Under a flood, each rule that exists costs the Pool a call or two a second, and the ids that do not cost it none.

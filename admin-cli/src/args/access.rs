@@ -33,6 +33,9 @@ pub enum Keys {
         /// How long the old secret still works, such as 1h [default: not at all]
         #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
         grace: Option<Duration>,
+        /// End its task keys too, as after a leak
+        #[arg(long)]
+        revoke_tasks: bool,
     },
     /// On an orchestrator's machine: make a task key at ANTHROPIC_BASE_URL, with a key that can delegate
     Delegate {
@@ -40,9 +43,9 @@ pub enum Keys {
         /// How long the task key lasts, such as 30m
         #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
         ttl: Duration,
-        /// Read the parent key from this variable
-        #[arg(long, value_name = "VARIABLE", default_value = "ANTHROPIC_API_KEY")]
-        key_env: String,
+        /// Read the parent key from this variable [default: ANTHROPIC_API_KEY, ANTHROPIC_AUTH_TOKEN or stdin]
+        #[arg(long, value_name = "VARIABLE")]
+        key_env: Option<String>,
         #[command(flatten)]
         limits: KeyLimits,
     },

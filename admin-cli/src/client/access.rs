@@ -50,8 +50,9 @@ pub struct AccessToken {
 }
 
 impl Client {
-    pub fn rotate_key(&self, id: &str, grace_secs: u64) -> Result<NewKey, Error> {
-        self.admin(Method::POST, &format!("{}/rotate", item("keys", id)?), Some(&json!({"grace_secs": grace_secs})))
+    /// `rotation` may have `grace_secs` and `revoke_tasks`.
+    pub fn rotate_key(&self, id: &str, rotation: &Value) -> Result<NewKey, Error> {
+        self.admin(Method::POST, &format!("{}/rotate", item("keys", id)?), Some(rotation))
     }
 
     /// For a client whose token is a gateway key that can delegate.

@@ -26,18 +26,23 @@ pub fn run(command: Keys, admin: impl Fn() -> Result<Client>, global: &Global) -
             let changed = admin()?.change_key(&id, &limits.with(json!({"name": name}), &unset))?;
             global.show(&changed, &format!("Changed key {id}."))
         }
-        Keys::Rotate { id, grace } => {
+        Keys::Rotate { id, grace, revoke_tasks } => {
             let (client, secs) = (admin()?, grace.unwrap_or_default().as_secs());
-            let new = client.rotate_key(&id, secs)?;
+            let new = client.rotate_key(&id, &json!({"grace_secs": secs, "revoke_tasks": revoke_tasks}))?;
             match secs {
                 0 => eprintln!("The old secret no longer works."),
                 _ => eprintln!("The old secret works for another {}.", output::duration(secs)),
             }
+            if new.record.limits.can_delegate && !revoke_tasks {
+                eprintln!("Its task keys still work. If the old secret has leaked, rotate with --revoke-tasks.");
+            }
             show_new("Gateway", &new, &client, global)
         }
         Keys::Delegate { name, ttl, key_env, limits } => {
-            let client = Client::new(&agents_url(global)?, input::secret("parent key", Some(&key_env))?)?
-                .with_debug(global.debug);
+            let usual =
+                ["ANTHROPIC_API_KEY", "ANTHROPIC_AUTH_TOKEN"].into_iter().find(|name| input::variable(name).is_some());
+            let parent = input::secret("parent key", key_env.as_deref().or(usual))?;
+            let client = Client::new(&agents_url(global)?, parent)?.with_debug(global.debug);
             let task = limits.with(json!({"name": name, "ttl_secs": ttl.as_secs()}), &[]);
             show_new("Task", &client.delegate(&task)?, &client, global)
         }

@@ -76,17 +76,24 @@ impl NewKey {
         let record = KeyRecord::parse(request, format!("key_{:016x}", u64::from_be_bytes(id_bytes)), now)?;
         record.limits.refuse_past_expiry(now).map(|()| Self { key: encode(key_bytes), record })
     }
+}
 
-    /// A new secret for the key, and until when its earlier ones work.
-    pub fn rotate(
-        record: KeyRecord,
-        request: Value,
-        key_bytes: [u8; 32],
-        now: Millis,
-    ) -> Result<(Self, Millis), FieldError> {
+/// A key's new secret, and what becomes of what went before.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct KeyRotation {
+    pub key: Secret,
+    /// Until then its earlier secrets work.
+    pub grace_until: Millis,
+    pub revokes_tasks: bool,
+}
+
+impl KeyRotation {
+    pub fn parse(request: Value, key_bytes: [u8; 32], now: Millis) -> Result<Self, FieldError> {
         let mut fields = Fields::of("", request)?;
-        let grace_secs = fields.number("grace_secs", 0..=MAX_GRACE_SECS, 0)?;
-        fields.finish().map(|()| (Self { key: encode(key_bytes), record }, now.plus_secs(grace_secs)))
+        let grace_until = now.plus_secs(fields.number("grace_secs", 0..=MAX_GRACE_SECS, 0)?);
+        let revokes_tasks = fields.optional("revoke_tasks", "true or false", |_| true)?.unwrap_or(false);
+        fields.finish().map(|()| Self { key: encode(key_bytes), grace_until, revokes_tasks })
     }
 }
 

@@ -1,5 +1,6 @@
 //! One set of limits that a call has to pass, and the refusals that say whose it is.
 
+use alloc::boxed::Box;
 use alloc::format;
 use alloc::string::String;
 use core::fmt;
@@ -32,7 +33,7 @@ pub(crate) enum LimitError {
     Reserved {
         level_id: String,
         wanted: NanoUsd,
-        error: ApiError,
+        error: Box<ApiError>,
     },
     /// Another request has to end first, and may be ending now.
     Busy(ApiError),
@@ -52,8 +53,10 @@ impl LimitError {
 
 impl From<LimitError> for ApiError {
     fn from(refusal: LimitError) -> Self {
-        let (LimitError::Reserved { error, .. } | LimitError::Busy(error) | LimitError::Firm(error)) = refusal;
-        error
+        match refusal {
+            LimitError::Reserved { error, .. } => *error,
+            LimitError::Busy(error) | LimitError::Firm(error) => error,
+        }
     }
 }
 
@@ -148,7 +151,7 @@ impl<'a> Level<'a> {
         }
         if left.minus(reserved) < needs {
             let error = busy(format!("the rest of {self}'s budget is set aside for its calls in flight"));
-            return Err(LimitError::Reserved { level_id: self.id().into(), wanted, error });
+            return Err(LimitError::Reserved { level_id: self.id().into(), wanted, error: error.into() });
         }
         Ok(())
     }

@@ -41,6 +41,11 @@ impl MemoryBudget {
         fits
     }
 
+    /// Whether a caller's body may stay while its request is queued. Waiting must not keep other callers' bodies out.
+    pub fn has_room_to_wait(&self, caller: Caller) -> bool {
+        self.in_use <= SHARED_BYTES / 2 || self.by_caller.get(&caller).is_none_or(|held| *held <= LITTLE_BYTES)
+    }
+
     pub fn release(&mut self, caller: Caller, size: usize) {
         self.in_use = self.in_use.saturating_sub(size);
         let left = self.by_caller.remove(&caller).and_then(|held| held.checked_sub(size)).filter(|left| *left > 0);

@@ -1,8 +1,9 @@
 //! Task keys: short-lived keys that an orchestrator makes, within its own limits.
 
-use alloc::string::String;
+use alloc::format;
+use alloc::string::{String, ToString};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use url::form_urlencoded;
 
 use super::keys::{self, KeyRecord};
@@ -16,6 +17,8 @@ use crate::base::time::Millis;
 /// Of one key or trust rule, until they are swept.
 pub const MAX_TASKS: u64 = 200_000;
 const MAX_TTL_SECS: u64 = 7 * 86_400;
+/// An agent writes these records, and there can be very many.
+const MAX_MODELS_BYTES: usize = 512;
 const KEPT_SECS: u64 = 600;
 
 pub fn check_delegates(parent: &Lineage) -> Result<(), ApiError> {
@@ -40,6 +43,10 @@ pub fn mint(parent: &Lineage, request: Value, key_hash: &str, now: Millis) -> Re
     fields.optional::<Value>("group", "left out: a task key is in its parent's group", |_| false)?;
     fields.finish()?;
     limits.refuse_past_expiry(now)?;
+    if json!(limits.models).to_string().len() > MAX_MODELS_BYTES {
+        let problem = format!("may have {MAX_MODELS_BYTES} bytes in all for a task key; a final `*` covers several");
+        return Err(FieldError::new("models", problem).into());
+    }
     limits.expires_at =
         [Some(now.plus_secs(ttl_secs)), limits.expires_at, parent.expires_at()].into_iter().flatten().min();
     limits.parent = Some(parent.key.id.clone());

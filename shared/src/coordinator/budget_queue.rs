@@ -12,10 +12,12 @@ use crate::routing::request::RequestId;
 pub const MAX_WAIT_SECS: u64 = 30;
 /// Of one key or trust rule, with its task keys.
 const MAX_WAITERS: usize = 256;
-/// The longer the queue ahead, the less often a call asks, so that a long one does not flood the Pool.
+/// The more calls wait before it, and the longer the queue has stood still, the less often a call asks. So no caller's
+/// queue floods the Pool.
 const FIRST_PAUSE_MS: u64 = 100;
-const PAUSE_PER_PLACE_MS: u64 = 30;
-const MAX_PAUSE_MS: u64 = 3000;
+const PAUSE_PER_WAITER_MS: u64 = 50;
+const STANDSTILL_PER_PAUSE: u64 = 8;
+const MAX_PAUSE_MS: u64 = 4000;
 /// A call that is so late stands in no other's way until it asks again.
 const LATE_SECS: u64 = 1;
 
@@ -28,44 +30,62 @@ pub(super) struct Waiter {
     pub(super) wanted: NanoUsd,
 }
 
-/// Oldest first, each with when it is to ask again.
+#[derive(Clone)]
+struct Entry {
+    waiter: Waiter,
+    /// How many were before it for the same budget, and since when.
+    place: (usize, Millis),
+    /// When it is to ask again.
+    due: Millis,
+}
+
+/// Oldest first.
 #[derive(Clone, Default)]
-pub(super) struct BudgetQueue(Vec<(Waiter, Millis)>);
+pub(super) struct BudgetQueue(Vec<Entry>);
+
+fn punctual<'a>(entries: impl Iterator<Item = &'a Entry>, now: Millis) -> impl Iterator<Item = &'a Waiter> {
+    entries.filter(move |entry| now < entry.due.plus_secs(LATE_SECS)).map(|entry| &entry.waiter)
+}
 
 impl BudgetQueue {
     pub(super) fn waiting(&self, now: Millis) -> impl Iterator<Item = &Waiter> {
-        self.0.iter().filter(move |(_, due)| now < due.plus_secs(LATE_SECS)).map(|(waiter, _)| waiter)
+        punctual(self.0.iter(), now)
     }
 
-    fn ahead_of(&self, id: RequestId, level_id: &str, now: Millis) -> impl Iterator<Item = &Waiter> {
-        let earlier = self.0.iter().take_while(move |(waiter, _)| waiter.id != id);
-        earlier
-            .filter(move |(waiter, due)| waiter.level_id == level_id && now < due.plus_secs(LATE_SECS))
-            .map(|(waiter, _)| waiter)
+    fn before(&self, id: RequestId, now: Millis) -> impl Iterator<Item = &Waiter> {
+        punctual(self.0.iter().take_while(move |entry| entry.waiter.id != id), now)
     }
 
     /// What the calls before this one will reserve.
     pub(super) fn wanted_ahead(&self, id: RequestId, level_id: &str, now: Millis) -> NanoUsd {
-        self.ahead_of(id, level_id, now).map(|waiter| waiter.wanted).fold(NanoUsd(0), NanoUsd::plus)
+        let ahead = self.before(id, now).filter(|waiter| waiter.level_id == level_id);
+        ahead.map(|waiter| waiter.wanted).fold(NanoUsd(0), NanoUsd::plus)
     }
 
     /// Gives the milliseconds until it is to ask again, or `None` if the queue is full.
     pub(super) fn join(&mut self, waiter: Waiter, now: Millis) -> Option<u64> {
-        self.0.retain(|(_, due)| now < due.plus_secs(MAX_WAIT_SECS));
-        let place = self.ahead_of(waiter.id, &waiter.level_id, now).count() as u64;
-        let pause_ms = (FIRST_PAUSE_MS + place * PAUSE_PER_PLACE_MS).min(MAX_PAUSE_MS);
-        let due = Millis(now.0 + pause_ms);
-        if let Some(entry) = self.0.iter_mut().find(|(known, _)| known.id == waiter.id) {
-            *entry = (waiter, due);
-        } else if self.waiting(now).filter(|other| other.caller == waiter.caller).count() < MAX_WAITERS {
-            self.0.push((waiter, due));
-        } else {
+        self.0.retain(|entry| now < entry.due.plus_secs(MAX_WAIT_SECS));
+        let earlier = || self.before(waiter.id, now);
+        let ahead = earlier().filter(|other| other.level_id == waiter.level_id).count();
+        let of_caller = earlier().filter(|other| other.caller == waiter.caller).count();
+        if of_caller >= MAX_WAITERS {
             return None;
+        }
+        let known = self.0.iter_mut().find(|entry| entry.waiter.id == waiter.id);
+        let place @ (_, since) =
+            known.as_ref().map(|entry| entry.place).filter(|(before, _)| *before == ahead).unwrap_or((ahead, now));
+        let for_others = ahead.max(of_caller) as u64 * PAUSE_PER_WAITER_MS;
+        let pause_ms =
+            (FIRST_PAUSE_MS + for_others + now.0.saturating_sub(since.0) / STANDSTILL_PER_PAUSE).min(MAX_PAUSE_MS);
+        let entry = Entry { waiter, place, due: Millis(now.0 + pause_ms) };
+        match known {
+            Some(known) => *known = entry,
+            None => self.0.push(entry),
         }
         Some(pause_ms)
     }
 
     pub(super) fn leave(&mut self, id: RequestId) {
-        self.0.retain(|(waiter, _)| waiter.id != id);
+        self.0.retain(|entry| entry.waiter.id != id);
     }
 }

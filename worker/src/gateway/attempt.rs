@@ -51,7 +51,7 @@ impl RequestContext {
         let (reply, verdict, unserved) = match answer {
             UpstreamReply::Open(mut open) => {
                 open.scanner.private = lease.private_words();
-                return Ok(ControlFlow::Break(ClientReply::Open(open, Some(lease.ticket))));
+                return Ok(ControlFlow::Break(ClientReply::Open(open, Some(lease.ticket.into()))));
             }
             UpstreamReply::Whole(reply, verdict) => match failover::cut_by_platform(call, &reply) {
                 Some(advice) => (advice, Verdict::Rejected, Some(Unserved::CutByPlatform)),

@@ -60,16 +60,15 @@ pub(super) async fn identify(
     };
     match (known(key_hash), signed_for) {
         (Some(_), _) => {}
-        (None, Some(_)) => throttle::check_signed_key(key_hash)?,
+        (None, Some(caller)) => throttle::check_signed_key(caller, key_hash)?,
         (None, None) => throttle::check_unknown_key(env, key_hash).await?,
     }
     let answer = call_pool(&Command::Authorize { key_hash: key_hash.into() }).await;
-    let is_refused = answer.as_ref().is_err_and(|error| error.status == 401);
-    if is_refused {
+    if answer.as_ref().is_err_and(|error| error.status == 401) {
         forget(key_hash);
-    }
-    if signed_for.is_some() {
-        throttle::note_signed_key(key_hash, is_refused);
+        if let Some(caller) = signed_for {
+            throttle::note_refused(caller, key_hash);
+        }
     }
     let (key_id, mode) = answer?;
     let identity = Identity { caller: signed_for.unwrap_or_else(|| Caller::of(&key_id)), key_id };

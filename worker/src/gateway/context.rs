@@ -27,7 +27,7 @@ use crate::upstream::{OpenReply, StreamCounts};
 pub(super) enum ClientReply {
     Whole(Reply),
     /// The ticket is absent in passthrough mode.
-    Open(Box<OpenReply>, Option<Ticket>),
+    Open(Box<OpenReply>, Option<Box<Ticket>>),
 }
 
 /// One request. Dropping it settles it, if nothing else has.
@@ -43,6 +43,8 @@ pub(super) struct RequestContext {
     /// The outcomes that the Pool does not have yet.
     pub(super) unreported: RefCell<Vec<Outcome>>,
     pub(super) hold_kind: Cell<HoldKind>,
+    /// Whether its body may stay in memory while it waits for a budget.
+    pub(super) may_wait: Cell<bool>,
     /// Since when a client that asked for a stream has waited for a byte.
     pub(super) silent_since: Cell<Option<Millis>>,
     pub(super) response: Rc<Cell<Option<worker::Result<Response>>>>,
@@ -85,6 +87,7 @@ impl RequestContext {
             stage: RefCell::default(),
             unreported: RefCell::default(),
             hold_kind: Cell::default(),
+            may_wait: Cell::default(),
             silent_since: Cell::default(),
             response: Rc::default(),
         }

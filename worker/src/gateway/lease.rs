@@ -46,7 +46,7 @@ impl RequestContext {
                 outbox::put(Notification::Attempted(outcome.into()));
             }
             let known = CONFIG.with_borrow(Clone::clone);
-            let may_wait_for_budget = js::now() < patience_ends;
+            let may_wait_for_budget = self.may_wait.get() && js::now() < patience_ends;
             let command = Command::Lease {
                 key_hash: self.key_hash.clone(),
                 lease_request: LeaseRequest {

@@ -40,6 +40,7 @@ impl RequestContext {
         let content = Content::scan(&self.operation, bytes).inspect_err(|_| self.forget_key())?;
         let call = self.call(&self.operation, content);
         self.summary.borrow_mut().model = call.body().map(|body| body.model.clone());
+        self.may_wait.set(matches!(body, RequestBody::Json(buffer) if buffer.may_wait()));
         self.silent_since.set(call.streams().then(js::now));
         Ok(call)
     }

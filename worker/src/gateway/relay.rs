@@ -52,12 +52,12 @@ impl RequestContext {
             }
             (ClientReply::Open(mut open, ticket), early) => {
                 let client = early.unwrap_or_else(|| {
-                    let account = account_of(ticket.as_ref());
+                    let account = account_of(ticket.as_deref());
                     let mut headers = headers::for_open_reply(&open.headers, account, self.operation.downloads());
                     ticket.iter().for_each(|ticket| ticket.name_dropped_betas(&mut headers));
                     self.begin_reply(&headers)
                 });
-                self.relay_open(&mut open, ticket, &client).await;
+                self.relay_open(&mut open, ticket.map(|ticket| *ticket), &client).await;
                 (200, Remainder::Upstream(open))
             }
         }

@@ -23,10 +23,22 @@ impl Runtime {
         self.probe_soon();
         self.collect_soon();
         self.reconcile_due();
-        self.with(|state| state.sweep_tasks(js::now()))?;
-        self.save_buffer_soon();
         futures_util::future::join_all(due.into_iter().map(|id| self.refresh(id))).await;
+        self.sweep_tasks().await?;
         self.mirror().await
+    }
+
+    /// A parked bill needs its task key's row to find the parent and the group, so those come first.
+    async fn sweep_tasks(self: &Rc<Self>) -> Result<(), ApiError> {
+        if self.with(|state| state.store.next_sweep())?.is_none_or(|due| js::now() < due) {
+            return Ok(());
+        }
+        self.await_parked_bills().await;
+        if !self.is_running(&SingleFlight::Collection) && !self.has_backlog.get() {
+            self.with(|state| state.sweep_tasks(js::now()))?;
+            self.save_buffer_soon();
+        }
+        Ok(())
     }
 
     /// Gives the accounts whose tokens are to be renewed now.

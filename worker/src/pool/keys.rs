@@ -1,7 +1,7 @@
 //! The operator's commands on gateway keys.
 
 use serde_json::{Value, json};
-use tidegate_core::access::keys::{self, KeyView, NewKey};
+use tidegate_core::access::keys::{self, KeyRotation, KeyView, NewKey};
 use tidegate_core::access::limits::KeyCounters;
 use tidegate_core::access::principal::Principal;
 use tidegate_core::base::error::ApiError;
@@ -29,10 +29,13 @@ impl PoolState {
 
     pub(super) fn rotate_key(&mut self, id: &str, request: Value, now: Millis) -> Result<Value, ApiError> {
         let record = self.gateway_key(id, now)?.record;
-        let (new, grace_until) = NewKey::rotate(record, request, js::random()?, now)?;
-        self.store.rotate_key(id, &keys::hash(new.key.expose()), grace_until, now)?;
+        let KeyRotation { key, grace_until, revokes_tasks, .. } = KeyRotation::parse(request, js::random()?, now)?;
+        self.store.rotate_key(id, &keys::hash(key.expose()), grace_until, now)?;
+        if revokes_tasks {
+            self.store.revoke_tasks_of(id, now)?;
+        }
         self.keys = KeyCache::default();
-        Ok(json!(new))
+        Ok(json!(NewKey { key, record }))
     }
 
     /// A task key too.

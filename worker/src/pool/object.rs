@@ -138,10 +138,9 @@ impl Pool {
                 answer(&task)
             }
             Command::ShowTask { key_hash, id } => runtime.with(|state| answer(&state.own_task(&key_hash, &id, now)?)),
-            Command::RevokeTask { key_hash, id } => runtime.with(|state| {
-                state.own_task(&key_hash, &id, now)?;
-                answer(&state.revoke_key(&id, now)?)
-            }),
+            Command::RevokeTask { key_hash, id } => {
+                runtime.with(|state| answer(&state.revoke_own_task(&key_hash, &id, now)?))
+            }
             Command::TrustRuleIds => runtime.with(|state| answer(&state.store.trust_rule_ids()?)),
             Command::TrustRule { id, failed_with } => answer(&runtime.rule_with_keys(&id, failed_with).await?),
             Command::Federation(request) => answer(&runtime.federation(request).await?),

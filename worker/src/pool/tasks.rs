@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 use tidegate_core::access::keys::{KeyRecord, KeyView};
 use tidegate_core::access::limits::KeyCounters;
-use tidegate_core::access::lineage::Lineage;
 use tidegate_core::access::tasks::{self, MAX_TASKS};
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
@@ -49,37 +48,34 @@ impl PoolState {
         Ok(self.coordinator.key_view(KeyRecord::clone(&task), &self.store.key_counters(id)?, now))
     }
 
+    /// It can be repeated, as the Worker does when an answer is lost.
+    pub(super) fn revoke_own_task(&mut self, parent_hash: &str, id: &str, now: Millis) -> Result<Value, ApiError> {
+        self.own_task(parent_hash, id, now)?;
+        self.store.revoke_task(id, now).map(|_| json!({"id": id, "revoked": true}))
+    }
+
     pub(super) fn list_tasks(&self, parent: Option<&str>, now: Millis) -> Result<Value, ApiError> {
         let (tasks, truncated) = self.tasks_in_force(parent, MAX_LISTED, now)?;
         let view = |task: SavedKey| self.coordinator.key_view(task.record, &task.standing, now);
         Ok(json!({"tasks": tasks.into_iter().map(view).collect::<Vec<_>>(), "truncated": truncated}))
     }
 
-    /// Those that last longest, and whether there may be more.
+    /// Those that last longest, and whether there are more.
     pub(super) fn tasks_in_force(
         &self,
         root_id: Option<&str>,
         most: usize,
         now: Millis,
     ) -> Result<(Vec<SavedKey>, bool), ApiError> {
-        let mut unexpired = self.store.unexpired_tasks(root_id, most + 1, now)?;
-        let truncated = unexpired.len() > most;
-        unexpired.truncate(most);
-        let mut in_force = Vec::new();
-        for task in unexpired {
-            if Lineage::of(task.record.clone().into(), |id| self.store.principal(id))?.check_in_force(now).is_ok() {
-                in_force.push(task);
-            }
-        }
-        Ok((in_force, truncated))
+        let mut tasks = self.store.tasks_in_force(root_id, most + 1, now)?;
+        let truncated = tasks.len() > most;
+        tasks.truncate(most);
+        Ok((tasks, truncated))
     }
 
     /// One step, so that leases keep their share of the Pool. A key for which a bill may yet come is spared.
     pub(super) fn sweep_tasks(&mut self, now: Millis) -> Result<(), ApiError> {
         let due = self.store.due_tasks(SWEPT_AT_ONCE, now)?;
-        if due.is_empty() {
-            return Ok(());
-        }
         let books = &mut self.coordinator.books;
         let in_flight = books.keys_in_flight(now);
         let ended: Vec<&String> = due.iter().filter(|id| !in_flight.contains(id.as_str())).collect();

@@ -45,7 +45,7 @@ fn add(Preset { id, mut fields, advice, snippet }: Preset, client: &Client, glob
         added => added?,
     };
     if let Some(advice) = advice {
-        eprintln!("note: {}", output::printable(&advice));
+        eprintln!("note: {}", output::printable(&advice.replace(" RULE ", &format!(" {id} "))));
     }
     global.show(&rule, &snippet.lines(&rule.record, client.url()))
 }

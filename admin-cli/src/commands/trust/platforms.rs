@@ -12,7 +12,7 @@ const KUBERNETES_HELP: &str = "`kubectl get --raw /.well-known/openid-configurat
 pub(super) struct Preset {
     pub(super) id: String,
     pub(super) fields: RuleFields,
-    /// How the rule could be safer.
+    /// How the rule could be safer. `RULE` stands for its id.
     pub(super) advice: Option<String>,
     pub(super) snippet: Snippet,
 }
@@ -25,8 +25,8 @@ impl Preset {
                 let repo = repo.map(|repo| path("--repo", "OWNER/NAME", &repo, 2)).transpose()?;
                 let advice = repo.as_ref().filter(|_| repo_id.or(owner_id).is_none()).map(|repo| {
                     match repo.strip_suffix("/*") {
-                        Some(owner) => prefer_id("--owner-id", &format!("`gh api users/{owner} --jq .id`")),
-                        None => prefer_id("--repo-id", &format!("`gh api repos/{repo} --jq .id`")),
+                        Some(owner) => prefer_id("repository_owner_id", &format!("`gh api users/{owner} --jq .id`")),
+                        None => prefer_id("repository_id", &format!("`gh api repos/{repo} --jq .id`")),
                     }
                 });
                 let name = repo.clone().or(text(repo_id.or(owner_id))).unwrap_or_default();
@@ -48,7 +48,7 @@ impl Preset {
                 let project =
                     project.map(|project| path("--project", "GROUP/NAME", &project, usize::MAX)).transpose()?;
                 let advice = (project_id.or(namespace_id).is_none())
-                    .then(|| prefer_id("--project-id or --namespace-id", "the general settings page"));
+                    .then(|| prefer_id("project_id", "the project's general settings"));
                 let name = project.clone().or(text(project_id.or(namespace_id))).unwrap_or_default();
                 let claims = [
                     ("project_path", project.filter(|_| project_id.is_none())),
@@ -71,7 +71,7 @@ impl Preset {
                 }
                 *subject = Some(format!("system:serviceaccount:{namespace}:{service_account}"));
                 let advice = jwks.as_ref().map(|_| {
-                    "inline keys do not follow the cluster's rotation; renew them with `tidegate trust set ID --jwks FILE`".into()
+                    "inline keys do not follow the cluster's rotation; renew them with `tidegate trust set RULE --jwks FILE`".into()
                 });
                 let name = format!("k8s-{namespace}-{service_account}");
                 Ok(Self { advice, ..Self::new(rule, &name, Snippet::Kubernetes { service_account }) })
@@ -104,10 +104,10 @@ impl Preset {
     }
 }
 
-fn prefer_id(flag: &str, source: &str) -> String {
+fn prefer_id(claim: &str, source: &str) -> String {
     format!(
-        "a name passes to whoever registers it after a rename or a deletion, and an id never does. It is safer to add \
-         the rule with {flag}, from {source}"
+        "a name passes to whoever registers it after a rename or a deletion, and an id never does. Get the id from \
+         {source}, and run `tidegate trust set RULE --claim {claim}=NUMBER`"
     )
 }
 

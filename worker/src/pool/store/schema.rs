@@ -70,7 +70,9 @@ const ADD_AUDITS: &str = "
 const WITHOUT_SUBJECTS: &str =
     "SELECT name AS value FROM sqlite_master WHERE name = 'usage' AND sql NOT LIKE '%subject%'";
 const SET_USAGE_ASIDE: &str = "ALTER TABLE usage RENAME TO earlier_usage";
-const COPY_USAGE: &str = "INSERT INTO usage SELECT *, '', '', NULL, NULL FROM earlier_usage; DROP TABLE earlier_usage";
+const USAGE_SET_ASIDE: &str = "SELECT name AS value FROM sqlite_master WHERE name = 'earlier_usage'";
+const COPY_USAGE: &str =
+    "INSERT OR IGNORE INTO usage SELECT *, '', '', NULL, NULL FROM earlier_usage; DROP TABLE earlier_usage";
 
 impl Store {
     pub(crate) fn open(storage: &Storage) -> Result<Self, ApiError> {
@@ -92,10 +94,12 @@ impl Store {
         if self.single::<String>(WITHOUT_AUDITS, [])?.is_some() {
             self.run(ADD_AUDITS, [])?;
         }
-        match self.single::<String>(WITHOUT_SUBJECTS, [])? {
-            Some(_) => self.run(&format!("{first} {SET_USAGE_ASIDE}; {TABLES}; {COPY_USAGE}"), []),
-            None => self.run(&format!("{first} {TABLES}"), []),
+        if self.single::<String>(WITHOUT_SUBJECTS, [])?.is_some() {
+            self.run(SET_USAGE_ASIDE, [])?;
         }
+        self.run(&format!("{first} {TABLES}"), [])?;
+        // Asked apart, so that a copy that failed is made again.
+        self.single::<String>(USAGE_SET_ASIDE, [])?.map_or(Ok(()), |_| self.run(COPY_USAGE, []))
     }
 
     fn migrate(&self, sql: &str) -> Result<(), ApiError> {

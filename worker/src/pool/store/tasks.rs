@@ -56,8 +56,16 @@ impl Store {
         Ok(self.single::<String>(sql, [number(now.0), id.into()])?.is_some())
     }
 
-    /// Those that last longest first.
-    pub(crate) fn unexpired_tasks(
+    pub(crate) fn revoke_tasks_of(&self, root_id: &str, now: Millis) -> Result<(), ApiError> {
+        self.caches.borrow_mut().principals.clear();
+        self.run(
+            "UPDATE tasks SET revoked_at = ? WHERE root_id = ? AND revoked_at IS NULL",
+            [number(now.0), root_id.into()],
+        )
+    }
+
+    /// Without those whose parent is gone. Those that last longest come first.
+    pub(crate) fn tasks_in_force(
         &self,
         root_id: Option<&str>,
         most: usize,
@@ -66,6 +74,9 @@ impl Store {
         let sql = format!(
             "SELECT json_object('hash', hash, 'record', json(record), 'standing', json(standing)) AS value FROM tasks
              WHERE {} AND sweep_at > ?2 AND revoked_at IS NULL AND record ->> 'expires_at' > ?2
+             AND (EXISTS (SELECT 1 FROM keys WHERE id = root_id AND revoked_at IS NULL)
+                 OR EXISTS (SELECT 1 FROM trust_rules AS rule WHERE rule.id = substr(root_id, length('trust:') + 1)
+                     AND rule.revoked_at IS NULL AND rule.record ->> 'trusted_since' <= tasks.record ->> 'created_at'))
              ORDER BY sweep_at DESC LIMIT {most}",
             root_id.map_or("?1 IS NULL", |_| "root_id = ?1")
         );
