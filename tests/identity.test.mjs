@@ -256,6 +256,13 @@ test("a token carries its rule's limits, expires, and dies at once with its rule
   assert.deepEqual([await elsewhere(second), await elsewhere(await token())], [401, 200]);
 });
 
+test("a call that began with a good token fails over after the token has expired", async (t) => {
+  const { gateway, token } = await trusting(t, { ttl_secs: 1 });
+  await gateway.admin("PATCH", "/admin/accounts/a", { priority: 1 });
+  await gateway.addAccount("slow", (response) => sleep(1200).then(() => void response.writeHead(529).end()));
+  assert.equal(await gateway.servedBy(ask(), { headers: { "x-api-key": await token() } }), "a");
+});
+
 test("spend counts against the rule and its group, and shows by subject", async (t) => {
   const { gateway, token } = await trusting(t);
   await gateway.add("groups", { id: "team" });

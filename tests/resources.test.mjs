@@ -313,7 +313,8 @@ test("every other path is 404, however it is spelt", async (t) => {
   for (const path of [
     "/v1/organizations/api_keys",
     "/v1/skills",
-    "/v1/oauth/token",
+    "/v1/oauth/authorize",
+    "/v1/oauth/token/x",
     "/v1/complete",
     "//v1/files",
     "/V1/files",

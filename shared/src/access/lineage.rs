@@ -74,6 +74,12 @@ impl Lineage {
         }
     }
 
+    /// For a token, which ends before its rule does.
+    pub fn end_by(&mut self, end: Millis) {
+        let expires_at = &mut Rc::make_mut(&mut self.key).limits.expires_at;
+        *expires_at = Some(expires_at.map_or(end, |own| own.min(end)));
+    }
+
     pub fn expires_at(&self) -> Option<Millis> {
         self.limits().filter_map(|limits| limits.expires_at).min()
     }

@@ -113,13 +113,18 @@ impl PoolState {
 
     /// The caller, if it is good for a request now.
     pub(super) fn lineage(&mut self, hash: &str) -> Result<Lineage, ApiError> {
-        let now = js::now();
-        let key = match Workload::decode(hash) {
-            Some(workload) => workload.key(self.store.principal(&workload.id)?.as_deref())?.into(),
+        let (now, workload) = (js::now(), Workload::decode(hash));
+        let key = match &workload {
+            Some(workload) => workload.key(self.store.principal(&workload.id)?)?,
             None => self.key(hash, now)?.ok_or_else(keys::invalid_key)?,
         };
-        let lineage = Lineage::of(key, |id| self.store.principal(id))?;
-        lineage.check_in_force(now).map(|()| lineage)
+        let mut lineage = Lineage::of(key, |id| self.store.principal(id))?;
+        lineage.check_in_force(now)?;
+        // A token had to be good only when its request arrived, so that a long call can still fail over.
+        if let Some(workload) = workload {
+            lineage.end_by(workload.expires_at);
+        }
+        Ok(lineage)
     }
 
     fn key(&mut self, hash: &str, now: Millis) -> Result<Option<Rc<KeyRecord>>, ApiError> {

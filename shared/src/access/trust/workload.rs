@@ -1,6 +1,7 @@
 //! What a token of the gateway's stands for. Tokens are signed and not stored, so an exchange costs no write.
 
 use alloc::format;
+use alloc::rc::Rc;
 use alloc::string::{String, ToString};
 
 use crate::access::keys::KeyRecord;
@@ -42,11 +43,9 @@ impl Workload {
     }
 
     /// As a key with its rule's limits. `principal` is what the Pool has under its id now.
-    pub fn key(&self, principal: Option<&KeyRecord>) -> Result<KeyRecord, ApiError> {
-        let mut key = principal.filter(|rule| rule.created_at == self.trusted_since).cloned().ok_or_else(|| {
-            ApiError::new(401, "this token's trust rule has been removed, or changed to admit others")
-        })?;
-        key.limits.expires_at = key.limits.expires_at.into_iter().chain([self.expires_at]).min();
-        Ok(key)
+    pub fn key(&self, principal: Option<Rc<KeyRecord>>) -> Result<Rc<KeyRecord>, ApiError> {
+        let is_current = |rule: &Rc<KeyRecord>| rule.created_at == self.trusted_since;
+        let gone = || ApiError::new(401, "this token's trust rule has been removed, or changed to admit others");
+        principal.filter(is_current).ok_or_else(gone)
     }
 }
