@@ -1,9 +1,7 @@
 // Workload identity: trust rules, the exchange, and what its tokens can do.
 import assert from "node:assert/strict";
 import { createHmac, createSign, generateKeyPairSync } from "node:crypto";
-import { once } from "node:events";
 import { writeFileSync } from "node:fs";
-import { createServer } from "node:http";
 import { connect } from "node:net";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
@@ -16,6 +14,7 @@ import { scratch } from "./support/environment.mjs";
 import { ask, assertError, execute, gatewayWith, inParallel, newSecrets, until } from "./support/gateway.mjs";
 import { AUDIENCE, GRANT, SUBJECT, exchange, newKey, startIssuer, tokenFor } from "./support/issuer.mjs";
 import { platformWith } from "./support/platform.mjs";
+import { startServer } from "./support/server.mjs";
 import { REPLY } from "./upstream/messages.mjs";
 
 const ISSUED = 'proxy_token_exchanges_total\\{result="issued"\\}';
@@ -73,10 +72,7 @@ for (const [language, command, script] of [
 
 test("a token from oidc-provider is accepted by discovery", async (t) => {
   const gateway = await gatewayWith(t, { a: "healthy" });
-  const server = createServer();
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  t.after(() => server.close().closeAllConnections());
-  const issuer = `http://127.0.0.1:${server.address().port}`;
+  const { server, url: issuer } = await startServer(t);
   const client = { client_id: "job", client_secret: "made-up", grant_types: ["client_credentials"] };
   const provider = new Provider(issuer, {
     clients: [{ ...client, redirect_uris: [], response_types: [], token_endpoint_auth_method: "client_secret_post" }],

@@ -9,7 +9,6 @@ use serde_json::Value;
 
 use crate::access::keys::KeyRecord;
 use crate::access::limits::{HoldKind, KeyCounters};
-use crate::access::lineage::Lineage;
 use crate::base::error::{ApiError, FieldError};
 pub use crate::base::fields::is_name;
 use crate::base::time::Millis;
@@ -290,7 +289,7 @@ impl Coordinator {
         storage: &impl Storage,
         now: Millis,
     ) -> Result<Leased, ApiError> {
-        self.lease_for(&lineage(key, storage)?, request, storage, now)
+        self.lease_for(&storage.lineage(key.clone().into())?, request, storage, now)
     }
 
     pub fn admit_at_once(
@@ -300,12 +299,8 @@ impl Coordinator {
         storage: &impl Storage,
         now: Millis,
     ) -> Result<(), ApiError> {
-        self.admit_without_lease(&lineage(key, storage)?, request, storage, now)
+        self.admit_without_lease(&storage.lineage(key.clone().into())?, request, storage, now)
     }
-}
-
-fn lineage(key: &KeyRecord, storage: &impl Storage) -> Result<Lineage, ApiError> {
-    Lineage::of(key.clone().into(), |id| storage.principal(id))
 }
 
 #[doc(hidden)]

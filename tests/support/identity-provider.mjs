@@ -1,13 +1,9 @@
 // oidc-provider, with PKCE required and rotating refresh tokens. The upstream accepts its live access tokens.
-import { once } from "node:events";
-import { createServer } from "node:http";
 import Provider from "oidc-provider";
+import { startServer } from "./server.mjs";
 
 export async function startIdentityProvider(t, upstream, { redirect, secret }) {
-  const server = createServer();
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  t.after(() => server.close().closeAllConnections());
-  const url = `http://127.0.0.1:${server.address().port}`;
+  const { server, url } = await startServer(t);
   const client = {
     client_id: "operator",
     client_secret: secret,

@@ -1,9 +1,8 @@
 // A platform's identity issuer, signing with jose, and the exchange of its tokens.
 import assert from "node:assert/strict";
 import { randomUUID } from "node:crypto";
-import { once } from "node:events";
-import { createServer } from "node:http";
 import { SignJWT, exportJWK, generateKeyPair } from "jose";
+import { startServer } from "./server.mjs";
 
 export const GRANT = "urn:ietf:params:oauth:grant-type:jwt-bearer";
 export const AUDIENCE = "https://gateway.example";
@@ -18,7 +17,7 @@ export async function newKey(alg = "RS256") {
 /** `keys` are published, and the first signs. `intercept` may answer a request in the issuer's place. */
 export async function startIssuer(t) {
   const issuer = { keys: [await newKey()], requests: [], intercept: () => false };
-  const server = createServer(async (request, response) => {
+  const { url } = await startServer(t, async (request, response) => {
     issuer.requests.push(request.url);
     if (await issuer.intercept(request, response)) return;
     const document = {
@@ -27,9 +26,6 @@ export async function startIssuer(t) {
     }[request.url];
     response.writeHead(document ? 200 : 404, { "content-type": "application/json" }).end(JSON.stringify(document));
   });
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  t.after(() => server.close().closeAllConnections());
-  const url = `http://127.0.0.1:${server.address().port}`;
   return Object.assign(issuer, {
     url,
     keysUrl: `${url}/keys`,

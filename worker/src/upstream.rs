@@ -167,8 +167,19 @@ async fn exchange(
     Ok(UpstreamReply::Whole(reply, verdict))
 }
 
+/// For a call to a token server or an issuer. Gives the reply's status and body.
+pub(crate) async fn fetch_whole(
+    call: &UpstreamCall<'_>,
+    most_bytes: usize,
+    timeout: Duration,
+) -> Result<(u16, Vec<u8>), ReadError> {
+    let fetch = Fetch::new(None, Duration::ZERO, false);
+    let (status, _) = send(&fetch, call, None, timeout).await?;
+    Ok((status, fetch.collect(most_bytes, timeout).await?))
+}
+
 /// Gives the reply's status and headers.
-pub(crate) async fn send(
+async fn send(
     fetch: &Fetch,
     call: &UpstreamCall<'_>,
     unread_body: Option<JsValue>,

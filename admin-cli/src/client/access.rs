@@ -15,7 +15,7 @@ use tidegate_core::base::secret::Secret;
 use tidegate_core::base::urls::origin;
 use tidegate_core::telemetry::exchanges::Refusal;
 
-use super::{Client, Error, http, item, parsed, unless_refused};
+use super::{Client, Error, http, item, parsed, unless_refused, with_query};
 
 #[derive(Serialize, Deserialize)]
 #[non_exhaustive]
@@ -61,9 +61,7 @@ impl Client {
     }
 
     pub fn tasks(&self, parent: Option<&str>) -> Result<TaskListing, Error> {
-        let query =
-            form_urlencoded::Serializer::new(String::new()).extend_pairs(parent.map(|id| ("parent", id))).finish();
-        self.admin(Method::GET, &format!("tasks?{query}"), None)
+        self.admin(Method::GET, &with_query("tasks", parent.map(|id| ("parent", id))), None)
     }
 
     pub fn groups(&self) -> Result<Vec<WithBalance<Group>>, Error> {

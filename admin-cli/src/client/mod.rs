@@ -172,12 +172,9 @@ impl Client {
 
     /// The text fields of `query` are the route's parameters.
     pub fn usage(&self, query: &Value) -> Result<Report, Error> {
-        let pairs = query.as_object().into_iter().flatten().filter_map(|(name, value)| Some((name, value.as_str()?)));
-        self.admin(
-            Method::GET,
-            &format!("usage?{}", form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()),
-            None,
-        )
+        let pairs =
+            query.as_object().into_iter().flatten().filter_map(|(name, value)| Some((name.as_str(), value.as_str()?)));
+        self.admin(Method::GET, &with_query("usage", pairs), None)
     }
 
     pub fn overview(&self) -> Result<Overview, Error> {
@@ -240,6 +237,10 @@ fn unless_refused(response: Response) -> Result<Response, Error> {
 fn parsed<T: DeserializeOwned>(response: Response) -> Result<T, Error> {
     let status = response.status().as_u16();
     serde_json::from_slice(&response.bytes()?).map_err(|_| Error::NotAGateway { status })
+}
+
+fn with_query<'a>(route: &str, pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
+    format!("{route}?{}", form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish())
 }
 
 fn item(collection: &str, id: &str) -> Result<String, Error> {

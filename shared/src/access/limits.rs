@@ -160,6 +160,11 @@ impl Limits {
         })
     }
 
+    /// Brings the expiry forward to `end`, if that is sooner.
+    pub fn end_by(&mut self, end: Option<Millis>) {
+        self.expires_at = self.expires_at.into_iter().chain(end).min();
+    }
+
     /// For something that is being made.
     pub(crate) fn refuse_past_expiry(&self, now: Millis) -> Result<(), FieldError> {
         self.check_expiry(now).map_err(|_| FieldError::new("expires_at", "is in the past"))

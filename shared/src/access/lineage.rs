@@ -31,7 +31,7 @@ impl From<KeyRecord> for Lineage {
 
 impl Lineage {
     /// `find` gives a principal's record by its id.
-    pub fn of(
+    pub(crate) fn of(
         key: Rc<KeyRecord>,
         find: impl Fn(&str) -> Result<Option<Rc<KeyRecord>>, ApiError>,
     ) -> Result<Self, ApiError> {
@@ -76,8 +76,7 @@ impl Lineage {
 
     /// For a token, which ends before its rule does.
     pub fn end_by(&mut self, end: Millis) {
-        let expires_at = &mut Rc::make_mut(&mut self.key).limits.expires_at;
-        *expires_at = Some(expires_at.map_or(end, |own| own.min(end)));
+        Rc::make_mut(&mut self.key).limits.end_by(Some(end));
     }
 
     pub fn expires_at(&self) -> Option<Millis> {
@@ -92,13 +91,18 @@ impl Lineage {
         self.limits().find_map(|limits| limits.group.as_deref())
     }
 
+    /// Of whoever made a task key, and else the caller's own.
+    fn origin_id(&self) -> &str {
+        self.key.limits.parent.as_ref().unwrap_or(&self.key.id)
+    }
+
     pub(crate) fn subject(&self) -> Option<&str> {
-        Principal::of(self.key.limits.parent.as_ref().unwrap_or(&self.key.id)).subject()
+        Principal::of(self.origin_id()).subject()
     }
 
     /// The operator's key or trust rule that the caller goes back to.
     pub fn root_id(&self) -> &str {
-        counted_as(self.key.limits.parent.as_ref().unwrap_or(&self.key.id))
+        counted_as(self.origin_id())
     }
 
     /// An agent can make any number of task keys or subjects, so toward other agents they count as one.

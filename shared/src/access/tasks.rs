@@ -47,8 +47,8 @@ pub fn mint(parent: &Lineage, request: Value, key_hash: &str, now: Millis) -> Re
         let problem = format!("may have {MAX_MODELS_BYTES} bytes in all for a task key; a final `*` covers several");
         return Err(FieldError::new("models", problem).into());
     }
-    limits.expires_at =
-        [Some(now.plus_secs(ttl_secs)), limits.expires_at, parent.expires_at()].into_iter().flatten().min();
+    limits.end_by(Some(now.plus_secs(ttl_secs)));
+    limits.end_by(parent.expires_at());
     limits.parent = Some(parent.key.id.clone());
     Ok(KeyRecord { id: task_id(key_hash), name, created_at: now.max(parent.key.created_at), limits })
 }

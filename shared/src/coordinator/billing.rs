@@ -300,8 +300,7 @@ impl Coordinator {
 
 /// A key that is no longer stored is billed alone.
 fn payers(key_id: &str, storage: &impl Storage) -> Result<Lineage, ApiError> {
-    let key = storage.principal(key_id)?.unwrap_or_else(|| without_limits(key_id).into());
-    Lineage::of(key, |id| storage.principal(id))
+    storage.lineage(storage.principal(key_id)?.unwrap_or_else(|| without_limits(key_id).into()))
 }
 
 fn without_limits(id: &str) -> KeyRecord {

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::access::keys::{Caller, KeyRecord};
 use crate::access::limits::KeyCounters;
+use crate::access::lineage::Lineage;
 use crate::base::error::ApiError;
 use crate::base::money::NanoUsd;
 use crate::base::time::Millis;
@@ -41,6 +42,11 @@ pub trait Storage {
     /// The record of a key, a task key, a group or a trust rule, by its principal's id. One that was revoked has expired.
     fn principal(&self, _id: &str) -> Result<Option<Rc<KeyRecord>>, ApiError> {
         Ok(None)
+    }
+
+    /// The key, with its parent and its group as they are stored.
+    fn lineage(&self, key: Rc<KeyRecord>) -> Result<Lineage, ApiError> {
+        Lineage::of(key, |id| self.principal(id))
     }
 }
 

@@ -49,7 +49,7 @@ impl Tables {
     pub fn put(&mut self, record: KeyRecord) -> Lineage {
         let record = Rc::new(record);
         self.principals.insert(record.id.clone(), Rc::clone(&record));
-        Lineage::of(record, |id| self.principal(id)).unwrap()
+        self.lineage(record).unwrap()
     }
 }
 

@@ -24,7 +24,7 @@ impl PoolState {
             identity: self.identity()?,
         });
         let has_more_tasks;
-        (backup.task_keys, has_more_tasks) = self.tasks_in_force(None, MAX_TASKS, now)?;
+        (backup.task_keys, has_more_tasks) = self.store.tasks_in_force(None, MAX_TASKS, now)?;
         backup.groups = self.store.groups()?;
         backup.trust_rules = self.store.trust_rules()?;
         backup.retired_hashes = self.store.retired_hashes(now)?;

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use serde_json::Value;
-use tidegate_core::access::lineage::Lineage;
 use tidegate_core::access::trust::issuer::{
     self, FETCH_TIMEOUT_SECS, FetchError, KeySource, MAX_DOCUMENT_BYTES, TrustedKeys,
 };
@@ -17,7 +16,7 @@ use tidegate_core::coordinator::storage::Storage;
 
 use super::protocol::RuleWithKeys;
 use super::runtime::{Runtime, SingleFlight};
-use crate::js::{self, Fetch, ReadError};
+use crate::js::{self, ReadError};
 use crate::{log, upstream};
 
 impl Runtime {
@@ -29,7 +28,7 @@ impl Runtime {
         let Some(rule) = self.with(|state| state.store.trust_rule(id))?.map(|rule| rule.record) else {
             return Ok(None);
         };
-        let lineage = self.with(|state| Lineage::of(rule.principal().into(), |id| state.store.principal(id)))?;
+        let lineage = self.with(|state| state.store.lineage(rule.principal().into()))?;
         let keys = match rule.key_source() {
             Some(source) => self.issuer_keys(source, failed_with).await?,
             None => rule.jwks.clone().unwrap_or_default().into(),
@@ -45,15 +44,16 @@ impl Runtime {
         let url = source.url();
         let (flight, cached) =
             (SingleFlight::IssuerKeys(url.clone()), || self.with(|state| state.store.issuer_keys(&url)));
-        let known = cached()?;
+        let mut known = cached()?;
         if known.needs_fetch(failed_with, js::now()) {
             if known.may_fetch(js::now()) {
                 self.start(flight.clone(), async move |runtime| runtime.fetch_keys(&source).await.is_ok());
             }
             // A slow issuer must not look like a Pool that has stalled.
             js::within(POOL_WAIT_MS, OptionFuture::from(self.joined(&flight))).await;
+            known = cached()?;
         }
-        Ok(cached()?.trusted(self.is_running(&flight), js::now()))
+        Ok(known.trusted(self.is_running(&flight), js::now()))
     }
 
     async fn fetch_keys(&self, source: &KeySource) -> Result<(), ApiError> {
@@ -76,11 +76,8 @@ async fn key_set(source: &KeySource) -> Result<(String, KeySet), FetchError> {
 }
 
 async fn document(url: &str) -> Result<Value, FetchError> {
-    let (fetch, limit) = (Fetch::new(None, Duration::ZERO, false), Duration::from_secs(FETCH_TIMEOUT_SECS));
-    let reading = async {
-        let (status, _) = upstream::send(&fetch, &issuer::request(url), None, limit).await?;
-        Ok((status, fetch.collect(MAX_DOCUMENT_BYTES, limit).await?))
-    };
+    let call = issuer::request(url);
+    let reading = upstream::fetch_whole(&call, MAX_DOCUMENT_BYTES, Duration::from_secs(FETCH_TIMEOUT_SECS));
     let read = js::within(FETCH_TIMEOUT_SECS * 1000, reading).await.unwrap_or(Err(ReadError::Silent));
     let (status, body) = read.map_err(|error| FetchError::new(url, format!("could not be read: {error}")))?;
     issuer::document(url, status, &body)

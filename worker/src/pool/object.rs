@@ -137,7 +137,9 @@ impl Pool {
                 runtime.schedule_alarm_soon(tasks::sweep_time(&task));
                 answer(&task)
             }
-            Command::ShowTask { key_hash, id } => runtime.with(|state| answer(&state.own_task(&key_hash, &id, now)?)),
+            Command::ShowTask { key_hash, id } => {
+                runtime.with(|state| answer(&state.show_own_task(&key_hash, &id, now)?))
+            }
             Command::RevokeTask { key_hash, id } => {
                 runtime.with(|state| answer(&state.revoke_own_task(&key_hash, &id, now)?))
             }

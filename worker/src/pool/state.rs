@@ -118,7 +118,7 @@ impl PoolState {
             Some(workload) => workload.key(self.store.principal(&workload.id)?)?,
             None => self.key(hash, now)?.ok_or_else(keys::invalid_key)?,
         };
-        let mut lineage = Lineage::of(key, |id| self.store.principal(id))?;
+        let mut lineage = self.store.lineage(key)?;
         lineage.check_in_force(now)?;
         // A token had to be good only when its request arrived, so that a long call can still fail over.
         if let Some(workload) = workload {

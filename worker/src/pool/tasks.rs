@@ -1,4 +1,6 @@
-//! Makes, shows and sweeps task keys. None of it touches more than a few rows, however many there are.
+//! Makes, shows and sweeps task keys.
+
+use std::rc::Rc;
 
 use serde_json::{Value, json};
 use tidegate_core::access::keys::{KeyRecord, KeyView};
@@ -38,39 +40,31 @@ impl PoolState {
     }
 
     /// Also one that has ended, so that its parent can read what it cost.
-    pub(super) fn own_task(&mut self, parent_hash: &str, id: &str, now: Millis) -> Result<KeyView, ApiError> {
+    fn own_task(&mut self, parent_hash: &str, id: &str) -> Result<Rc<KeyRecord>, ApiError> {
         let parent = self.lineage(parent_hash)?;
         let task = self.store.principal(id)?.filter(|task| task.limits.parent.as_ref() == Some(&parent.key.id));
         let Some(task) = task else {
             tasks::check_delegates(&parent)?;
             return Err(ApiError::new(404, "this key has no task key with that id"));
         };
+        Ok(task)
+    }
+
+    pub(super) fn show_own_task(&mut self, parent_hash: &str, id: &str, now: Millis) -> Result<KeyView, ApiError> {
+        let task = self.own_task(parent_hash, id)?;
         Ok(self.coordinator.key_view(KeyRecord::clone(&task), &self.store.key_counters(id)?, now))
     }
 
     /// It can be repeated, as the Worker does when an answer is lost.
     pub(super) fn revoke_own_task(&mut self, parent_hash: &str, id: &str, now: Millis) -> Result<Value, ApiError> {
-        self.own_task(parent_hash, id, now)?;
+        self.own_task(parent_hash, id)?;
         self.store.revoke_task(id, now).map(|_| json!({"id": id, "revoked": true}))
     }
 
     pub(super) fn list_tasks(&self, parent: Option<&str>, now: Millis) -> Result<Value, ApiError> {
-        let (tasks, truncated) = self.tasks_in_force(parent, MAX_LISTED, now)?;
+        let (tasks, truncated) = self.store.tasks_in_force(parent, MAX_LISTED, now)?;
         let view = |task: SavedKey| self.coordinator.key_view(task.record, &task.standing, now);
         Ok(json!({"tasks": tasks.into_iter().map(view).collect::<Vec<_>>(), "truncated": truncated}))
-    }
-
-    /// Those that last longest, and whether there are more.
-    pub(super) fn tasks_in_force(
-        &self,
-        root_id: Option<&str>,
-        most: usize,
-        now: Millis,
-    ) -> Result<(Vec<SavedKey>, bool), ApiError> {
-        let mut tasks = self.store.tasks_in_force(root_id, most + 1, now)?;
-        let truncated = tasks.len() > most;
-        tasks.truncate(most);
-        Ok((tasks, truncated))
     }
 
     /// One step, so that leases keep their share of the Pool. A key for which a bill may yet come is spared.

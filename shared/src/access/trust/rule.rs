@@ -166,7 +166,7 @@ impl TrustRule {
         }
     }
 
-    /// `ends` is when the rule or its group expires. A token that fails here causes no fetch of keys.
+    /// `ends` is when the rule or its group expires. Newer keys would not help a token that fails here.
     pub fn check_before_signature(
         &self,
         assertion: &Assertion<'_>,

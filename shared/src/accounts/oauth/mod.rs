@@ -186,4 +186,4 @@ fn entra_url(tenant: &str, leaf: &str) -> String {
     format!("https://login.microsoftonline.com/{tenant}/oauth2/v2.0/{leaf}")
 }
 
-pub const EXCHANGE_BETAS: &str = "oauth-2025-04-20,oidc-federation-2026-04-01";
+pub(crate) const EXCHANGE_BETAS: &str = "oauth-2025-04-20,oidc-federation-2026-04-01";

@@ -76,8 +76,7 @@ struct Caches {
 
 impl Store {
     pub(super) fn meta<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, ApiError> {
-        let rows: Vec<Single<String>> = self.query("SELECT value FROM meta WHERE name = ?", [name.into()])?;
-        rows.first().map(|row| decode(name, &row.value)).transpose()
+        Ok(self.decoded(name, "SELECT value FROM meta WHERE name = ?", [name.into()])?.pop())
     }
 
     pub(super) fn set_meta(&self, name: &str, value: &impl Serialize) -> Result<(), ApiError> {
@@ -89,8 +88,8 @@ impl Store {
     }
 
     pub(super) fn next_version(&self, id: &str) -> Result<u64, ApiError> {
-        let rows: Vec<Single<u64>> = self.query("SELECT version AS value FROM accounts WHERE id = ?", [id.into()])?;
-        Ok(rows.first().map_or(1, |row| row.value + 1))
+        let version = self.single::<u64>("SELECT version AS value FROM accounts WHERE id = ?", [id.into()])?;
+        Ok(version.map_or(1, |version| version + 1))
     }
 
     pub(super) fn put_account(

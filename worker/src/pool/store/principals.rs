@@ -9,9 +9,10 @@ use tidegate_core::access::trust::rule::TrustRule;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
 
-use super::{Store, decode, encode};
+use super::{Store, encode};
 
 const MAX_CACHED: usize = 20_000;
+const KEY_RECORD: &str = "json_set(limits, '$.id', id, '$.name', name, '$.created_at', created_at)";
 
 /// The table of a principal, and its id there.
 fn row_of(id: &str) -> (&'static str, &str) {
@@ -41,23 +42,18 @@ impl Store {
 
     fn read_principal(&self, id: &str) -> Result<Option<KeyRecord>, ApiError> {
         let (table, row_id) = row_of(id);
-        let read = |record: &str| {
-            let sql = format!("SELECT json_array({record}, revoked_at) AS value FROM {table} WHERE id = ?");
-            self.single::<String>(&sql, [row_id.into()])
-        };
+        let sql = |record: &str| format!("SELECT json_array({record}, revoked_at) AS value FROM {table} WHERE id = ?");
         let found: Option<(KeyRecord, Option<Millis>)> = match Principal::of(id) {
             Principal::Group(_) => self.group(row_id)?.map(|group| (group.record.principal(), None)),
             Principal::Rule(_) => {
-                (read("json(record)")?.map(|text| decode::<(TrustRule, _)>(id, &text)).transpose()?)
-                    .map(|(rule, revoked_at)| (rule.principal(), revoked_at))
+                let rule = self.decoded::<(TrustRule, _)>(id, &sql("json(record)"), [row_id.into()])?.pop();
+                rule.map(|(rule, revoked_at)| (rule.principal(), revoked_at))
             }
-            Principal::Task(_) => read("json(record)")?.map(|text| decode(id, &text)).transpose()?,
-            _ => (read("json_set(limits, '$.id', id, '$.name', name, '$.created_at', created_at)")?)
-                .map(|text| decode(id, &text))
-                .transpose()?,
+            Principal::Task(_) => self.decoded(id, &sql("json(record)"), [row_id.into()])?.pop(),
+            _ => self.decoded(id, &sql(KEY_RECORD), [row_id.into()])?.pop(),
         };
         Ok(found.map(|(mut record, revoked_at)| {
-            record.limits.expires_at = record.limits.expires_at.into_iter().chain(revoked_at).min();
+            record.limits.end_by(revoked_at);
             record
         }))
     }

@@ -7,7 +7,7 @@ use tidegate_core::base::error::ApiError;
 use wasm_bindgen::JsValue;
 use worker::wasm_bindgen_futures::JsFuture;
 
-use super::{Single, Store, decode, failed, text};
+use super::{Store, decode, failed, text};
 use crate::js::storage;
 
 const SNAPSHOT_KEY: &str = "books";
@@ -30,9 +30,8 @@ impl Store {
 
     /// Before format 4 they were in `meta`.
     pub(super) fn move_snapshot(&self) -> Result<(), ApiError> {
-        let rows: Vec<Single<String>> =
-            self.query("DELETE FROM meta WHERE name = ? RETURNING value", [SNAPSHOT_KEY.into()])?;
-        rows.iter().try_for_each(|row| storage::put_text(&self.storage, SNAPSHOT_KEY, &row.value)).map_err(thrown)
+        let saved = self.single::<String>("DELETE FROM meta WHERE name = ? RETURNING value", [SNAPSHOT_KEY.into()])?;
+        saved.map_or(Ok(()), |text| storage::put_text(&self.storage, SNAPSHOT_KEY, &text)).map_err(thrown)
     }
 }
 

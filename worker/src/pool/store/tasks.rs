@@ -64,23 +64,26 @@ impl Store {
         )
     }
 
-    /// Without those whose parent is gone. Those that last longest come first.
+    /// Without those whose parent is gone. Gives those that last longest, and whether there are more.
     pub(crate) fn tasks_in_force(
         &self,
         root_id: Option<&str>,
         most: usize,
         now: Millis,
-    ) -> Result<Vec<SavedKey>, ApiError> {
+    ) -> Result<(Vec<SavedKey>, bool), ApiError> {
         let sql = format!(
             "SELECT json_object('hash', hash, 'record', json(record), 'standing', json(standing)) AS value FROM tasks
              WHERE {} AND sweep_at > ?2 AND revoked_at IS NULL AND record ->> 'expires_at' > ?2
              AND (EXISTS (SELECT 1 FROM keys WHERE id = root_id AND revoked_at IS NULL)
                  OR EXISTS (SELECT 1 FROM trust_rules AS rule WHERE rule.id = substr(root_id, length('trust:') + 1)
                      AND rule.revoked_at IS NULL AND rule.record ->> 'trusted_since' <= tasks.record ->> 'created_at'))
-             ORDER BY sweep_at DESC LIMIT {most}",
+             ORDER BY sweep_at DESC LIMIT {most} + 1",
             root_id.map_or("?1 IS NULL", |_| "root_id = ?1")
         );
-        self.decoded("task keys", &sql, [root_id.map(String::from).into(), number(now.0)])
+        let mut tasks = self.decoded("task keys", &sql, [root_id.map(String::from).into(), number(now.0)])?;
+        let has_more = tasks.len() > most;
+        tasks.truncate(most);
+        Ok((tasks, has_more))
     }
 
     pub(crate) fn next_sweep(&self) -> Result<Option<Millis>, ApiError> {
