@@ -8,7 +8,18 @@ import { scratch } from "./support/environment.mjs";
 import { execute } from "./support/gateway.mjs";
 import { importCircle, readCrate, upwardImports } from "./support/imports.mjs";
 
-const LAYERS = ["base", "wire", "accounts", "settings", "access", "routing", "provider", "telemetry", "coordinator"];
+const LAYERS = [
+  "base",
+  "wire",
+  "accounts",
+  "settings",
+  "access",
+  "routing",
+  "provider",
+  "openai",
+  "telemetry",
+  "coordinator",
+];
 const core = readCrate(join(ROOT, "shared", "src"));
 const planted = (crate, file, line) => ({ ...crate, [file]: `${crate[file]}\n${line}` });
 

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { buildAll } from "./build.mjs";
 import { buildPreviousRelease } from "./release.mjs";
 import { ROOT, npmBin, run, step } from "./shell.mjs";
-import { pythonTools } from "./toolchain.mjs";
+import { codex, pythonTools } from "./toolchain.mjs";
 
 const OTHER_WORKSPACES = ["fuzz/Cargo.toml", "scripts/bindgen/Cargo.toml"];
 const JAVASCRIPT = "**/*.{js,mjs}";
@@ -13,6 +13,7 @@ export async function test() {
   await buildAll();
   await buildPreviousRelease();
   await pythonTools();
+  await codex();
   await step("Testing the core and the CLI's library", () =>
     run("cargo", ["test", "--release", "--locked", "-p", "tidegate-core", "-p", "tidegate"]),
   );

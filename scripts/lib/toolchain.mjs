@@ -1,6 +1,6 @@
 // Finds or installs the tools that the build and the tests need.
 import { execFileSync, spawnSync } from "node:child_process";
-import { existsSync, readFileSync, writeFileSync } from "node:fs";
+import { cpSync, existsSync, readFileSync, writeFileSync } from "node:fs";
 import { delimiter, dirname, join } from "node:path";
 import { CACHE, ROOT, run, step } from "./shell.mjs";
 import { digestOf } from "./stamps.mjs";
@@ -70,7 +70,21 @@ export function workerBuild() {
   return cargoTool("worker-build", `${version}`, [`worker-build@${version}`]);
 }
 
-/** The Python SDK, botocore and the linters. */
+/** @returns {Promise<string>} The Codex CLI. */
+export async function codex() {
+  const manifest = join(ROOT, "tests", "clients", "codex");
+  const folder = join(CACHE, `codex-${digestOf([join(manifest, "package-lock.json")]).slice(0, 12)}`);
+  if (!existsSync(join(folder, "ready"))) {
+    cpSync(manifest, folder, { recursive: true });
+    await step("Installing Codex", () =>
+      run("npm", ["ci", "--no-audit", "--no-fund", "--loglevel=error"], { cwd: folder }),
+    );
+    writeFileSync(join(folder, "ready"), "");
+  }
+  return join(folder, "node_modules", ".bin", "codex");
+}
+
+/** The Python SDKs, botocore and the linters. */
 export const pythonTools = () => pythonEnvironment(join(ROOT, "tests", "requirements.txt"));
 
 /** @param {string} requirements @returns {Promise<string>} The `bin` folder of a virtual environment that has them. */

@@ -1,7 +1,7 @@
 //! Everything Tidegate decides. Time and randomness come in as arguments; I/O stays with the caller.
 //!
 //! The modules are layers, and each uses only those before it: [`base`], [`wire`], [`accounts`], [`settings`],
-//! [`access`], [`routing`], [`provider`], [`telemetry`], [`coordinator`].
+//! [`access`], [`routing`], [`provider`], [`openai`], [`telemetry`], [`coordinator`].
 #![no_std]
 #![forbid(unsafe_code)]
 
@@ -13,6 +13,7 @@ pub mod base;
 #[cfg(not(feature = "compat-check"))]
 mod compat;
 pub mod coordinator;
+pub mod openai;
 pub mod provider;
 pub mod routing;
 pub mod settings;

@@ -4,7 +4,11 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 
 for (const name of Object.keys(process.env)) {
-  if (/^(ANTHROPIC|CLAUDE|AWS|AZURE|GOOGLE|GCLOUD|CLOUDSDK|CLOUDFLARE|TIDEGATE(?!_CACHE))_|_proxy$/i.test(name))
+  if (
+    /^(ANTHROPIC|CLAUDE|OPENAI|CODEX|AWS|AZURE|GOOGLE|GCLOUD|CLOUDSDK|CLOUDFLARE|TIDEGATE(?!_CACHE))_|_proxy$/i.test(
+      name,
+    )
+  )
     delete process.env[name];
 }
 

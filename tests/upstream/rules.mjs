@@ -14,6 +14,7 @@ export const COMMON_BETAS = [
   "interleaved-thinking-2025-05-14",
   "fine-grained-tool-streaming-2025-05-14",
   "token-efficient-tools-2025-02-19",
+  "structured-outputs-2025-11-13",
 ];
 export const CLOUD_TOOL_SEARCH = "tool-search-tool-2025-10-19";
 const BETAS = [

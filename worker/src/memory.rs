@@ -33,6 +33,25 @@ impl Claim {
     pub(crate) fn take(caller: Caller, size: usize) -> Option<Self> {
         SHARED.with_borrow_mut(|budget| budget.claim(caller, size)).then(|| Self { caller, size })
     }
+
+    /// Waits until a body would fit beside it. Requests that each held one and waited for the other would block each other.
+    pub(crate) async fn beside_body(caller: Caller, size: usize, body: usize) -> Result<Self, ApiError> {
+        waiting(|| Self::take(caller, size).filter(|_| Buffer::take(caller, body).is_some())).await
+    }
+
+    /// It does not wait. If it fails, nothing is claimed any more.
+    pub(crate) fn resize(&mut self, size: usize) -> Result<(), ApiError> {
+        SHARED.with_borrow_mut(|budget| {
+            let held = mem::take(&mut self.size);
+            budget.release(self.caller, held.saturating_sub(size));
+            if size > held {
+                budget.release(self.caller, held);
+                budget.claim(self.caller, size).then_some(()).ok_or_else(overloaded)?;
+            }
+            self.size = size;
+            Ok(())
+        })
+    }
 }
 
 impl Drop for Claim {
@@ -51,13 +70,7 @@ pub(crate) struct Buffer {
 impl Buffer {
     /// Waits a few seconds for memory. The body is unread meanwhile, so waiting costs nothing.
     pub(crate) async fn within_budget(caller: Caller, size: usize) -> Result<Self, ApiError> {
-        for _ in 0..WAIT_STEPS {
-            match Self::take(caller, size) {
-                Some(buffer) => return Ok(buffer),
-                None => js::pause(WAIT_STEP_MS).await,
-            }
-        }
-        Err(overloaded())
+        waiting(|| Self::take(caller, size)).await
     }
 
     /// The large buffer is every caller's only one, so it never may.
@@ -105,6 +118,16 @@ impl Drop for Buffer {
             LARGE.set(Some(mem::take(&mut self.bytes)));
         }
     }
+}
+
+async fn waiting<T>(take: impl Fn() -> Option<T>) -> Result<T, ApiError> {
+    for _ in 0..WAIT_STEPS {
+        match take() {
+            Some(taken) => return Ok(taken),
+            None => js::pause(WAIT_STEP_MS).await,
+        }
+    }
+    Err(overloaded())
 }
 
 fn overloaded() -> ApiError {

@@ -12,6 +12,7 @@ use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
 use tidegate_core::base::token_bucket::TokenBucket;
 use tidegate_core::coordinator::backoff::PoolFailure;
+use tidegate_core::settings::cors::CorsOrigins;
 use worker::Env;
 
 use crate::pool::protocol::{Command, RuleWithKeys};
@@ -41,6 +42,7 @@ thread_local! {
     static EXCHANGE_BUCKET: Cell<TokenBucket> = Cell::default();
     /// A checksum of every gateway key's hash, sorted.
     static CHECKSUMS: Answers<(), Vec<u32>> = const { RefCell::new(BTreeMap::new()) };
+    static CORS_ORIGINS: Answers<(), CorsOrigins> = const { RefCell::new(BTreeMap::new()) };
     /// Sorted.
     static RULE_IDS: Answers<(), Vec<String>> = const { RefCell::new(BTreeMap::new()) };
     /// By id, and whether newer keys were asked for.
@@ -111,6 +113,11 @@ pub(crate) async fn trust_rule(
     }
 }
 
+/// A preflight has no key, so this is never asked for more than once a second.
+pub(crate) async fn cors_origins(env: &Env) -> Result<Rc<CorsOrigins>, ApiError> {
+    recent(&CORS_ORIGINS, (), env, &Command::CorsOrigins).await
+}
+
 /// The Pool's answer, at most a second old. One request asks, and the others wait for it.
 async fn recent<K: Ord + Clone, V: DeserializeOwned>(
     answers: &'static LocalKey<Answers<K, V>>,
@@ -143,9 +150,10 @@ async fn recent<K: Ord + Clone, V: DeserializeOwned>(
     Err(PoolFailure::Unanswered.error())
 }
 
-/// After this isolate has changed keys or trust rules.
+/// After this isolate has changed keys, trust rules or settings.
 pub(crate) fn forget_answers() {
     CHECKSUMS.take();
+    CORS_ORIGINS.take();
     RULE_IDS.take();
     RULES.take();
 }

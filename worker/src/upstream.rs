@@ -29,6 +29,8 @@ const MAX_ERROR_BYTES: usize = 1 << 20;
 pub(crate) const EVENT_CHUNK_BYTES: usize = 8 << 10;
 /// A batch that is made after its client has left must still be recorded, all within the 30 s that the runtime gives.
 const BATCH_LINGER: Duration = Duration::from_secs(15);
+/// Each takes two calls into JavaScript, which for more cost more than joining them first.
+const MAX_SLICES_COPIED_APART: usize = 4;
 const MAX_UPLOAD: Duration = Duration::from_secs(3600);
 
 pub(crate) struct AttemptOptions {
@@ -214,6 +216,9 @@ async fn stream_body(parts: &Parts<'_>, writer: &Writer, timeout: Duration) {
 
 fn joined(slices: &[impl AsRef<[u8]>]) -> JsValue {
     let slices = slices.iter().map(AsRef::as_ref);
+    if slices.len() > MAX_SLICES_COPIED_APART {
+        return Uint8Array::from(slices.collect::<Vec<_>>().concat().as_slice()).into();
+    }
     let (whole, mut end) = (Uint8Array::new_with_length(slices.clone().map(|slice| slice.len() as u32).sum()), 0);
     for slice in slices {
         let start = end;

@@ -3,13 +3,38 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Subcommand};
+use clap::{Args, Subcommand, ValueEnum};
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum AgentClient {
+    /// Anthropic's SDKs, opencode, and whatever else reads their two variables
+    Anthropic,
+    /// Claude Code and the Claude Agent SDK
+    ClaudeCode,
+    /// OpenAI's SDKs, and whatever else reads their two variables
+    Openai,
+    /// The OpenAI Agents SDK
+    OpenaiAgents,
+    /// The Vercel AI SDK, with its Anthropic or its OpenAI provider
+    AiSdk,
+    /// The Codex CLI
+    Codex,
+}
+
+#[derive(Args)]
+pub struct SetUp {
+    /// The client to print the set-up for
+    #[arg(long, value_enum, default_value = "anthropic")]
+    pub client: AgentClient,
+}
 
 #[derive(Subcommand)]
 pub enum Keys {
     /// Make a key, and print the lines that an agent needs
     Create {
         name: String,
+        #[command(flatten)]
+        set_up: SetUp,
         #[command(flatten)]
         limits: MemberLimits,
     },
@@ -36,6 +61,8 @@ pub enum Keys {
         /// End its task keys too, as after a leak
         #[arg(long)]
         revoke_tasks: bool,
+        #[command(flatten)]
+        set_up: SetUp,
     },
     /// On an orchestrator's machine: make a task key at ANTHROPIC_BASE_URL, with a key that can delegate
     Delegate {
@@ -46,6 +73,8 @@ pub enum Keys {
         /// Read the parent key from this variable [default: ANTHROPIC_API_KEY, ANTHROPIC_AUTH_TOKEN or stdin]
         #[arg(long, value_name = "VARIABLE")]
         key_env: Option<String>,
+        #[command(flatten)]
+        set_up: SetUp,
         #[command(flatten)]
         limits: KeyLimits,
     },

@@ -9,6 +9,7 @@ mod groups;
 mod keys;
 mod limits;
 mod manual;
+mod set_up;
 mod sign_in;
 mod status;
 mod test_call;

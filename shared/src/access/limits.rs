@@ -177,7 +177,7 @@ impl Limits {
         }
     }
 
-    pub(crate) fn allows(&self, model: &str) -> bool {
+    pub fn allows(&self, model: &str) -> bool {
         self.models.as_ref().is_none_or(|allowed| allowed.iter().any(|entry| covers(entry, model)))
     }
 }

@@ -19,6 +19,11 @@ pub fn estimated_claim(needs: usize, guess: usize) -> usize {
     needs.max(guess.min(MAX_CLAIM_BYTES))
 }
 
+/// The most that can ever be claimed while a body of this size is held.
+pub fn room_beside(body: usize) -> usize {
+    if body > MAX_CLAIM_BYTES { MAX_CLAIM_BYTES } else { MAX_CLAIM_BYTES.min(SHARED_BYTES - KEPT_FOR_SMALL - body) }
+}
+
 #[derive(Default)]
 pub struct MemoryBudget {
     in_use: usize,

@@ -6,6 +6,7 @@ pub mod auth;
 pub(crate) mod capabilities;
 pub mod kind;
 pub(crate) mod model_ids;
+pub(crate) mod model_spec;
 mod models;
 pub mod oauth;
 pub(crate) mod providers;

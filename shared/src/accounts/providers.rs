@@ -1,16 +1,53 @@
-//! The table of providers. `kind`, `spec` and `provider` each make their part from it.
+//! The table of providers, and of what their models take. `kind`, `spec` and `provider` each make their part from it.
 //!
 //! A row names the provider's adapter in `provider/`, whose module is also the name that operators write, and gives its
 //! `Spec`. The names in a row are those that `spec` imports.
 //!
-//! The `gaps` are as of 2026-12-17, and none was checked against a live service.
+//! The `gaps` are as of 2026-12-17 and the models as of 2026-12-20, and none was checked against a live service.
 //!
 //! | Source | Is |
 //! |---|---|
 //! | Vertex, Foundry, Bedrock | Anthropic's page on that cloud, under platform.claude.com/docs/en/build-with-claude/ |
-//! | Fast mode, Data residency, API overview | Anthropic's pages of those names |
+//! | Fast mode, Data residency, API overview, Thinking, Effort, Migration guide | Anthropic's pages of those names |
 //! | AWS, Google | The Bedrock user guide; Google's pages on Claude |
 //! | AI SDK, LiteLLM | The tables in `@ai-sdk/amazon-bedrock` 5.0.152 and in LiteLLM's beta header settings |
+
+use super::model_spec::{Effort, ModelSpec, Thinking};
+use crate::wire::model::ModelName;
+
+/// Sources: Thinking, Effort, Migration guide.
+pub(crate) fn model_spec(model: &str) -> ModelSpec {
+    // A model that is not known here is asked for nothing that the newest ones refuse.
+    let newest = ModelSpec {
+        max_output_tokens: 128_000,
+        thinking: Thinking::Always,
+        lacks_effort: None,
+        takes_forced_tool: false,
+        takes_sampling: false,
+        takes_schemas: true,
+    };
+    let v5 = ModelSpec { thinking: Thinking::Unless("disabled"), takes_forced_tool: true, ..newest };
+    let v4_7 = ModelSpec { thinking: Thinking::OnRequest, ..v5 };
+    let v4_6 = ModelSpec { lacks_effort: Some(Effort::XHigh), takes_sampling: true, ..v4_7 };
+    let v4_5 = ModelSpec { max_output_tokens: 64_000, thinking: Thinking::Budgeted, ..v4_6 };
+    let name = ModelName::parse(model);
+    let family = ["haiku", "sonnet", "opus", "fable", "mythos"].into_iter().find(|family| name.alias.contains(family));
+    match (family.unwrap_or_default(), name.version().unwrap_or_default()) {
+        ("sonnet", (5, 5)) => ModelSpec { thinking: Thinking::Unless("between_tools"), ..newest },
+        ("fable" | "mythos", (5, 0)) => ModelSpec { thinking: Thinking::Always, ..v5 },
+        ("sonnet" | "opus", (5, 0)) | ("haiku", (5, 5)) => v5,
+        (_, (4, 7..)) => v4_7,
+        (_, (4, 6)) => v4_6,
+        (_, (4, 5)) => v4_5,
+        ("opus", (4, _)) => ModelSpec { max_output_tokens: 32_000, takes_schemas: false, ..v4_5 },
+        (_, (4, _) | (3, 7)) => ModelSpec { takes_schemas: false, ..v4_5 },
+        (_, (3, minor)) => {
+            let max_output_tokens = if minor < 5 { 4096 } else { 8192 };
+            ModelSpec { max_output_tokens, thinking: Thinking::Never, takes_schemas: false, ..v4_5 }
+        }
+        _ => newest,
+    }
+}
 
 /// Hands every row to the macro `$make`.
 macro_rules! providers {

@@ -4,7 +4,7 @@
 //! inside it is the upstream's to judge. This is several times faster than skipping values with serde_json.
 
 use alloc::borrow::Cow;
-use alloc::string::{String, ToString};
+use alloc::string::String;
 use alloc::vec::Vec;
 use core::iter;
 
@@ -157,6 +157,18 @@ pub(crate) fn get<'a>(object: &'a str, name: &str) -> Option<&'a str> {
     all(object, name).last().filter(|value| *value != "null")
 }
 
+/// What [`get`] gives for each name, in one pass.
+pub(crate) fn pick<'a, const N: usize>(object: &'a str, names: [&str; N]) -> [Option<&'a str>; N] {
+    let mut found = [None; N];
+    for member in members(object) {
+        let name = member.name();
+        if let Some((slot, _)) = found.iter_mut().zip(names).find(|(_, wanted)| *wanted == name) {
+            *slot = Some(member.value).filter(|value| *value != "null");
+        }
+    }
+    found
+}
+
 pub(crate) fn get_text<'a>(object: &'a str, name: &str) -> Option<Cow<'a, str>> {
     text(get(object, name)?)
 }
@@ -204,14 +216,45 @@ pub(crate) fn completed(text: &str) -> Option<String> {
     serde_json::from_str::<IgnoredAny>(&closed).is_ok().then_some(closed)
 }
 
+/// A string value without its quotes, and still escaped.
+pub(crate) fn escaped(value: &str) -> Option<&str> {
+    value.strip_prefix('"')?.strip_suffix('"')
+}
+
+/// An escaped text from its first character that is not white space.
+pub(crate) fn after_blank(mut escaped: &str) -> &str {
+    let is_space = |hex| u32::from_str_radix(hex, 16).ok().and_then(char::from_u32).is_some_and(char::is_whitespace);
+    loop {
+        escaped = escaped.trim_start();
+        let Some(escape) = escaped.strip_prefix('\\') else { return escaped };
+        let coded = || escape.strip_prefix('u')?.split_at_checked(4).filter(|(hex, _)| is_space(hex));
+        let Some(rest) = escape.strip_prefix(['n', 't', 'r', 'f']).or_else(|| Some(coded()?.1)) else { return escaped };
+        escaped = rest;
+    }
+}
+
+pub(crate) fn is_blank(escaped: &str) -> bool {
+    after_blank(escaped).is_empty()
+}
+
+/// Whether a text is exactly one object, so that it can stand as a value in another.
+pub(crate) fn is_object(text: &str) -> bool {
+    text.trim_start().starts_with('{') && serde_json::from_str::<IgnoredAny>(text).is_ok()
+}
+
 /// What a string value says.
 pub(crate) fn text(value: &str) -> Option<Cow<'_, str>> {
-    let inner = value.strip_prefix('"')?.strip_suffix('"')?;
+    let inner = escaped(value)?;
     if inner.contains('\\') { serde_json::from_str::<String>(value).ok().map(Cow::Owned) } else { Some(inner.into()) }
 }
 
+/// What an escaped text says.
+pub(crate) fn unescaped(escaped: &str) -> Option<String> {
+    serde_json::from_str(&["\"", escaped, "\""].concat()).ok()
+}
+
 pub(crate) fn quote(text: &str) -> String {
-    serde_json::json!(text).to_string()
+    serde_json::to_string(text).unwrap_or_default()
 }
 
 pub(crate) fn text_at<'a>(body: &'a Value, pointer: &str) -> &'a str {

@@ -5,6 +5,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::ops::Range;
 
+#[derive(Clone)]
 pub(crate) struct Splice {
     pub(crate) span: Range<usize>,
     pub(crate) text: String,
@@ -14,6 +15,13 @@ impl Splice {
     pub(crate) fn insert(at: usize, text: String) -> Self {
         Self { span: at..at, text }
     }
+}
+
+/// Text that belongs at a place in another, which was written without it.
+#[derive(Clone, Copy)]
+pub(crate) struct Insertion<'a> {
+    pub(crate) at: usize,
+    pub(crate) text: &'a str,
 }
 
 /// Where `part`, which must be a slice of `whole`, lies in it.
@@ -27,16 +35,25 @@ pub(crate) fn span(whole: &str, part: &str) -> Range<usize> {
 pub struct Parts<'a>(pub Vec<Cow<'a, [u8]>>);
 
 impl<'a> Parts<'a> {
-    /// The spans must not overlap.
-    pub(crate) fn spliced(whole: &'a str, mut splices: Vec<Splice>) -> Self {
+    /// The spans must not overlap. The insertions must be in order, and outside the spans.
+    pub(crate) fn spliced(whole: &'a str, mut splices: Vec<Splice>, insertions: &[Insertion<'a>]) -> Self {
         splices.sort_by_key(|splice| (splice.span.start, splice.span.end));
-        let kept = |range: Range<usize>| Cow::Borrowed(whole.as_bytes().get(range).unwrap_or_default());
+        let slice = |range: Range<usize>| Cow::Borrowed(whole.as_bytes().get(range).unwrap_or_default());
+        let mut insertions = insertions.iter().peekable();
+        let mut keep = |parts: &mut Vec<_>, Range { mut start, end }| {
+            while let Some(Insertion { at, text }) = insertions.next_if(|insertion| insertion.at <= end) {
+                parts.extend([slice(start..*at), Cow::Borrowed(text.as_bytes())]);
+                start = *at;
+            }
+            parts.push(slice(start..end));
+        };
         let (mut parts, mut copied) = (Vec::new(), 0);
         for Splice { span, text } in splices {
-            parts.extend([kept(copied..span.start), Cow::Owned(text.into_bytes())]);
+            keep(&mut parts, copied..span.start);
+            parts.push(Cow::Owned(text.into_bytes()));
             copied = span.end;
         }
-        parts.push(kept(copied..whole.len()));
+        keep(&mut parts, copied..whole.len());
         Self(parts)
     }
 

@@ -65,6 +65,14 @@ impl Coordinator {
         Ok(leased)
     }
 
+    /// Whether a request has to be made again, because its body was rewritten under other settings than today's.
+    /// Once admitted it keeps its model, which is the one that its limits were checked for.
+    pub fn is_outdated(&self, request: &LeaseRequest, rewrites_checksum: u32, now: Millis) -> bool {
+        rewrites_checksum != self.pool.config.rewrites_checksum()
+            && request.tried.accounts.is_empty()
+            && !self.books.is_held(request.id, now)
+    }
+
     fn check_mode(&self, request: &LeaseRequest) -> Result<(), ApiError> {
         match (self.pool.config.mode == Mode::Passthrough, request.passes_through) {
             (true, false) => Err(passthrough::wrong_header()),

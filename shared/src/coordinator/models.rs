@@ -7,7 +7,6 @@ use alloc::vec::Vec;
 use super::Coordinator;
 use crate::access::lineage::Lineage;
 use crate::provider::catalogue::is_one_model;
-use crate::routing::member::Member;
 use crate::wire::lane::{Lane, RateClass};
 use crate::wire::usage::Charge;
 
@@ -29,13 +28,7 @@ impl Coordinator {
             );
         }
         added.extend(in_use().flat_map(|member| &member.account.settings.models).flat_map(BTreeMap::keys).cloned());
-        let is_callable = |model: &String| {
-            let (lane, charge) =
-                (Lane::plain(RateClass::Messages, model), Charge { model: model.clone(), ..Charge::default() });
-            lineage.limits().all(|limits| limits.allows(model))
-                && in_use().any(|member: &Member| member.offers(&lane))
-                && (!lineage.has_budget() || self.dearest_price(&charge).is_some())
-        };
+        let is_callable = |model: &String| self.is_callable(lineage, model);
         let mut models = listed.unwrap_or_default();
         models.retain(is_callable);
         for model in added.into_iter().filter(is_callable) {
@@ -44,5 +37,25 @@ impl Coordinator {
             }
         }
         Some(models)
+    }
+
+    /// [`Self::callable_models`] as a client names them: with their aliases, and without a name that leads elsewhere.
+    pub fn callable_names(&self, lineage: &Lineage, listed: Option<Vec<String>>) -> Option<Vec<String>> {
+        let (aliases, mut names) = (&self.pool.config.model_aliases, self.callable_models(lineage, listed)?);
+        names.retain(|name| aliases.target_of(name).is_none_or(|model| self.is_callable(lineage, model)));
+        for alias in aliases.names().filter(|alias| self.is_callable(lineage, aliases.resolve(alias))) {
+            if !names.contains(alias) {
+                names.push(alias.clone());
+            }
+        }
+        Some(names)
+    }
+
+    fn is_callable(&self, lineage: &Lineage, model: &str) -> bool {
+        let (lane, charge) =
+            (Lane::plain(RateClass::Messages, model), Charge { model: model.into(), ..Charge::default() });
+        lineage.limits().all(|limits| limits.allows(model))
+            && self.pool.members.values().any(|member| member.may_serve() && member.offers(&lane))
+            && (!lineage.has_budget() || self.dearest_price(&charge).is_some())
     }
 }

@@ -65,9 +65,8 @@ impl Provider for Anthropic {
         }
         let body = reply.error_body();
         let refused = |why| credential_refused(why, reply);
-        let is_content_policy = CODE_PLACES.iter().any(|place| CONTENT_POLICY.contains(&text_at(&body, place)));
         match (status, text_at(&body, "/error/details/error_code")) {
-            (400..500, code) if is_content_policy || REQUEST_FAULTS.contains(&code) => Verdict::Rejected,
+            (400..500, code) if has_content_policy_code(reply) || REQUEST_FAULTS.contains(&code) => Verdict::Rejected,
             (401, _) => Verdict::Unauthenticated,
             (400 | 402 | 429, "enforced_spend_limit_reached" | "contract_spend_limit_reached") => {
                 out_of_credit("spend limit reached", reply, now)
@@ -88,6 +87,14 @@ impl Provider for Anthropic {
             _ => Verdict::fault(format!("the upstream answered HTTP {status}")),
         }
     }
+}
+
+/// A cloud's code is in brackets after its words, once the error is in Anthropic's envelope.
+pub(super) fn has_content_policy_code(reply: &Reply) -> bool {
+    let body = reply.error_body();
+    let moved = text_at(&body, "/error/message").strip_suffix(')').and_then(|words| words.rsplit_once('('));
+    let codes = CODE_PLACES.iter().map(|place| text_at(&body, place));
+    codes.chain(moved.map(|(_, code)| code)).any(|code| CONTENT_POLICY.contains(&code))
 }
 
 pub(super) fn credential_refused(why: &str, reply: &Reply) -> Verdict {

@@ -14,7 +14,7 @@ use crate::base::error::ApiError;
 use crate::base::splice::Parts;
 use crate::routing::lease::{AttemptHistory, Lease};
 use crate::routing::request::{LeaseRequest, RequestId};
-use crate::settings::config::Config;
+use crate::settings::config::{AutoCache, Config, Rewrites};
 use crate::wire::body::{Batch, Body, BodyError, Edits, Requirements};
 use crate::wire::features::Feature;
 use crate::wire::headers::{self, BETA, Headers, USER_AGENT, betas, is_reserved};
@@ -36,11 +36,21 @@ impl<'a> Content<'a> {
     }
 
     pub fn scan(operation: &Operation, bytes: &'a [u8]) -> Result<Self, BodyError> {
+        Self::scan_with(operation, bytes, &Rewrites::default())
+    }
+
+    pub fn scan_with(operation: &Operation, bytes: &'a [u8], rewrites: &Rewrites) -> Result<Self, BodyError> {
         match operation {
-            Operation::CreateBatch => Batch::scan(bytes).map(Self::Batch),
-            _ if Self::is_read_for(operation) => Body::scan(bytes).map(|body| Self::Message(body.into())),
-            _ => Ok(Self::Unread),
+            Operation::CreateBatch => return Batch::scan_with(bytes, rewrites.aliases.clone()).map(Self::Batch),
+            _ if !Self::is_read_for(operation) => return Ok(Self::Unread),
+            _ => {}
         }
+        let mut body = Body::scan(bytes)?;
+        body.apply_alias(&rewrites.aliases);
+        if *operation == Operation::Messages && rewrites.auto_cache == AutoCache::All {
+            body.add_cache_markers();
+        }
+        Ok(Self::Message(body.into()))
     }
 }
 
@@ -75,9 +85,9 @@ impl<'a> Call<'a> {
 
     fn conversation(&self, key_hash: &str) -> Option<String> {
         let body = self.body()?;
-        let named = |header| self.headers.get(header).filter(|session| !session.is_empty());
+        let named = |header| self.headers.get(header).map(String::as_str).filter(|session| !session.is_empty());
         let mut hash = Sha256::new_with_prefix(key_hash);
-        match ["x-tidegate-session", "x-claude-code-session-id"].into_iter().find_map(named) {
+        match ["x-tidegate-session", "x-claude-code-session-id"].into_iter().find_map(named).or(body.session) {
             Some(session) => hash.update(session),
             None if body.leaves_state() => body.hash_opening(&mut hash),
             None => return None,

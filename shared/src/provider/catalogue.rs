@@ -10,8 +10,12 @@ use url::form_urlencoded;
 
 use crate::accounts::kind::ProviderKind;
 use crate::base::error::ApiError;
+use crate::base::fields::is_name;
 use crate::base::json::text_at;
+use crate::base::time::Millis;
 use crate::routing::pool::Pool;
+use crate::wire::aliases::ModelAliases;
+use crate::wire::headers::Headers;
 use crate::wire::model::{ModelName, USUAL_MODELS};
 use crate::wire::operation::Operation;
 use crate::wire::reply::Reply;
@@ -49,6 +53,22 @@ pub fn whole_list_query(query: Option<&str>) -> String {
     form_urlencoded::Serializer::new(String::new()).extend_pairs(kept).append_pair("limit", "1000").finish()
 }
 
+/// A model's id goes into the upstream's path, so an alias of one that is no plain name is looked up as it is.
+pub fn with_alias_resolved(operation: &Operation, aliases: &ModelAliases) -> Operation {
+    let Operation::GetModel { id } = operation else { return operation.clone() };
+    Operation::GetModel { id: aliases.target_of(id).filter(is_name).unwrap_or(id).into() }
+}
+
+/// OpenAI's clients ask for no further page. Only Anthropic's send a version.
+pub fn client_query(query: Option<&str>, headers: &Headers) -> Option<String> {
+    let pages = form_urlencoded::parse(query.unwrap_or_default().as_bytes()).any(|(name, _)| PAGING.contains(&&*name));
+    if pages || headers.contains_key("anthropic-version") {
+        query.map(Into::into)
+    } else {
+        Some(whole_list_query(query))
+    }
+}
+
 /// What an Anthropic account said of its models, if any answered.
 #[derive(Default)]
 pub struct Listing(Option<Vec<Value>>);
@@ -67,10 +87,10 @@ impl Listing {
         self.0.as_ref().map(|entries| entries.iter().map(|entry| text_at(entry, "/id").into()).collect())
     }
 
-    /// One model, or one page of `models`, as the Models API gives them.
+    /// One model, or one page of `models`, in a form that both Anthropic's SDKs and OpenAI's read.
     pub fn answer(&self, models: &[String], operation: &Operation, query: Option<&str>) -> Result<Value, ApiError> {
         let listed = |id: &str| self.0.iter().flatten().find(|entry| text_at(entry, "/id") == id);
-        let entry = |id: &String| listed(id).cloned().unwrap_or_else(|| describe(id));
+        let entry = |id: &String| with_openai_members(listed(id).cloned().unwrap_or_else(|| describe(id)));
         let not_found = |id: &str| ApiError::new(404, format!("model: {id}"));
         let position = |id: &str| models.iter().position(|model| model == id).ok_or_else(|| not_found(id));
         if let Operation::GetModel { id } = operation {
@@ -93,13 +113,24 @@ impl Listing {
         };
         let page = models.get(span).unwrap_or_default();
         let data: Vec<Value> = page.iter().map(entry).collect();
-        Ok(json!({"data": data, "has_more": has_more, "first_id": page.first(), "last_id": page.last()}))
+        Ok(
+            json!({"object": "list", "data": data, "has_more": has_more, "first_id": page.first(), "last_id": page.last()}),
+        )
     }
 }
 
 /// The answer when no Anthropic account has described the models.
 pub fn answer(models: &[String], operation: &Operation, query: Option<&str>) -> Result<Value, ApiError> {
     Listing::default().answer(models, operation, query)
+}
+
+fn with_openai_members(mut entry: Value) -> Value {
+    let created = Millis::from_rfc3339(text_at(&entry, "/created_at")).map_or(0, |time| time.0 / 1000);
+    let added = [("object", json!("model")), ("created", json!(created)), ("owned_by", json!("anthropic"))];
+    if let Some(members) = entry.as_object_mut() {
+        members.extend(added.map(|(name, value)| (name.into(), value)));
+    }
+    entry
 }
 
 /// The epoch stands for an unknown release date.

@@ -11,7 +11,7 @@ mod cloud;
 pub mod failover;
 mod foundry;
 pub mod passthrough;
-mod phrases;
+pub(crate) mod phrases;
 mod probe;
 mod registry;
 pub mod sanitize;

@@ -2,7 +2,7 @@
 //! cause: without this file each of these errors is a plain refusal, which fails over and is probed.
 
 use super::adapter::Provider;
-use super::anthropic::{credential_refused, out_of_credit};
+use super::anthropic::{credential_refused, has_content_policy_code, out_of_credit};
 use super::bedrock::errors::WRONG_CREDENTIAL;
 use super::call::Call;
 use crate::accounts::kind::ProviderKind;
@@ -16,9 +16,12 @@ use crate::wire::reply::Reply;
 use crate::wire::upstream_call::UpstreamCall;
 use crate::wire::verdict::Verdict;
 
-/// What every account would refuse. All phrases are in lower case.
-const REQUEST_FAULTS: [&str; 4] =
-    ["prompt is too long", "input is too long", "invalid `signature` in", "bound to a different conversation"];
+/// Every account would refuse these two kinds. All phrases are in lower case.
+const TOO_LONG: [&str; 3] = ["prompt is too long", "input is too long", "exceed context limit"];
+const BAD_THINKING: [&str; 2] = ["invalid `signature` in", "bound to a different conversation"];
+/// Words that show which part of a request a refusal is about.
+const THINKING_WORDS: [&str; 3] = ["thinking", "signature", "different conversation"];
+const SCHEMA_WORDS: [&str; 5] = ["strict", "schema", "structured", "output_config", "grammar"];
 const CONTENT_POLICY: [&str; 5] = [
     "content filtering policy",
     "content management policy",
@@ -94,7 +97,7 @@ impl WithPhrases {
         }
         match (reply.status, self.0) {
             _ if verdict != Verdict::Declined => verdict,
-            (400 | 413, _) if has_any(&message, &REQUEST_FAULTS) => Verdict::Rejected,
+            (400 | 413, _) if has_any(&message, &TOO_LONG) || has_any(&message, &BAD_THINKING) => Verdict::Rejected,
             _ if has_any(&message, &CONTENT_POLICY) => Verdict::Rejected,
             (400, _) if message.starts_with("unexpected value") && message.contains("anthropic-beta") => {
                 Verdict::BetaRefused
@@ -115,6 +118,27 @@ impl WithPhrases {
 
 pub(crate) fn cites_content_policy(reply: &Reply) -> bool {
     has_any(&reply.error_message().to_lowercase(), &CONTENT_POLICY)
+}
+
+/// What a refusal seems to be about.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Topic {
+    Length,
+    ContentPolicy,
+    Thinking,
+    Schema,
+}
+
+pub(crate) fn topic(reply: &Reply) -> Option<Topic> {
+    let message = reply.error_message().to_lowercase();
+    let topics: [(&[&str], _); 4] = [
+        (&TOO_LONG, Topic::Length),
+        (&CONTENT_POLICY, Topic::ContentPolicy),
+        (&THINKING_WORDS, Topic::Thinking),
+        (&SCHEMA_WORDS, Topic::Schema),
+    ];
+    let coded = has_content_policy_code(reply).then_some(Topic::ContentPolicy);
+    coded.or_else(|| topics.into_iter().find_map(|(phrases, topic)| has_any(&message, phrases).then_some(topic)))
 }
 
 fn has_any(message: &str, phrases: &[&str]) -> bool {

@@ -8,17 +8,21 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::cors::{self, CorsOrigins};
 use super::prices::{CustomPrice, CustomPrices};
 use crate::accounts::scope;
 use crate::base::error::FieldError;
 use crate::base::fields::{Fields, is_model, is_name};
 use crate::base::urls::endpoint;
+use crate::wire::aliases::ModelAliases;
 use crate::wire::headers;
 use crate::wire::model::covers;
 
 pub const PING_SECS: u64 = 40;
 pub const HOLD_SECS: u64 = 150;
 const DAY_SECS: u64 = 86_400;
+const MAX_ALIASES: usize = 256;
+const ALIASES_RULE: &str = "a map of at most 256 names that clients send to the models that they stand for";
 const PRICES_RULE: &str = "a map of model names to dollars for a million tokens: `input`, `output`, and optionally \
     `cache_read`, `cache_write_5m` and `cache_write_1h`";
 
@@ -37,6 +41,17 @@ pub enum Strategy {
     RoundRobin,
     FirstAvailable,
     Headroom,
+}
+
+/// Which calls get cache markers, if they have none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum AutoCache {
+    #[default]
+    OpenAi,
+    All,
+    Off,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -70,6 +85,36 @@ pub struct Config {
     pub upstream_url: Option<String>,
     pub prices: CustomPrices,
     pub usage_retention_days: u64,
+    #[serde(default)]
+    pub model_aliases: ModelAliases,
+    #[serde(default)]
+    pub auto_cache: AutoCache,
+    #[serde(default)]
+    pub cors_origins: CorsOrigins,
+}
+
+/// The settings that change a body before it has a lease, and so before a Worker knows that they are current.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct Rewrites {
+    pub aliases: ModelAliases,
+    pub auto_cache: AutoCache,
+}
+
+impl Rewrites {
+    /// Equal to [`Config::rewrites_checksum`] of the settings that they came from.
+    pub fn checksum(&self) -> u32 {
+        checksum(&self.aliases, self.auto_cache)
+    }
+}
+
+fn checksum(aliases: &ModelAliases, auto_cache: AutoCache) -> u32 {
+    let mut hasher = crc32fast::Hasher::new_with_initial(auto_cache as u32);
+    for name in aliases.0.iter().flat_map(|(alias, model)| [alias, model]) {
+        hasher.update(name.as_bytes());
+        hasher.update(&[0xff]);
+    }
+    hasher.finalize()
 }
 
 fn default_ping_secs() -> u64 {
@@ -123,6 +168,18 @@ impl Config {
                 })?
                 .unwrap_or_default(),
             usage_retention_days: fields.number("usage_retention_days", 1..=3660, 400)?,
+            model_aliases: fields
+                .optional::<ModelAliases>("model_aliases", ALIASES_RULE, |ModelAliases(all)| {
+                    let is_entry =
+                        |(alias, model): (_, &String)| is_model(alias) && is_model(model) && !model.ends_with('*');
+                    all.len() <= MAX_ALIASES && all.iter().all(is_entry)
+                })?
+                .unwrap_or_default(),
+            auto_cache: fields.optional("auto_cache", "`openai`, `all` or `off`", |_| true)?.unwrap_or_default(),
+            cors_origins: fields
+                .optional::<CorsOrigins>("cors_origins", cors::RULE, |_| true)?
+                .unwrap_or_default()
+                .normalised()?,
         };
         fields.finish()?;
         Ok(config)
@@ -139,6 +196,14 @@ impl Config {
         let loses_nothing = [own(&saved), own(&Self::parse(json!({})).ok()?)].contains(&own(self));
         saved.assemble_over_tokens = saved.assemble_over_tokens.or(self.assemble_over_tokens);
         (replace || loses_nothing).then_some(saved)
+    }
+
+    pub fn rewrites(&self) -> Rewrites {
+        Rewrites { aliases: self.model_aliases.clone(), auto_cache: self.auto_cache }
+    }
+
+    pub fn rewrites_checksum(&self) -> u32 {
+        checksum(&self.model_aliases, self.auto_cache)
     }
 
     pub fn prefix_for(&self, model: &str) -> Option<&str> {

@@ -1,4 +1,5 @@
 //! What the operator sets for the whole gateway, and the prices that those settings amend.
 
 pub mod config;
+pub mod cors;
 pub mod prices;

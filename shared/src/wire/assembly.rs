@@ -94,7 +94,7 @@ impl Block {
     }
 
     fn apply(&mut self, delta: &str) -> Option<()> {
-        let piece = |name| json::get(delta, name)?.strip_prefix('"')?.strip_suffix('"');
+        let piece = |name| json::escaped(json::get(delta, name)?);
         match &*json::get_text(delta, "type")? {
             "text_delta" if self.takes("text", "text") => self.members.append("text", ['"', '"'], piece("text")?),
             "citations_delta" if self.takes("text", "citations") => {
@@ -118,7 +118,7 @@ impl Block {
     }
 
     fn finish(mut self) -> Result<String, AssemblyError> {
-        let written = json::text(&format!("\"{}\"", self.input)).ok_or(AssemblyError::ToolInput)?.into_owned();
+        let written = json::unescaped(&self.input).ok_or(AssemblyError::ToolInput)?;
         if !written.trim().is_empty() {
             self.members.set("input", &json::completed(&written).ok_or(AssemblyError::ToolInput)?);
         }

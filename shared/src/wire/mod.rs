@@ -1,5 +1,6 @@
 //! Anthropic's protocol, whichever account speaks it: operations, headers, bodies, streams, usage and model names.
 
+pub mod aliases;
 pub mod assembly;
 pub mod body;
 pub mod features;

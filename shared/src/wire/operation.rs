@@ -32,7 +32,7 @@ pub enum Action {
 
 impl Operation {
     pub fn route(method: &str, path: &str) -> Option<Self> {
-        let segments: Vec<&str> = path.strip_prefix("/v1/")?.splitn(5, '/').collect();
+        let segments: Vec<&str> = unversioned(path)?.splitn(5, '/').collect();
         let (kind, rest) = match (method, segments.as_slice()) {
             ("POST", ["messages"]) => return Some(Self::Messages),
             ("POST", ["messages", "count_tokens"]) => return Some(Self::CountTokens),
@@ -143,6 +143,12 @@ impl ResourceKind {
             Self::Thread => "thread",
         }
     }
+}
+
+/// An agent's path from after its `/v1/`. Clients disagree on whether a base URL ends in `/v1`, so that may be missing
+/// or doubled.
+pub fn unversioned(path: &str) -> Option<&str> {
+    ["/v1/v1/", "/v1/", "/"].into_iter().find_map(|start| path.strip_prefix(start))
 }
 
 pub(crate) fn is_id(text: &str) -> bool {

@@ -1,5 +1,6 @@
 //! An HTTP response that has been read to its end.
 
+use alloc::borrow::Cow;
 use alloc::string::String;
 use alloc::vec::Vec;
 
@@ -57,12 +58,17 @@ impl Reply {
 
     /// As the last event of a stream whose headers have gone out already.
     pub fn error_event(&self) -> Vec<u8> {
-        if self.status < 400 {
-            return ApiError::new(502, "the upstream answered a request for a stream with none").event().into_bytes();
-        }
+        let error = self.as_stream_error();
         // JSON has line breaks only as white space.
-        let data = self.body.iter().filter(|byte| !matches!(byte, b'\n' | b'\r'));
+        let data = error.body.iter().filter(|byte| !matches!(byte, b'\n' | b'\r'));
         b"event: error\ndata: ".iter().chain(data).chain(b"\n\n").copied().collect()
+    }
+
+    pub(crate) fn as_stream_error(&self) -> Cow<'_, Self> {
+        match self.status {
+            400.. => Cow::Borrowed(self),
+            _ => Cow::Owned(ApiError::new(502, "the upstream answered a request for a stream with none").into()),
+        }
     }
 
     pub fn json(status: u16, body: &impl Serialize) -> Self {

@@ -9,6 +9,7 @@ use tidegate_core::access::trust::workload::Workload;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
 use tidegate_core::coordinator::notification::Bill;
+use tidegate_core::openai::reply::Translator;
 use tidegate_core::provider::call::{Call, Content};
 use tidegate_core::routing::lease::{Outcome, Ticket};
 use tidegate_core::routing::request::{LeaseRequest, RequestId};
@@ -20,6 +21,7 @@ use worker::Env;
 use worker::web_sys::Response;
 
 use crate::http::Incoming;
+use crate::memory::Claim;
 use crate::pool;
 use crate::pool::protocol::Command;
 use crate::upstream::{OpenReply, StreamCounts};
@@ -35,6 +37,11 @@ pub(super) struct RequestContext {
     pub(super) env: Env,
     pub(super) request: Incoming,
     pub(super) operation: Operation,
+    /// Present on OpenAI's routes, whose operation is a Messages call.
+    pub(super) translator: Option<Box<RefCell<Translator>>>,
+    /// For what the translator keeps of the request.
+    pub(super) translator_claim: Cell<Option<Claim>>,
+    pub(super) rewritten: Cell<Rewritten>,
     /// Given once the Pool has accepted the key, as is the summary's `key_id`.
     pub(super) id: Cell<RequestId>,
     pub(super) key_hash: String,
@@ -48,6 +55,17 @@ pub(super) struct RequestContext {
     /// Since when a client that asked for a stream has waited for a byte.
     pub(super) silent_since: Cell<Option<Millis>>,
     pub(super) response: Rc<Cell<Option<worker::Result<Response>>>>,
+}
+
+/// Whether the next lease depends on the settings that this isolate last heard of.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Rewritten {
+    #[default]
+    Unchecked,
+    Under {
+        checksum: u32,
+    },
+    Outdated,
 }
 
 /// What there is to bill if the request ends now.
@@ -81,6 +99,9 @@ impl RequestContext {
             env,
             request,
             operation,
+            translator: None,
+            translator_claim: Cell::default(),
+            rewritten: Cell::default(),
             id: Cell::default(),
             key_hash,
             summary: summary.into(),

@@ -5,7 +5,6 @@ use std::pin::pin;
 use std::task::Poll;
 
 use tidegate_core::wire::headers;
-use tidegate_core::wire::sse::PING;
 
 use super::context::RequestContext;
 use super::lease;
@@ -32,7 +31,7 @@ impl RequestContext {
             since = js::now();
             self.silent_since.set(Some(since));
             let client = early.get_or_insert_with(|| self.begin_reply(&headers::for_early_stream()));
-            if !client.send(PING.as_bytes(), WRITE_TIMEOUT).await {
+            if !self.event_stream(client).ping(WRITE_TIMEOUT).await {
                 return;
             }
         }

@@ -12,9 +12,9 @@ use tidegate_core::coordinator::notification::Notification;
 use tidegate_core::provider::failover::Failover;
 use tidegate_core::routing::lease::Lease;
 use tidegate_core::routing::request::LeaseRequest;
-use tidegate_core::settings::config::{Config, HOLD_SECS, PING_SECS};
+use tidegate_core::settings::config::{Config, HOLD_SECS, PING_SECS, Rewrites};
 
-use super::context::RequestContext;
+use super::context::{RequestContext, Rewritten};
 use crate::js;
 use crate::pool::protocol::{Command, Decision, Grant};
 use crate::pool::{self, delivery, outbox};
@@ -25,6 +25,8 @@ const MAX_REFRESH_WAIT_SECS: u64 = 120;
 thread_local! {
     /// The settings and their version. Each lease checks the version, so they are never stale.
     static CONFIG: RefCell<Option<(u64, Rc<Config>)>> = const { RefCell::new(None) };
+    /// Of those settings, with its checksum.
+    static REWRITES: RefCell<(Rc<Rewrites>, u32)> = RefCell::new((Rc::default(), Rewrites::default().checksum()));
 }
 
 pub(super) fn ping_secs() -> u64 {
@@ -32,6 +34,21 @@ pub(super) fn ping_secs() -> u64 {
 }
 
 impl RequestContext {
+    /// Runs `work` by the settings that this isolate knows, and once more if its lease shows that they have changed.
+    /// Asking for them first would cost every request a call to the Pool.
+    pub(super) async fn with_rewrites<T>(&self, mut work: impl AsyncFnMut(&Rewrites) -> T) -> T {
+        let mut is_first = true;
+        loop {
+            let (rewrites, checksum) = REWRITES.with_borrow(Clone::clone);
+            self.rewritten.set(if is_first { Rewritten::Under { checksum } } else { Rewritten::Unchecked });
+            let done = work(&rewrites).await;
+            if self.rewritten.take() != Rewritten::Outdated {
+                return done;
+            }
+            is_first = false;
+        }
+    }
+
     /// Waits where the Pool says to. There is no lease in passthrough mode.
     pub(super) async fn lease(
         &self,
@@ -56,8 +73,13 @@ impl RequestContext {
                 }
                 .into(),
                 config_version: known.as_ref().map(|(version, _)| *version),
+                rewrites_checksum: if let Rewritten::Under { checksum } = self.rewritten.get() {
+                    Some(checksum)
+                } else {
+                    None
+                },
             };
-            let Grant { hold_kind, config, leased, awaits_refresh, awaits_budget } =
+            let Grant { hold_kind, config, leased, awaits_refresh, awaits_budget, is_outdated } =
                 self.call_pool(&command).await.inspect_err(|error| {
                     if error.status == 401 {
                         self.forget_key();
@@ -67,8 +89,14 @@ impl RequestContext {
                     }
                 })?;
             self.hold_kind.set(hold_kind);
-            let current =
-                config.map(|(version, config)| (version, Rc::new(config))).inspect(|new| CONFIG.set(Some(new.clone())));
+            let current = config.map(|(version, config)| (version, Rc::new(config))).inspect(|new @ (_, config)| {
+                REWRITES.set((Rc::new(config.rewrites()), config.rewrites_checksum()));
+                CONFIG.set(Some(new.clone()));
+            });
+            if is_outdated {
+                self.rewritten.set(Rewritten::Outdated);
+                return Err(ApiError::new(503, "the gateway's settings have just changed; try again"));
+            }
             let (_, config) = current.or(known).ok_or_else(|| ApiError::new(500, "the Pool sent no settings"))?;
             let pause = leased.as_ref().err().and_then(|refusal| pool::pause_for_late_completions(refusal, began));
             if let Some(ms) = pause.filter(|_| !self.request.signal().aborted()) {

@@ -7,6 +7,7 @@ mod context;
 mod keep_alive;
 mod lease;
 mod models;
+mod openai;
 mod own_keys;
 mod passthrough;
 mod read;
@@ -15,6 +16,7 @@ mod resources;
 mod settle;
 mod upload;
 
+use std::cell::RefCell;
 use std::future::poll_fn;
 use std::ops::ControlFlow;
 use std::pin::Pin;
@@ -23,6 +25,9 @@ use std::task::Poll;
 
 use futures_util::future::join;
 use tidegate_core::base::error::ApiError;
+use tidegate_core::openai::api::{self, Api};
+use tidegate_core::openai::error::{not_in_passthrough, translated};
+use tidegate_core::openai::reply::Translator;
 use tidegate_core::provider::call::{Call, Content};
 use tidegate_core::provider::failover::{Failover, RetryPolicy};
 use tidegate_core::provider::passthrough::wrong_header;
@@ -51,8 +56,11 @@ impl RequestContext {
     /// Ends with a whole reply, or as soon as a stream has begun. The request's body is freed then.
     async fn obtain_reply(&self) -> Result<ClientReply, ApiError> {
         let (caller, mode) = self.authenticate().await?;
-        if mode == Mode::Passthrough {
-            return self.pass_through(&self.call(&self.operation, Content::Unread)).await;
+        match (mode, &self.translator) {
+            (Mode::Passthrough, Some(_)) => return Err(not_in_passthrough()),
+            (Mode::Passthrough, None) => return self.pass_through(&self.call(&self.operation, Content::Unread)).await,
+            (Mode::Pool, Some(translator)) => return Box::pin(self.translate_and_forward(translator, caller)).await,
+            (Mode::Pool, None) => {}
         }
         match &self.operation {
             Operation::List(kind) => self.list(*kind).await.map(ClientReply::Whole),
@@ -60,7 +68,8 @@ impl RequestContext {
             Operation::Item { kind: ResourceKind::Batch, id, action: Action::Delete } => self.delete_batch(id).await,
             _ => {
                 let body = self.read(caller).await?;
-                self.forward(self.scan(&body)?, body.upload()).await
+                self.with_rewrites(async |rewrites| self.forward(self.scan(&body, rewrites)?, body.upload()).await)
+                    .await
             }
         }
     }
@@ -86,22 +95,30 @@ impl RequestContext {
     }
 }
 
+/// With an `api`, the operation's request and reply are translated.
 pub(crate) async fn serve(
-    operation: Operation,
-    request: Incoming,
+    (operation, api): (Operation, Option<Api>),
+    mut request: Incoming,
     env: Env,
     invocation: &Context,
 ) -> worker::Result<Response> {
-    let (summary, arrived) = (log::begun(&request, operation.label()), request.arrived);
-    let key_hash = match authenticate::key_hash(&request, &env) {
-        Ok(key_hash) => key_hash,
-        Err(refusal) => {
-            outbox::count_refused(&request.method);
-            log::request(log::ended(summary, refusal.status), None);
-            return http::respond(refusal.into());
-        }
-    };
-    let context = RequestContext::new(operation, request, env, key_hash, summary);
+    let (summary, arrived) = (log::begun(&request, api.map_or(operation.label(), Api::label)), request.arrived);
+    let translator =
+        api.map(|api| Ok::<_, ApiError>(Box::new(RefCell::new(Translator::new(api, js::random()?, arrived)))));
+    let (key_hash, translator) =
+        match authenticate::key_hash(&request, &env).and_then(|hash| Ok((hash, translator.transpose()?))) {
+            Ok(begun) => begun,
+            Err(refusal) => {
+                outbox::count_refused(&request.method);
+                log::request(log::ended(summary, refusal.status), None);
+                return http::respond(if api.is_some() { translated(refusal.into()) } else { refusal.into() });
+            }
+        };
+    if api.is_some() {
+        api::pin_version(&mut request.headers);
+    }
+    let mut context = RequestContext::new(operation, request, env, key_hash, summary);
+    context.translator = translator;
     let response = Rc::clone(&context.response);
     // The task runs here until it has a response, and then on under `waitUntil`.
     let mut task = Task::new(async move { context.handle().await }, arrived);

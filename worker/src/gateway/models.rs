@@ -11,10 +11,19 @@ use crate::pool::protocol::Command;
 
 impl RequestContext {
     pub(super) async fn models(&self, operation: &Operation) -> Result<ClientReply, ApiError> {
-        let query = self.request.query();
-        let whole_list = (*operation == Operation::ListModels).then(|| catalogue::whole_list_query(query));
-        let call = Call { query: whole_list.as_deref().or(query), ..self.call(operation, Content::Unread) };
-        let reply = match self.forward(call, None).await? {
+        let query = catalogue::client_query(self.request.query(), &self.request.headers);
+        let whole_list =
+            (*operation == Operation::ListModels).then(|| catalogue::whole_list_query(self.request.query()));
+        let asking = self.with_rewrites(async |rewrites| {
+            let operation = catalogue::with_alias_resolved(operation, &rewrites.aliases);
+            let call = Call {
+                query: whole_list.as_deref().or(self.request.query()),
+                ..self.call(&operation, Content::Unread)
+            };
+            self.forward(call, None).await.map(|reply| (operation, reply))
+        });
+        let (ref operation, reply) = asking.await?;
+        let reply = match reply {
             ClientReply::Whole(reply) if matches!(reply.status, 200 | 403 | 404 | 500..) => reply,
             ending => return Ok(ending),
         };
@@ -23,7 +32,7 @@ impl RequestContext {
         let Some(models) = self.call_pool::<Option<Vec<String>>>(&command).await? else {
             return Ok(ClientReply::Whole(reply));
         };
-        let answer = Reply::json(200, &listing.answer(&models, operation, query)?);
+        let answer = Reply::json(200, &listing.answer(&models, operation, query.as_deref())?);
         Ok(ClientReply::Whole(if reply.status == 200 { Reply { headers: reply.headers, ..answer } } else { answer }))
     }
 }

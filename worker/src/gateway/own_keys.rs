@@ -5,13 +5,14 @@ use serde_json::value::RawValue;
 use tidegate_core::access::keys::{self, Caller, NewKey};
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::fields::is_name;
+use tidegate_core::wire::operation::unversioned;
 use tidegate_core::wire::reply::Reply;
 use worker::Env;
 
 use super::authenticate;
 use crate::http::Incoming;
 use crate::pool::protocol::Command;
-use crate::{js, pool, request_body};
+use crate::{js, pool, request_body, routes};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 
@@ -63,7 +64,7 @@ pub(crate) async fn balance(request: &Incoming, env: &Env) -> Result<Reply, ApiE
 
 pub(crate) async fn task_keys(request: &Incoming, env: &Env) -> Result<Reply, ApiError> {
     let agent = Agent::of(request, env).await?;
-    let segments: Vec<&str> = request.path().split('/').skip(3).collect();
+    let segments: Vec<&str> = unversioned(request.path()).unwrap_or_default().split('/').skip(1).collect();
     match (request.method.as_str(), segments.as_slice()) {
         ("POST", []) => agent.mint(request).await,
         ("GET", [id]) if is_name(id) => {
@@ -72,6 +73,6 @@ pub(crate) async fn task_keys(request: &Incoming, env: &Env) -> Result<Reply, Ap
         ("DELETE", [id]) if is_name(id) => {
             agent.relay(|key_hash| Command::RevokeTask { key_hash, id: id.to_string() }).await
         }
-        _ => Err(ApiError::new(404, "no such route")),
+        _ => Err(routes::unknown()),
     }
 }

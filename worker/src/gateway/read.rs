@@ -3,6 +3,7 @@
 use tidegate_core::access::keys::Caller;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::provider::call::{Call, Content};
+use tidegate_core::settings::config::Rewrites;
 use tidegate_core::wire::body::MAX_BYTES;
 use tidegate_core::wire::operation::Operation;
 
@@ -18,6 +19,10 @@ pub(super) enum RequestBody {
 }
 
 impl RequestBody {
+    pub(super) fn bytes(&self) -> &[u8] {
+        if let Self::Json(bytes) = self { bytes } else { &[] }
+    }
+
     pub(super) fn upload(&self) -> Option<&Upload> {
         if let Self::File(upload) = self { Some(upload) } else { None }
     }
@@ -35,13 +40,16 @@ impl RequestContext {
         body.inspect_err(|_| self.forget_key())
     }
 
-    pub(super) fn scan<'a>(&'a self, body: &'a RequestBody) -> Result<Call<'a>, ApiError> {
-        let bytes: &[u8] = if let RequestBody::Json(bytes) = body { bytes } else { &[] };
-        let content = Content::scan(&self.operation, bytes).inspect_err(|_| self.forget_key())?;
+    pub(super) fn scan<'a>(&'a self, body: &'a RequestBody, rewrites: &Rewrites) -> Result<Call<'a>, ApiError> {
+        let content = Content::scan_with(&self.operation, body.bytes(), rewrites).inspect_err(|_| self.forget_key())?;
+        Ok(self.begin_call(content, body))
+    }
+
+    pub(super) fn begin_call<'a>(&'a self, content: Content<'a>, body: &RequestBody) -> Call<'a> {
         let call = self.call(&self.operation, content);
         self.summary.borrow_mut().model = call.body().map(|body| body.model.clone());
         self.may_wait.set(matches!(body, RequestBody::Json(buffer) if buffer.may_wait()));
-        self.silent_since.set(call.streams().then(js::now));
-        Ok(call)
+        self.silent_since.set(self.silent_since.get().or_else(|| call.streams().then(js::now)));
+        call
     }
 }

@@ -10,7 +10,7 @@ use super::context::{ClientReply, RequestContext, account_of};
 use super::lease;
 use crate::http;
 use crate::js::{self, Writer};
-use crate::relay::{self, Pings};
+use crate::relay::{self, ClientStream, Pings};
 use crate::upstream::OpenReply;
 
 /// For a client to take a ping or an error.
@@ -43,18 +43,23 @@ impl RequestContext {
         match (reply, early) {
             (ClientReply::Whole(mut reply), None) => {
                 point_at_gateway(&self.operation, &mut reply, self.request.origin());
+                if let Some(translator) = &self.translator {
+                    reply = translator.borrow_mut().whole(reply, js::now());
+                }
                 let status = reply.status;
                 self.response.set(Some(http::respond(reply)));
                 (status, Remainder::Nothing)
             }
             (ClientReply::Whole(reply), Some(client)) => {
-                (reply.status, Remainder::ErrorEvent(client, reply.error_event()))
+                let event = self.event_stream(&client).error_event(&reply);
+                (reply.status, Remainder::ErrorEvent(client, event))
             }
             (ClientReply::Open(mut open, ticket), early) => {
                 let client = early.unwrap_or_else(|| {
                     let account = account_of(ticket.as_deref());
                     let mut headers = headers::for_open_reply(&open.headers, account, self.operation.downloads());
                     ticket.iter().for_each(|ticket| ticket.name_dropped_betas(&mut headers));
+                    self.translator.iter().for_each(|translator| translator.borrow().add_headers(&mut headers));
                     self.begin_reply(&headers)
                 });
                 self.relay_open(&mut open, ticket.map(|ticket| *ticket), &client).await;
@@ -69,6 +74,10 @@ impl RequestContext {
         client
     }
 
+    pub(super) fn event_stream<'a>(&'a self, writer: &'a Writer) -> ClientStream<'a> {
+        ClientStream { writer, translator: self.translator.as_deref() }
+    }
+
     async fn relay_open(&self, open: &mut OpenReply, ticket: Option<Ticket>, client: &Writer) {
         let now = js::now();
         if !self.operation.downloads() {
@@ -81,7 +90,7 @@ impl RequestContext {
             }
         };
         let pings = Pings { every_secs: lease::ping_secs(), silent_since: self.silent_since.get().unwrap_or(now) };
-        let relaying = Box::pin(self.renewing_hold(relay::relay(open, client, pings, record)));
+        let relaying = Box::pin(self.renewing_hold(relay::relay(open, self.event_stream(client), pings, record)));
         // The completion must not wait for the opening's.
         let relayed = js::alongside(relaying, Box::pin(self.report_opening(opening))).await;
         let outcome = ticket.map(|ticket| ticket.report(relayed.verdict.clone(), &open.evidence(), js::now()));

@@ -108,22 +108,9 @@ export async function readSmall(message, ms) {
   return new Uint8Array(await within(ms, message.arrayBuffer()));
 }
 
-/** Lets writes that follow closely share one. The first goes at once. */
-class Burst {
-  /** When the client last took anything. */
-  sentAt = 0;
-  /** Settles when all has been written. @type {Promise<void> | undefined} */
-  writing;
+class Bytes {
   size = 0;
-  /** Nothing more may be added. */
-  isOver = false;
   #bytes = new Uint8Array(0);
-  #client;
-
-  /** @param {Writer} client */
-  constructor(client) {
-    this.#client = client;
-  }
 
   /** @param {Uint8Array} bytes */
   add(bytes) {
@@ -134,6 +121,34 @@ class Burst {
     }
     this.#bytes.set(bytes, this.size);
     this.size += bytes.length;
+  }
+
+  take() {
+    const bytes = this.#bytes.slice(0, this.size);
+    this.size = 0;
+    return bytes;
+  }
+}
+
+/** Lets writes that follow closely share one. The first goes at once. */
+class Burst extends Bytes {
+  /** When the client last took anything. */
+  sentAt = 0;
+  /** Settles when all has been written. @type {Promise<void> | undefined} */
+  writing;
+  /** Nothing more may be added. */
+  isOver = false;
+  #client;
+
+  /** @param {Writer} client */
+  constructor(client) {
+    super();
+    this.#client = client;
+  }
+
+  /** @param {Uint8Array} bytes */
+  add(bytes) {
+    super.add(bytes);
     // A failure stays in `writing`, for whoever waits on it next.
     if (!this.writing) (this.writing = this.#write()).catch(() => {});
   }
@@ -141,9 +156,7 @@ class Burst {
   async #write() {
     while (this.size) {
       if (Date.now() - this.sentAt <= BURST_MS) await new Timer(BURST_MS).done;
-      const bytes = this.#bytes.slice(0, this.size);
-      this.size = 0;
-      await this.#client.writer.write(bytes);
+      await this.#client.writer.write(this.take());
       this.sentAt = Date.now();
     }
     this.writing = undefined;
@@ -174,6 +187,7 @@ export class Reader {
    * @type {Promise<ReadableStreamReadResult<Uint8Array>> | undefined}
    */
   #pending;
+  #lastBurstAt = 0;
 
   /** @param {ReadableStream | null | undefined} stream */
   constructor(stream) {
@@ -194,6 +208,39 @@ export class Reader {
       if (value?.length) return value;
     }
     this.ended = true;
+  }
+
+  /**
+   * A chunk, and if it follows the last one closely, all that comes in the next moment too.
+   * @param {number} most Of each chunk. @param {number} ms
+   */
+  async readBurst(most, ms) {
+    let chunk = await this.read(1, most, ms);
+    if (chunk && Date.now() - this.#lastBurstAt <= BURST_MS) {
+      const burst = Object.assign(new Bytes(), { isOver: false });
+      burst.add(chunk);
+      // An end or a failure stays in `#pending`, for the next read.
+      await within(BURST_MS, Reader.#gather(this, burst, new Uint8Array(chunk.buffer))).catch(() => {});
+      burst.isOver = true;
+      chunk = burst.take();
+    }
+    this.#lastBurstAt = Date.now();
+    return chunk;
+  }
+
+  /**
+   * Static for the reason that `#forward` is.
+   * @param {Reader} source @param {Bytes & {isOver: boolean}} burst @param {Uint8Array} buffer
+   */
+  static async #gather(source, burst, buffer) {
+    while (burst.size < BURST_BYTES) {
+      const into = /** @type {Uint8Array<ArrayBuffer>} */ (buffer);
+      const { value } = await (source.#pending = /** @type {ByteReader} */ (source.#reader).read(into));
+      if (burst.isOver || !value?.length) return;
+      source.#pending = undefined;
+      burst.add(value);
+      buffer = new Uint8Array(value.buffer);
+    }
   }
 
   /**

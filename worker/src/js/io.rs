@@ -48,6 +48,8 @@ extern "C" {
     pub(crate) fn new(stream: Option<&ReadableStream>) -> Reader;
     #[wasm_bindgen(method, js_name = read)]
     fn js_read(this: &Reader, least: usize, most: usize, ms: f64) -> Promise;
+    #[wasm_bindgen(method, js_name = readBurst)]
+    fn js_read_burst(this: &Reader, most: usize, ms: f64) -> Promise;
     #[wasm_bindgen(method, js_name = forwardDeltas)]
     fn js_forward_deltas(this: &Reader, client: &Writer, most: usize, ms: f64, timeout_ms: f64) -> Promise;
     #[wasm_bindgen(method, getter)]
@@ -117,6 +119,10 @@ async fn settled(promise: Promise) -> Result<JsValue, ReadError> {
         Some("left") => ReadError::ClientLeft,
         _ => ReadError::Broken,
     })
+}
+
+fn chunk_of(read: JsValue) -> Option<Uint8Array> {
+    (!read.is_undefined()).then(|| read.unchecked_into())
 }
 
 fn ms(duration: Duration) -> f64 {
@@ -209,8 +215,12 @@ impl Reader {
         most: usize,
         limit: Duration,
     ) -> Result<Option<Uint8Array>, ReadError> {
-        let chunk = settled(self.js_read(least, most, ms(limit))).await?;
-        Ok((!chunk.is_undefined()).then(|| chunk.unchecked_into()))
+        settled(self.js_read(least, most, ms(limit))).await.map(chunk_of)
+    }
+
+    /// As [`Self::read`], but chunks that follow each other closely come as one.
+    pub(crate) async fn read_burst(&self, most: usize, limit: Duration) -> Result<Option<Uint8Array>, ReadError> {
+        settled(self.js_read_burst(most, ms(limit))).await.map(chunk_of)
     }
 
     /// For a stream that has been read up to the end of an event. Passes its deltas to `client` without entering Wasm,
@@ -224,8 +234,7 @@ impl Reader {
         timeout: Duration,
     ) -> (Result<Option<Uint8Array>, ReadError>, u32, Millis) {
         let rest = settled(self.js_forward_deltas(client, most, ms(limit), ms(timeout))).await;
-        let rest = rest.map(|chunk| (!chunk.is_undefined()).then(|| chunk.unchecked_into()));
-        (rest, self.forwarded(), Millis(self.forwarded_at() as u64))
+        (rest.map(chunk_of), self.forwarded(), Millis(self.forwarded_at() as u64))
     }
 
     /// `head`, which was read, and then the rest. The runtime copies that without entering Wasm.

@@ -41,10 +41,11 @@ impl Command {
 
     fn for_previous_release(&self) -> Option<Self> {
         match self {
-            Self::Lease { key_hash, lease_request, config_version } => Some(Self::Lease {
+            Self::Lease { key_hash, lease_request, config_version, .. } => Some(Self::Lease {
                 key_hash: key_hash.clone(),
                 lease_request: lease_request.for_previous_release()?.into(),
                 config_version: *config_version,
+                rewrites_checksum: None,
             }),
             Self::ReconcileBatch { .. } => Some(Self::Flush),
             _ => None,

@@ -21,10 +21,12 @@ impl Runtime {
         key_hash: &str,
         request: &LeaseRequest,
         config_version: Option<u64>,
+        rewrites_checksum: Option<u32>,
     ) -> Result<Grant, ApiError> {
         let began = js::now();
         for _ in 0..=MAX_ATTEMPTS {
-            let (grant, to_refresh) = self.with(|state| state.grant(key_hash, request, config_version))?;
+            let (grant, to_refresh) =
+                self.with(|state| state.grant(key_hash, request, config_version, rewrites_checksum))?;
             let Some(account_id) = to_refresh else {
                 self.watch_for_parking(grant.hold_kind, began);
                 return Ok(grant);

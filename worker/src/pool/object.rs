@@ -99,8 +99,8 @@ impl Pool {
             Command::Authorize { key_hash } => {
                 runtime.with(|state| answer(&(&state.lineage(&key_hash)?.key.id, state.coordinator.pool.config.mode)))
             }
-            Command::Lease { key_hash, lease_request, config_version } => {
-                answer(&runtime.lease(&key_hash, &lease_request, config_version).await?)
+            Command::Lease { key_hash, lease_request, config_version, rewrites_checksum } => {
+                answer(&runtime.lease(&key_hash, &lease_request, config_version, rewrites_checksum).await?)
             }
             Command::LeaseOf { account_id, lane } => {
                 let lease = runtime.lease_of(&account_id, &lane).await?;
@@ -130,8 +130,9 @@ impl Pool {
             Command::CloudModels => runtime.with(|state| answer(&state.coordinator.pool.cloud_models())),
             Command::CallableModels { key_hash, listed } => runtime.with(|state| {
                 let lineage = state.lineage(&key_hash)?;
-                answer(&state.coordinator.callable_models(&lineage, listed))
+                answer(&state.coordinator.callable_names(&lineage, listed))
             }),
+            Command::CorsOrigins => runtime.with(|state| answer(&state.coordinator.pool.config.cors_origins)),
             Command::MintTask { key_hash, task_hash, request } => {
                 let task = runtime.with(|state| state.mint_task(&key_hash, &task_hash, request, now))?;
                 runtime.schedule_alarm_soon(tasks::sweep_time(&task));

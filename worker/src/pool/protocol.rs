@@ -44,6 +44,9 @@ pub(crate) enum Command {
         lease_request: Box<LeaseRequest>,
         /// Of the settings that the Worker has already.
         config_version: Option<u64>,
+        /// Of the settings by which the Worker has rewritten the body, if it can do so again.
+        #[serde(default)]
+        rewrites_checksum: Option<u32>,
     },
     /// Of one account, for the operator's check of it. Answered with the settings too.
     LeaseOf {
@@ -97,6 +100,7 @@ pub(crate) enum Command {
         key_hash: String,
         id: String,
     },
+    CorsOrigins,
     TrustRuleIds,
     /// Answered with a [`RuleWithKeys`], if there is such a rule.
     TrustRule {
@@ -172,6 +176,9 @@ pub(crate) struct Grant {
     /// Nor is a wait for other calls' reservations.
     #[serde(default)]
     pub(crate) awaits_budget: bool,
+    /// Nothing was leased, as the body has to be rewritten by `config` first.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_outdated: bool,
 }
 
 #[derive(Serialize, Deserialize)]

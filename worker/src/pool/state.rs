@@ -161,9 +161,16 @@ impl PoolState {
         key_hash: &str,
         request: &LeaseRequest,
         config_version: Option<u64>,
+        rewrites_checksum: Option<u32>,
     ) -> Result<(Grant, Option<String>), ApiError> {
         let (lineage, mut to_refresh, now) = (self.lineage(key_hash)?, None, js::now());
-        let leased = self.coordinator.lease_for(&lineage, request, &self.store, now).map(|leased| match leased {
+        let is_outdated = rewrites_checksum.is_some_and(|used| self.coordinator.is_outdated(request, used, now));
+        let leased = if is_outdated {
+            Ok(Leased::Wait(0))
+        } else {
+            self.coordinator.lease_for(&lineage, request, &self.store, now)
+        };
+        let leased = leased.map(|leased| match leased {
             Leased::Ready(lease) => Decision::Ready(lease),
             Leased::Wait(ms) => Decision::Wait(ms),
             Leased::PassThrough => Decision::PassThrough,
@@ -179,6 +186,7 @@ impl PoolState {
                 .then(|| (self.config_version, self.coordinator.pool.config.clone())),
             awaits_refresh: to_refresh.is_some(),
             awaits_budget: self.coordinator.books.is_waiting(request.id, now),
+            is_outdated,
         };
         Ok((grant, to_refresh))
     }

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use tidegate_core::base::time::Millis;
 use tidegate_core::wire::resources::Resource;
-use tidegate_core::wire::sse::{PING, Phase};
+use tidegate_core::wire::sse::Phase;
 use tidegate_core::wire::verdict::Verdict;
 
-use super::Pings;
-use crate::js::{self, ReadError, Writer};
+use super::{ClientStream, Pings};
+use crate::js::{self, ReadError};
 use crate::upstream::{self, EVENT_CHUNK_BYTES, OpenReply};
 
 /// InvokeModel has no pings of its own.
@@ -18,7 +18,7 @@ const PING_BEFORE_POOL_SECS: u64 = 30;
 
 pub(super) async fn relay(
     open: &mut OpenReply,
-    client: &Writer,
+    client: ClientStream<'_>,
     pings: Pings,
     record: impl AsyncFn(Vec<Resource>),
 ) -> Verdict {
@@ -28,11 +28,11 @@ pub(super) async fn relay(
     let error = loop {
         // Recording a resource can mean waiting out an outage of the Pool.
         if !open.scanner.made.is_empty() && sent.plus_secs(PING_BEFORE_POOL_SECS) <= js::now() {
-            client.send(PING.as_bytes(), idle_timeout).await;
+            client.ping(idle_timeout).await;
         }
         record(mem::take(&mut open.scanner.made)).await;
-        let events = open.scanner.take();
-        let has_left = !client.send(&events, idle_timeout).await;
+        let events = client.events(open.scanner.take());
+        let has_left = !client.writer.send(&events, idle_timeout).await;
         if let Some(verdict) = open.ending().or(has_left.then_some(Verdict::ClientLeft)) {
             return verdict;
         }
@@ -46,7 +46,7 @@ pub(super) async fn relay(
             break ReadError::Silent;
         }
         if ping_at <= now {
-            if !client.send(PING.as_bytes(), idle_timeout).await {
+            if !client.ping(idle_timeout).await {
                 return Verdict::ClientLeft;
             }
             sent = now;
@@ -62,18 +62,22 @@ pub(super) async fn relay(
     };
     let (error, verdict) = upstream::broken(error, open.options.client.as_ref());
     if verdict != Verdict::ClientLeft {
-        client.send(error.event().as_bytes(), idle_timeout).await;
+        client.writer.send(&client.error_event(&error.into()), idle_timeout).await;
     }
     verdict
 }
 
 /// Reads on until the scanner has something new. Also gives when a delta last went to the client without it.
-async fn advance(open: &mut OpenReply, client: &Writer, limit: Duration) -> (Result<(), ReadError>, Millis) {
+async fn advance(open: &mut OpenReply, client: ClientStream<'_>, limit: Duration) -> (Result<(), ReadError>, Millis) {
+    if client.translator.is_some() {
+        let burst = open.fetch.reader().read_burst(EVENT_CHUNK_BYTES, limit).await;
+        return (burst.and_then(|burst| open.scan(burst)), Millis(0));
+    }
     if open.decoder.is_some() || open.scanner.phase != Phase::Content || open.scanner.held_bytes() > 0 {
         return (open.advance(limit).await, Millis(0));
     }
     let (rest, deltas, at) =
-        open.fetch.reader().forward_deltas(client, EVENT_CHUNK_BYTES, limit, open.options.idle_timeout).await;
+        open.fetch.reader().forward_deltas(client.writer, EVENT_CHUNK_BYTES, limit, open.options.idle_timeout).await;
     open.scanner.deltas += u64::from(deltas);
     (rest.and_then(|chunk| open.scan(chunk)), at)
 }

@@ -1,5 +1,6 @@
 //! Carries an open reply to the client.
 
+mod client;
 mod download;
 mod events;
 
@@ -8,7 +9,7 @@ use tidegate_core::wire::resources::{BatchResults, Resource};
 use tidegate_core::wire::usage::Charge;
 use tidegate_core::wire::verdict::Verdict;
 
-use crate::js::Writer;
+pub(crate) use self::client::ClientStream;
 use crate::upstream::{self, OpenReply};
 
 #[derive(Clone, Copy)]
@@ -28,13 +29,13 @@ pub(crate) struct Relayed {
 /// client does.
 pub(crate) async fn relay(
     open: &mut OpenReply,
-    client: &Writer,
+    client: ClientStream<'_>,
     pings: Pings,
     record: impl AsyncFn(Vec<Resource>),
 ) -> Relayed {
     let mut results = BatchResults::default();
     let (verdict, is_whole) = if open.options.operation.downloads() {
-        let ended = download::relay(open, client, &mut results, record).await;
+        let ended = download::relay(open, client.writer, &mut results, record).await;
         let verdict = ended.unwrap_or_else(|error| upstream::broken(error, open.options.client.as_ref()).1);
         // There is no way to say why within a file, but it must not look whole.
         (verdict.clone(), verdict == Verdict::Served)
@@ -43,9 +44,9 @@ pub(crate) async fn relay(
         (verdict.clone(), verdict != Verdict::ClientLeft)
     };
     if is_whole {
-        client.finish(open.options.idle_timeout).await;
+        client.writer.finish(open.options.idle_timeout).await;
     } else {
-        client.cut();
+        client.writer.cut();
     }
     Relayed { verdict, charges: results.charges }
 }

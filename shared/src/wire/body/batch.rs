@@ -11,6 +11,7 @@ use super::{Body, MAX_BYTES, once, utf8};
 use crate::base::error::ApiError;
 use crate::base::json::{self, Cursor};
 use crate::base::splice::{self, Parts, Splice};
+use crate::wire::aliases::ModelAliases;
 use crate::wire::usage::Charge;
 
 /// Anthropic's own limit.
@@ -19,6 +20,7 @@ const MAX_REQUESTS: usize = 100_000;
 pub struct Batch<'a> {
     text: &'a str,
     requests: &'a str,
+    aliases: ModelAliases,
     pub models: BTreeSet<String>,
     pub needs: Requirements,
     pub(crate) estimate: Vec<Charge>,
@@ -26,11 +28,15 @@ pub struct Batch<'a> {
 
 impl<'a> Batch<'a> {
     pub fn scan(bytes: &'a [u8]) -> Result<Self, BodyError> {
+        Self::scan_with(bytes, ModelAliases::default())
+    }
+
+    pub(crate) fn scan_with(bytes: &'a [u8], aliases: ModelAliases) -> Result<Self, BodyError> {
         let text = utf8(bytes)?;
         let requests = only_member(text, "requests")?.filter(|list| json::items(list).next().is_some());
         let requests = requests.ok_or(BodyError::Missing("requests", "a list that is not empty"))?;
         let (mut models, mut needs, mut estimate) = (BTreeSet::new(), Requirements::default(), Vec::new());
-        each_body(requests, |body| {
+        each_body(requests, &aliases, |body| {
             body.estimate(true).add_to(&mut estimate);
             models.insert(body.model);
             if models.len() > MAX_MODELS {
@@ -38,13 +44,13 @@ impl<'a> Batch<'a> {
             }
             needs.merge(body.needs)
         })?;
-        Ok(Self { text, requests, models, needs, estimate })
+        Ok(Self { text, requests, aliases, models, needs, estimate })
     }
 
     /// The requests are scanned again, which spares holding a record of each.
     pub(crate) fn edited(&self, splices_of: impl Fn(&Body<'a>) -> Vec<Splice>) -> Result<Parts<'a>, ApiError> {
         let (mut splices, mut size) = (Vec::new(), self.text.len());
-        each_body(self.requests, |body| {
+        each_body(self.requests, &self.aliases, |body| {
             let offset = splice::span(self.text, body.text).start;
             for Splice { span, text } in if size > MAX_BYTES { Vec::new() } else { splices_of(&body) } {
                 size = size + text.len() - span.len();
@@ -57,19 +63,26 @@ impl<'a> Batch<'a> {
                 format!("with the system prefix in each request, the batch is over {MAX_BYTES} bytes; split it");
             return Err(ApiError::new(413, message));
         }
-        Ok(Parts::spliced(self.text, splices))
+        Ok(Parts::spliced(self.text, splices, &[]))
     }
 }
 
-fn each_body<'a>(requests: &'a str, mut visit: impl FnMut(Body<'a>) -> Result<(), BodyError>) -> Result<(), BodyError> {
+fn each_body<'a>(
+    requests: &'a str,
+    aliases: &ModelAliases,
+    mut visit: impl FnMut(Body<'a>) -> Result<(), BodyError>,
+) -> Result<(), BodyError> {
     json::items(requests).enumerate().try_for_each(|(index, request)| match index {
         MAX_REQUESTS.. => Err(BodyError::TooMany(MAX_REQUESTS, "requests")),
-        _ => params(request).and_then(&mut visit).map_err(|error| BodyError::InBatch(index, error.into())),
+        _ => params(request, aliases).and_then(&mut visit).map_err(|error| BodyError::InBatch(index, error.into())),
     })
 }
 
-fn params(request: &str) -> Result<Body<'_>, BodyError> {
-    Body::scan_text(only_member(request, "params")?.ok_or(BodyError::Missing("params", "an object"))?)
+fn params<'a>(request: &'a str, aliases: &ModelAliases) -> Result<Body<'a>, BodyError> {
+    let text = only_member(request, "params")?.ok_or(BodyError::Missing("params", "an object"))?;
+    let mut body = Body::scan_text(text, &[])?;
+    body.apply_alias(aliases);
+    Ok(body)
 }
 
 fn only_member<'a>(object: &'a str, wanted: &str) -> Result<Option<&'a str>, BodyError> {

@@ -35,18 +35,18 @@ pub struct Reshape<'a> {
 
 impl<'a> Body<'a> {
     pub fn edited(&self, edits: &Edits<'_>) -> Parts<'a> {
-        Parts::spliced(self.text, self.splices(edits))
+        Parts::spliced(self.text, self.splices(edits), self.insertions)
     }
 
     /// For a cloud where the deployment sets the speed.
     pub(crate) fn edited_without_speed(&self, edits: &Edits<'_>) -> Parts<'a> {
         let mut splices = self.splices(edits);
         splices.extend(self.known.speed.map(|speed| self.removal(speed)));
-        Parts::spliced(self.text, splices)
+        Parts::spliced(self.text, splices, self.insertions)
     }
 
     pub(crate) fn splices(&self, edits: &Edits<'_>) -> Vec<Splice> {
-        let mut splices = Vec::new();
+        let mut splices = self.added_markers.clone();
         splices.extend(edits.prefix.and_then(|prefix| self.prefix_splice(prefix, edits.keep_first_block)));
         let (key, value) = (self.span(self.model_member.key), self.span(self.model_member.value));
         if self.adds_stream && !edits.reshape.as_ref().is_some_and(|reshape| reshape.drops_stream) {
@@ -65,7 +65,8 @@ impl<'a> Body<'a> {
             }
             splices.push(Splice::insert(key.start, added + ","));
         }
-        splices.extend((edits.model != self.model).then(|| Splice { span: value, text: quote(edits.model) }));
+        let is_renamed = self.is_aliased || edits.model != self.model;
+        splices.extend(is_renamed.then(|| Splice { span: value, text: quote(edits.model) }));
         splices
     }
 
@@ -125,7 +126,7 @@ impl<'a> Body<'a> {
         })
     }
 
-    fn span(&self, part: &str) -> Range<usize> {
+    pub(super) fn span(&self, part: &str) -> Range<usize> {
         splice::span(self.text, part)
     }
 }

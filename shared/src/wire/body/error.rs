@@ -25,7 +25,7 @@ pub enum BodyError {
 }
 
 impl BodyError {
-    pub(super) fn in_json(text: &str, error: json::Error) -> Self {
+    pub(crate) fn in_json(text: &str, error: json::Error) -> Self {
         match error {
             json::Error::TooDeep => Self::TooMany(json::MAX_DEPTH, "levels of nesting"),
             json::Error::Malformed(_) if text.trim_start().starts_with(['[', '"']) => Self::NotAnObject,

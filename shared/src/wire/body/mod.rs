@@ -1,25 +1,30 @@
 //! Finds the few spans of a Messages body that routing needs. Nothing else is validated.
 
 mod batch;
+mod cache;
 mod edit;
 mod error;
 mod opening;
 mod requirements;
 
 use alloc::string::String;
+use alloc::vec::Vec;
 use core::mem;
 
 use memchr::memmem;
 
 pub use self::batch::Batch;
+pub(crate) use self::cache::{MARKER, MAX_MARKERS};
 pub use self::edit::{Edits, Reshape};
 pub use self::error::BodyError;
 pub use self::requirements::Requirements;
+use super::aliases::ModelAliases;
 use super::features::Feature;
 use super::shape::Shape;
 use super::usage::{Charge, PriceModifiers, Tokens};
 use crate::base::fields::is_model;
 use crate::base::json::{self, Cursor, Member};
+use crate::base::splice::{Insertion, Splice};
 
 pub const MAX_BYTES: usize = 32 << 20;
 /// Low for prose, and about right for code.
@@ -29,13 +34,23 @@ const CONTEXT_TOKENS: u64 = 1_000_000;
 /// A scanned body. It borrows the client's bytes.
 pub struct Body<'a> {
     text: &'a str,
+    /// Parts of strings that a translation left where the client had them, so as not to copy them.
+    insertions: &'a [Insertion<'a>],
+    /// With the insertions.
+    pub(crate) size: usize,
+    /// After any alias.
     pub model: String,
+    is_aliased: bool,
     pub fast: bool,
     pub stream: bool,
     pub needs: Requirements,
     pub(crate) shape: Shape,
-    /// It has a cache marker or a signed thinking block.
-    marks_state: bool,
+    /// The client's name for the conversation, if its own API has a member for that.
+    pub(crate) session: Option<&'a str>,
+    has_signature: bool,
+    /// A member has that name, though perhaps only in a tool's input.
+    may_have_marker: bool,
+    added_markers: Vec<Splice>,
     /// The client asked for no stream, but the upstream is asked for one.
     adds_stream: bool,
     model_member: Member<'a>,
@@ -52,6 +67,7 @@ struct Known<'a> {
     speed: Option<Member<'a>>,
     stream: Option<Member<'a>>,
     thinking: Option<Member<'a>>,
+    tools: Option<Member<'a>>,
     version: Option<Member<'a>>,
     betas: Option<Member<'a>>,
 }
@@ -75,46 +91,65 @@ impl<'a> Known<'a> {
 
 impl<'a> Body<'a> {
     pub fn scan(bytes: &'a [u8]) -> Result<Self, BodyError> {
-        Self::scan_text(utf8(bytes)?)
+        Self::scan_text(utf8(bytes)?, &[])
     }
 
-    fn scan_text(text: &'a str) -> Result<Self, BodyError> {
+    pub(crate) fn scan_text(text: &'a str, insertions: &'a [Insertion<'a>]) -> Result<Self, BodyError> {
         let (mut known, mut needs, mut shape) = (Known::default(), Requirements::default(), Shape::default());
-        let (mut cursor, mut may_name_source, mut marks_state) = (Cursor::new(text), false, false);
+        let (mut cursor, mut may_name_source) = (Cursor::new(text), false);
+        let (mut has_signature, mut may_have_marker) = (false, false);
         loop {
             let next = cursor.next_member(|key| {
-                may_name_source |= requirements::may_name_source(key);
-                marks_state |= matches!(key, "\"cache_control\"" | "\"signature\"");
+                if requirements::may_name_source(key) {
+                    may_name_source = true;
+                    may_have_marker |= json::text(key).is_some_and(|name| name == "cache_control");
+                }
+                has_signature |= key == "\"signature\"";
+                may_have_marker |= key == "\"cache_control\"";
             });
             let Some(member) = next.map_err(|error| BodyError::in_json(text, error))? else { break };
             let name = member.name();
             needs.record(&name, member.value, mem::take(&mut may_name_source))?;
             shape.add_member(&name);
-            marks_state |= name == "cache_control";
+            may_have_marker |= name == "cache_control";
+            known.tools = (name == "tools").then_some(member).or(known.tools);
             known.slot(&name).map_or(Ok(()), |slot| once(slot, member))?;
         }
+        let size = insertions.iter().fold(text.len(), |size, insertion| size + insertion.text.len());
         let sizes = [(20_000_000, Feature::BodyOver20Mb), (30_000_000, Feature::BodyOver30Mb)];
-        needs.features.extend(sizes.into_iter().filter(|(size, _)| text.len() > *size).map(|(_, feature)| feature));
+        needs.features.extend(sizes.into_iter().filter(|(limit, _)| size > *limit).map(|(_, feature)| feature));
         let no_model = || BodyError::Missing("model", "a string of 1 to 256 bytes");
         let model_member = known.model.ok_or_else(no_model)?;
         Ok(Self {
             text,
+            insertions,
+            size,
+            is_aliased: false,
             model: json::text(model_member.value).filter(is_model).ok_or_else(no_model)?.into(),
             fast: needs.features.contains(&Feature::FastMode),
             stream: known.stream.is_some_and(|stream| stream.value == "true"),
             needs,
             shape,
-            marks_state,
+            session: None,
+            has_signature,
+            may_have_marker,
+            added_markers: Vec::new(),
             adds_stream: false,
             model_member,
             known,
         })
     }
 
+    pub(crate) fn apply_alias(&mut self, aliases: &ModelAliases) {
+        if let Some(model) = aliases.target_of(&self.model) {
+            (self.model, self.is_aliased) = (model.into(), true);
+        }
+    }
+
     /// The most that it is likely to be charged: all of its input written to the cache, and all of its output.
     pub(crate) fn estimate(&self, batch: bool) -> Charge {
         let tokens = Tokens {
-            cache_write_5m_tokens: (self.text.len() as u64).div_ceil(BYTES_PER_TOKEN).min(CONTEXT_TOKENS),
+            cache_write_5m_tokens: (self.size as u64).div_ceil(BYTES_PER_TOKEN).min(CONTEXT_TOKENS),
             output_tokens: self.max_tokens().min(CONTEXT_TOKENS),
             ..Tokens::default()
         };
@@ -152,7 +187,7 @@ impl<'a> Body<'a> {
     }
 }
 
-fn utf8(bytes: &[u8]) -> Result<&str, BodyError> {
+pub(crate) fn utf8(bytes: &[u8]) -> Result<&str, BodyError> {
     simdutf8::compat::from_utf8(bytes).map_err(|error| BodyError::NotUtf8(error.valid_up_to()))
 }
 

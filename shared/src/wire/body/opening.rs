@@ -20,7 +20,10 @@ impl Body<'_> {
     /// Whether an account keeps something for its next turn. Some models think without being asked.
     pub(crate) fn leaves_state(&self) -> bool {
         let thinking = self.known.thinking.and_then(|thinking| json::get_text(thinking.value, "type"));
-        self.marks_state || thinking.is_some_and(|kind| kind != "disabled")
+        self.has_signature
+            || self.may_have_marker
+            || !self.added_markers.is_empty()
+            || thinking.is_some_and(|kind| kind != "disabled")
     }
 
     /// The same wherever `cache_control` markers are, and whether text is a string or a block.

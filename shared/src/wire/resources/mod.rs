@@ -150,5 +150,5 @@ pub fn point_at_gateway(operation: &Operation, reply: &mut Reply, origin: &str) 
         Some(Splice { span: splice::span(text, url), text: json::quote(&format!("{origin}{}", results.path())) })
     };
     let splices = json::items(json::get(text, "data").unwrap_or_default()).chain([text]).filter_map(point).collect();
-    reply.body = Parts::spliced(text, splices).concat();
+    reply.body = Parts::spliced(text, splices, &[]).concat();
 }

@@ -1,0 +1,49 @@
+//! What a row of the table in `providers` says about a model.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Effort {
+    Low,
+    Medium,
+    High,
+    XHigh,
+    Max,
+}
+
+impl Effort {
+    pub(crate) const ALL: [Self; 5] = [Self::Low, Self::Medium, Self::High, Self::XHigh, Self::Max];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Low => "low",
+            Self::Medium => "medium",
+            Self::High => "high",
+            Self::XHigh => "xhigh",
+            Self::Max => "max",
+        }
+    }
+}
+
+/// How a model's thinking is turned on and off.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Thinking {
+    Never,
+    /// Off unless it is given a budget. It then takes no forced tool, and its turn has to open with a thinking block.
+    Budgeted,
+    /// Off unless it is `adaptive`.
+    OnRequest,
+    /// On unless it is given this type.
+    Unless(&'static str),
+    Always,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct ModelSpec {
+    pub(crate) max_output_tokens: u64,
+    pub(crate) thinking: Thinking,
+    /// An effort that it lacks, though it takes the others.
+    pub(crate) lacks_effort: Option<Effort>,
+    pub(crate) takes_forced_tool: bool,
+    /// One of `temperature` and `top_p`, while it does not think.
+    pub(crate) takes_sampling: bool,
+    pub(crate) takes_schemas: bool,
+}

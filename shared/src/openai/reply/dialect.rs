@@ -1,0 +1,56 @@
+//! What each API makes of a reply.
+
+use alloc::string::String;
+
+use super::message::{Block, Message};
+use crate::base::time::Millis;
+use crate::openai::error::ErrorObject;
+use crate::openai::plan::ReplyPlan;
+use crate::openai::thinking::Notes;
+
+/// What is known of a reply, and the stream's text that has not been taken.
+#[derive(Default)]
+pub(super) struct Progress {
+    /// Ends the reply's id, and begins its items'.
+    pub(super) id: String,
+    pub(super) created: Millis,
+    pub(super) now: Millis,
+    pub(super) plan: ReplyPlan,
+    pub(super) message: Message,
+    pub(super) events: String,
+}
+
+impl Progress {
+    /// For the reply's first thought.
+    pub(super) fn notes(&self) -> Notes<'static> {
+        Notes { restarts: self.plan.concessions.thinking, order: None }
+    }
+}
+
+/// The methods for a stream add to its `events`. Those for a block are about the last of the message.
+pub(super) trait Dialect {
+    fn whole(&self, reply: &Progress) -> String;
+
+    fn begin(&mut self, reply: &mut Progress);
+
+    fn begin_block(&mut self, reply: &mut Progress);
+
+    /// `piece` is escaped, not empty, and at the end of the block's text.
+    fn piece(&mut self, reply: &mut Progress, piece: &str);
+
+    fn end_block(&mut self, reply: &mut Progress);
+
+    fn end(&mut self, reply: &mut Progress);
+
+    /// Also before the stream has begun, as is `fail`.
+    fn ping(&mut self, reply: &mut Progress);
+
+    fn fail(&mut self, reply: &mut Progress, error: &ErrorObject);
+}
+
+pub(super) const DONE: &str = "data: [DONE]\n\n";
+
+/// A block with its position.
+pub(super) fn last_block(message: &Message) -> Option<(usize, &Block)> {
+    message.blocks.iter().enumerate().next_back()
+}

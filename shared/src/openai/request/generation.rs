@@ -1,0 +1,188 @@
+//! The members that steer the model, as far as this model takes them: limit, thinking, sampling, tool choice and format.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use sha2::{Digest, Sha256};
+
+use super::options::{Choice, Format, Options, Reasoning};
+use super::strict::Quota;
+use super::tools::Tools;
+use super::values::{Result, is_identifier, shown};
+use super::writer::Writer;
+use crate::accounts::model_spec::{Effort, ModelSpec, Thinking};
+use crate::base::json;
+use crate::openai::error::RequestError;
+
+/// Room for thinking and a long call. A budget reserves this much, so it is not the model's ceiling.
+const DEFAULT_MAX_TOKENS: u64 = 32_000;
+const MIN_BUDGET_TOKENS: u64 = 1024;
+const MAX_TOLD_SCHEMA_BYTES: usize = 1 << 20;
+const JSON_ONLY: &str = "Answer with one JSON object and nothing else: no code fence, and no words before or after it.";
+
+/// How the answer's format is brought about.
+#[derive(Default)]
+pub(super) struct OutputFormat {
+    enforced: Option<String>,
+    /// The client did not insist on that.
+    pub(super) may_give_way: bool,
+    pub(super) instruction: Option<String>,
+}
+
+impl OutputFormat {
+    /// Without a quota, only a schema that the client insists on is enforced.
+    pub(super) fn of(options: &Options<'_>, quota: Option<&mut Quota>) -> Result<Self> {
+        let (schema, description, is_strict) = match &options.format {
+            Format::Text => return Ok(Self::default()),
+            Format::AnyJson => return Ok(Self { instruction: Some(JSON_ONLY.into()), ..Self::default() }),
+            Format::Schema { schema, description, is_strict } => (*schema, description, *is_strict),
+        };
+        let mut own_quota = Quota::WHOLE;
+        let enforced = quota.or(is_strict.then_some(&mut own_quota)).and_then(|quota| quota.enforced(schema));
+        if enforced.is_none() && (is_strict || schema.len() > MAX_TOLD_SCHEMA_BYTES) {
+            let why = "Claude cannot enforce a schema that is recursive, leaves a value open, is very large, or has over \
+                24 optional properties or 16 unions";
+            return Err(RequestError::unsupported(options.format_name, why, "simplify it, or set `strict` to false"));
+        }
+        let told = enforced.is_none().then(|| format!("{JSON_ONLY} It must match this JSON Schema: {schema}"));
+        let purpose = description
+            .iter()
+            .filter(|text| !text.trim().is_empty())
+            .map(|text| format!("About the format of your answer: {text}"));
+        let instruction =
+            Some(told.into_iter().chain(purpose).collect::<Vec<_>>().join("\n\n")).filter(|text| !text.is_empty());
+        Ok(Self { may_give_way: enforced.is_some() && !is_strict, enforced, instruction })
+    }
+}
+
+pub(super) struct Generation<'o, 'a> {
+    pub(super) options: &'o Options<'a>,
+    pub(super) spec: ModelSpec,
+}
+
+impl Generation<'_, '_> {
+    /// Stands in for a forced choice, on a model that refuses one.
+    pub(super) fn tool_instruction(&self, tools: &Tools<'_>) -> Option<String> {
+        match &self.options.choice {
+            _ if self.spec.takes_forced_tool => None,
+            Choice::Required => Some("Your reply must call at least one of the tools.".into()),
+            Choice::Named(name) => Some(format!("Your reply must call the tool `{}`.", tools.upstream_name(name))),
+            Choice::Auto | Choice::None => None,
+        }
+    }
+
+    pub(super) fn write_choice(&self, tools: &Tools<'_>, out: &mut Writer<'_>) -> Result {
+        let Options { choice, calls_in_parallel, .. } = self.options;
+        let members = match choice {
+            Choice::Named(name) if !tools.has(name) => {
+                return Err(RequestError::invalid(
+                    "tool_choice",
+                    format!("`{}` is not among the tools", shown(&name.name)),
+                ));
+            }
+            Choice::Required if tools.is_empty() => {
+                return Err(RequestError::invalid("tool_choice", "needs `tools`".into()));
+            }
+            _ if tools.is_empty() => return Ok(()),
+            Choice::None => r#""type":"none""#.into(),
+            Choice::Required if self.spec.takes_forced_tool => r#""type":"any""#.into(),
+            Choice::Named(name) if self.spec.takes_forced_tool => {
+                format!(r#""type":"tool","name":"{}""#, tools.upstream_name(name))
+            }
+            _ if *calls_in_parallel => return Ok(()),
+            _ => r#""type":"auto""#.into(),
+        };
+        let is_single = !calls_in_parallel && !matches!(choice, Choice::None);
+        out.push_all([
+            r#","tool_choice":{"#,
+            &members,
+            if is_single { r#","disable_parallel_tool_use":true}"# } else { "}" },
+        ]);
+        Ok(())
+    }
+
+    /// `turn_lacks_thinking` if the conversation ends within a tool loop that opened without a thinking block.
+    pub(super) fn write(&self, format: &OutputFormat, turn_lacks_thinking: bool, out: &mut Writer<'_>) {
+        let (options, max_tokens) = (self.options, self.max_tokens());
+        out.push(&format!(r#","max_tokens":{max_tokens}"#));
+        let (thinking, effort) = self.thinking(max_tokens, turn_lacks_thinking);
+        if let Some(members) = &thinking {
+            out.push_all([r#","thinking":{"#, members, "}"]);
+        }
+        let effort = effort.map(|effort| format!(r#""effort":"{}""#, effort.name()));
+        let format =
+            format.enforced.as_ref().map(|schema| format!(r#""format":{{"type":"json_schema","schema":{schema}}}"#));
+        let config: Vec<_> = effort.into_iter().chain(format).collect();
+        if !config.is_empty() {
+            out.push_all([r#","output_config":{"#, &config.join(","), "}"]);
+        }
+        // Clients often send both, with one at its default.
+        let temperature =
+            options.temperature.filter(|value| *value != 1.0 || options.top_p.is_none_or(|top_p| top_p == 1.0));
+        let sampling =
+            temperature.map(|value| ("temperature", value.min(1.0))).or(options.top_p.map(|value| ("top_p", value)));
+        if let Some((name, value)) = sampling.filter(|_| self.spec.takes_sampling && thinking.is_none()) {
+            out.push(&format!(r#","{name}":{value}"#));
+        }
+        let stops: Vec<_> =
+            options.stops.iter().filter(|stop| !stop.trim().is_empty()).map(|stop| json::quote(stop)).collect();
+        if !stops.is_empty() {
+            out.push_all([r#","stop_sequences":["#, &stops.join(","), "]"]);
+        }
+        // The upstream refuses an id that could be an address.
+        if let Some(user) = &options.user {
+            let id = if is_identifier(user) {
+                user.clone()
+            } else {
+                format!("{:x}", Sha256::digest(user.as_bytes())).into()
+            };
+            out.push_all([r#","metadata":{"user_id":""#, &id, "\"}"]);
+        }
+        out.push(if options.streams { r#","stream":true"# } else { "" });
+    }
+
+    fn max_tokens(&self) -> u64 {
+        let default = match self.options.reasoning {
+            Reasoning::On { effort: Some(Effort::XHigh | Effort::Max), .. } => 2 * DEFAULT_MAX_TOKENS,
+            Reasoning::On { budget: Some(budget), .. } => DEFAULT_MAX_TOKENS.max(budget.saturating_mul(2)),
+            _ => DEFAULT_MAX_TOKENS,
+        };
+        self.options.max_tokens.unwrap_or(default).min(self.spec.max_output_tokens)
+    }
+
+    /// The members of `thinking`, and the effort.
+    fn thinking(&self, max_tokens: u64, turn_lacks_thinking: bool) -> (Option<String>, Option<Effort>) {
+        let display = if self.options.wants_summary { r#","display":"summarized""# } else { "" };
+        let adaptive = || Some(format!(r#""type":"adaptive"{display}"#));
+        match (self.spec.thinking, self.options.reasoning) {
+            (Thinking::Budgeted, Reasoning::On { effort, budget }) => {
+                let wanted = budget.unwrap_or_else(|| budget_for(effort.unwrap_or(Effort::Medium)));
+                // A fifth is left for the answer.
+                let budget = wanted.min(max_tokens - max_tokens / 5).max(MIN_BUDGET_TOKENS);
+                let may_think = budget < max_tokens && !turn_lacks_thinking && !self.options.choice.is_forced();
+                (may_think.then(|| format!(r#""type":"enabled","budget_tokens":{budget}"#)), None)
+            }
+            (Thinking::Never, _) | (Thinking::Budgeted | Thinking::OnRequest, Reasoning::Unstated | Reasoning::Off) => {
+                (None, None)
+            }
+            (_, Reasoning::On { effort, .. }) => (
+                adaptive(),
+                effort.map(|effort| if self.spec.lacks_effort == Some(effort) { Effort::High } else { effort }),
+            ),
+            (_, Reasoning::Unstated) => (adaptive().filter(|_| self.options.wants_summary), None),
+            (Thinking::Unless(kind), Reasoning::Off) => (Some(format!(r#""type":"{kind}""#)), None),
+            (Thinking::Always, Reasoning::Off) => (None, Some(Effort::Low)),
+        }
+    }
+}
+
+fn budget_for(effort: Effort) -> u64 {
+    match effort {
+        Effort::Low => 2048,
+        Effort::Medium => 8192,
+        Effort::High => 16_384,
+        Effort::XHigh => 32_768,
+        Effort::Max => 49_152,
+    }
+}

@@ -1,0 +1,52 @@
+// Calls to OpenAI's two routes.
+import assert from "node:assert/strict";
+import { model } from "../upstream/model.mjs";
+import { MODEL, gatewayWith } from "./gateway.mjs";
+
+export const WEATHER = { name: "weather", parameters: { type: "object", properties: { city: { type: "string" } } } };
+export const user = (content) => ({ role: "user", content });
+
+/** Each event's data, with `[DONE]` as that text. */
+export function eventsIn(text) {
+  assert.match(text, /\n\n$/);
+  return text
+    .split("\n\n")
+    .filter((event) => event && !event.startsWith(":"))
+    .map((event) => {
+      const [, name, data] = event.match(/^(?:event: (.*)\n)?data: (.*)$/);
+      const value = data === "[DONE]" ? data : JSON.parse(data);
+      assert.equal(name, value.type);
+      return value;
+    });
+}
+
+/** A gateway with one strict account. `answers` has what it says next, before it falls back on `usual`. */
+export async function translatingGateway(t, usual) {
+  const answers = [];
+  const served = model((request) => answers.shift() ?? usual(request));
+  const gateway = await gatewayWith(t, { a: served });
+  const caller = (path, defaults) => {
+    const raw = (body, options) =>
+      gateway.call(typeof body === "string" ? body : { ...defaults, ...body }, { path, ...options });
+    const call = async (body, options) => {
+      const reply = await raw(body, options);
+      const text = await reply.text();
+      assert.equal(reply.status, 200, text);
+      return reply.headers.get("content-type").startsWith("text/event-stream") ? eventsIn(text) : JSON.parse(text);
+    };
+    /** The body that the upstream took, without cache markers. */
+    const sent = async (body) => {
+      await call(body);
+      return JSON.parse(
+        JSON.stringify(served.requests.at(-1), (name, value) => (name === "cache_control" ? undefined : value)),
+      );
+    };
+    return Object.assign(call, { raw, sent });
+  };
+  return Object.assign(gateway, {
+    served,
+    answers,
+    chat: caller("/v1/chat/completions", { model: MODEL, messages: [user("Hello")] }),
+    responses: caller("/v1/responses", { model: MODEL, input: "Hello" }),
+  });
+}
