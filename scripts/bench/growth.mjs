@@ -1,5 +1,5 @@
 // How the time of a call grows with the pool, and with the body.
-import { body, inParallel, inTurns, timed } from "./load.mjs";
+import { CHAT, body, inParallel, inTurns, timed } from "./load.mjs";
 import * as start from "./targets.mjs";
 
 const CONVERSATIONS = 100_000;
@@ -30,7 +30,7 @@ export async function growth() {
 
   const bodies = [1000, 4000, 16_000, 28_000].map((turns) => body(turns, { model: "claude-sonnet-4-6" }));
   const times = await inTurns(
-    bodies.map((sized) => () => timed(small, sized)),
+    [small, { ...small, path: CHAT }].flatMap((route) => bodies.map((sized) => () => timed(route, sized))),
     10,
   );
   console.table(
@@ -38,6 +38,7 @@ export async function growth() {
       MB: (length / 1e6).toFixed(1),
       ms: times[i].whole.toFixed(0),
       "ms/MB": ((times[i].whole * 1e6) / length).toFixed(1),
+      "Chat ms/MB": ((times[bodies.length + i].whole * 1e6) / length).toFixed(1),
     })),
   );
 }

@@ -1,8 +1,11 @@
 // Bodies, and the timing of calls.
 import { Agent, request } from "node:http";
 
-/** @typedef {{name: string, url: string, headers: Record<string, string>, pid?: number}} Target */
+/** @typedef {{name: string, url: string, headers: Record<string, string>, pid?: number, path?: string}} Target */
 
+export const [CHAT, RESPONSES] = ["/v1/chat/completions", "/v1/responses"];
+/** @type {Record<string, string>} */
+const ENDINGS = { [CHAT]: '"finish_reason":"stop"', [RESPONSES]: '"status":"completed"' };
 const agent = new Agent({ keepAlive: true });
 
 /** @param {number} turns 371 make 400 kB. @param {object} [rest] */
@@ -23,10 +26,12 @@ export function body(turns, rest) {
  * @param {Record<string, string>} [more]
  * @returns {Promise<import("node:http").IncomingMessage>}
  */
-export function post({ url, headers }, sent, more) {
+export function post({ url, headers, path = "/v1/messages" }, sent, more) {
   const all = { "content-type": "application/json", "anthropic-version": "2023-06-01", ...headers, ...more };
   return new Promise((resolve, reject) =>
-    request(`${url}/v1/messages`, { method: "POST", agent, headers: all }, resolve).on("error", reject).end(sent),
+    request(url + path, { method: "POST", agent, headers: all }, resolve)
+      .on("error", reject)
+      .end(sent),
   );
 }
 
@@ -44,7 +49,7 @@ export async function timed(...call) {
       .on("error", reject);
   });
   const [whole, text] = [performance.now() - start, Buffer.concat(chunks).toString()];
-  if (reply.statusCode !== 200 || !text.includes("end_turn"))
+  if (reply.statusCode !== 200 || !text.includes(ENDINGS[call[0].path ?? ""] ?? "end_turn"))
     throw new Error(`${call[0].name} answered ${reply.statusCode}: ${text.slice(0, 300)}`);
   return { firstByte, whole };
 }

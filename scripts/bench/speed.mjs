@@ -2,6 +2,7 @@
 import { peakMemory } from "../lib/memory.mjs";
 import { body, inTurns, rate, timed } from "./load.mjs";
 import * as start from "./targets.mjs";
+import { translation } from "./translation.mjs";
 
 const ROUNDS = 300;
 const WORKLOADS = {
@@ -61,5 +62,6 @@ export async function speed(withLitellm) {
   }
   console.log("Median milliseconds, and in brackets the ratio to the floor:");
   console.table(table);
+  await translation(tidegate, WORKLOADS, ROUNDS);
   console.log(`Tidegate metered ${(await tidegate.admin("GET", "usage")).total.requests} calls.`);
 }

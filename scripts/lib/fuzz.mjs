@@ -1,5 +1,5 @@
 // `npm run fuzz`: each cargo-fuzz target for a while.
-import { existsSync, readdirSync } from "node:fs";
+import { cpSync, existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { parseArgs } from "node:util";
 import { CACHE, ROOT, run, step } from "./shell.mjs";
@@ -16,6 +16,9 @@ export async function fuzz(args) {
     await run("cargo", ["install", "--debug", "--locked", "cargo-fuzz", "--root", root]);
   const all = readdirSync(join(ROOT, "fuzz", "fuzz_targets")).map((file) => file.replace(".rs", ""));
   for (const target of positionals.length ? positionals : all) {
+    // The fuzzer would not find its way into a long format by itself.
+    const seeds = join(ROOT, "fuzz", "seeds", target);
+    if (existsSync(seeds)) cpSync(seeds, join(ROOT, "fuzz", "corpus", target), { recursive: true });
     // The core has no unsafe code, so no sanitizer is needed, and stable Rust will do.
     const limits = [
       `-max_total_time=${values.secs}`,

@@ -1,10 +1,29 @@
 // Calls to OpenAI's two routes.
 import assert from "node:assert/strict";
-import { model } from "../upstream/model.mjs";
+import { model, toolLoop } from "../upstream/model.mjs";
 import { MODEL, gatewayWith } from "./gateway.mjs";
 
 export const WEATHER = { name: "weather", parameters: { type: "object", properties: { city: { type: "string" } } } };
+export const CHAT_TOOLS = [{ type: "function", function: WEATHER }];
+export const TOOLS = [{ type: "function", ...WEATHER }];
+export const callOf = (id, text = "{}", name = "weather") => ({
+  id,
+  type: "function",
+  function: { name, arguments: text },
+});
+export const called = (...tool_calls) => ({ role: "assistant", content: null, tool_calls });
+export const result = (tool_call_id, content = "rain") => ({ role: "tool", tool_call_id, content });
 export const user = (content) => ({ role: "user", content });
+
+export async function errorOf(reply, status) {
+  const body = await reply.json();
+  assert.equal(reply.status, status, JSON.stringify(body));
+  assert.deepEqual(
+    [Object.keys(body), Object.keys(body.error).sort()],
+    [["error"], ["code", "message", "param", "type"]],
+  );
+  return body.error;
+}
 
 /** Each event's data, with `[DONE]` as that text. */
 export function eventsIn(text) {
@@ -21,7 +40,7 @@ export function eventsIn(text) {
 }
 
 /** A gateway with one strict account. `answers` has what it says next, before it falls back on `usual`. */
-export async function translatingGateway(t, usual) {
+export async function translatingGateway(t, usual = toolLoop) {
   const answers = [];
   const served = model((request) => answers.shift() ?? usual(request));
   const gateway = await gatewayWith(t, { a: served });

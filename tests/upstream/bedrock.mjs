@@ -1,6 +1,6 @@
 // Bedrock's front end: its three routes, its error shapes and its binary event stream.
 import { crc32 } from "node:zlib";
-import { CLOUD_TOOL_SEARCH, COMMON_BETAS, Refusal, beyondClouds } from "./rules.mjs";
+import { CLOUD_BETAS, Refusal, beyondClouds } from "./rules.mjs";
 
 /** @typedef {import("./anthropic.mjs").Call} Call */
 
@@ -9,7 +9,7 @@ const VERSIONS = new Map([
   ["bedrock-2023-05-31", "2023-06-01"],
   ["2026-10-21", "2026-10-21"],
 ]);
-const BETAS = [...COMMON_BETAS, CLOUD_TOOL_SEARCH, "effort-2025-11-24"];
+const BETAS = [...CLOUD_BETAS, "effort-2025-11-24"];
 const MODELS = new Map([
   ["anthropic.claude-haiku-4-5-20251001-v1:0", "claude-haiku-4-5"],
   ["anthropic.claude-sonnet-4-5-20250929-v1:0", "claude-sonnet-4-5"],

@@ -1,6 +1,6 @@
 // The front ends of Vertex and Foundry. Each checks a call by its own documented rules, and gives it in
 // Anthropic's form.
-import { CLOUD_TOOL_SEARCH, COMMON_BETAS, Refusal, beyondClouds, demand } from "./rules.mjs";
+import { CLOUD_BETAS, Refusal, beyondClouds, demand } from "./rules.mjs";
 
 /** @typedef {import("./anthropic.mjs").Call} Call */
 
@@ -10,7 +10,6 @@ const VERTEX_VERSIONS = new Map([
   ["vertex-2023-10-16", "2023-06-01"],
   ["2026-10-21", "2026-10-21"],
 ]);
-const VERTEX_BETAS = [...COMMON_BETAS, CLOUD_TOOL_SEARCH];
 
 /** @param {number} status @param {unknown} envelope */
 const frontEnd = (status, envelope) => Object.assign(new Refusal(status, "", ""), { envelope });
@@ -37,7 +36,7 @@ function fromVertex(call) {
     throw frontEnd(401, { error: { code: 401, status: "UNAUTHENTICATED", message: "No token" } });
   const unknown = String(call.headers["anthropic-beta"] ?? "")
     .split(",")
-    .filter((beta) => beta && !VERTEX_BETAS.includes(beta));
+    .filter((beta) => beta && !CLOUD_BETAS.includes(beta));
   demand(unknown.length === 0, `Unexpected value(s) \`${unknown}\` for the \`anthropic-beta\` header.`);
 
   const { anthropic_version, model, ...rest } = JSON.parse(call.body.toString());

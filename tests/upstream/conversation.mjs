@@ -141,6 +141,7 @@ function checkEnforced(schema, root, within = []) {
     ![schema.type].flat().includes("object") || schema.additionalProperties === false,
     "Invalid schema: 'additionalProperties' must be false",
   );
+  demand(!(Array.isArray(schema.type) && schema.enum), "Invalid schema: Enum value does not match declared type");
   demand(!(schema.minItems > 1) && !/\(\?[=!<]|\\b/.test(schema.pattern ?? ""), "Invalid schema: too complex");
   const inner = [Object.values(schema.properties ?? {}), schema.items ?? [], schema.anyOf ?? [], schema.allOf ?? []];
   for (const part of inner.flat()) checkEnforced(part, root, within);

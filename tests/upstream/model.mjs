@@ -172,12 +172,15 @@ export function model(answer = toolLoop) {
       usage,
     };
     if (!request.stream) {
-      const inputs = content.filter(({ input }) => typeof input === "string").map(({ input }) => input || "{}");
-      const text = JSON.stringify(message, (name, value) =>
-        name === "input" && typeof value === "string" ? 0 : value,
+      const blocks = content.map((block) =>
+        typeof block.input === "string"
+          ? JSON.stringify({ ...block, input: 0 }).replace('"input":0', () => `"input":${block.input || "{}"}`)
+          : JSON.stringify(block),
       );
       response.writeHead(200, { "content-type": "application/json" });
-      return response.end(text.replaceAll('"input":0', () => `"input":${inputs.shift()}`));
+      return response.end(
+        JSON.stringify({ ...message, content: 0 }).replace('"content":0', () => `"content":[${blocks}]`),
+      );
     }
     response.writeHead(200, {
       "content-type": call.invoked ? "application/vnd.amazon.eventstream" : "text/event-stream",

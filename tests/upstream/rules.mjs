@@ -14,12 +14,11 @@ export const COMMON_BETAS = [
   "interleaved-thinking-2025-05-14",
   "fine-grained-tool-streaming-2025-05-14",
   "token-efficient-tools-2025-02-19",
-  "structured-outputs-2025-11-13",
 ];
 export const CLOUD_TOOL_SEARCH = "tool-search-tool-2025-10-19";
+export const CLOUD_BETAS = [...COMMON_BETAS, CLOUD_TOOL_SEARCH, "structured-outputs-2025-11-13"];
 const BETAS = [
-  ...COMMON_BETAS,
-  CLOUD_TOOL_SEARCH,
+  ...CLOUD_BETAS,
   "advanced-tool-use-2025-11-20",
   "prompt-caching-scope-2026-01-05",
   "effort-2025-11-24",

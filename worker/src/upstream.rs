@@ -30,7 +30,7 @@ pub(crate) const EVENT_CHUNK_BYTES: usize = 8 << 10;
 /// A batch that is made after its client has left must still be recorded, all within the 30 s that the runtime gives.
 const BATCH_LINGER: Duration = Duration::from_secs(15);
 /// Each takes two calls into JavaScript, which for more cost more than joining them first.
-const MAX_SLICES_COPIED_APART: usize = 4;
+const MAX_SLICES_COPIED_APART: usize = 16;
 const MAX_UPLOAD: Duration = Duration::from_secs(3600);
 
 pub(crate) struct AttemptOptions {

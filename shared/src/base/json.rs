@@ -213,7 +213,7 @@ pub(crate) fn completed(text: &str) -> Option<String> {
         whole = if ends_value { cursor.at } else { whole };
     }
     let closed: String = text.get(..whole)?.trim().chars().chain(closers.into_iter().rev()).collect();
-    serde_json::from_str::<IgnoredAny>(&closed).is_ok().then_some(closed)
+    is_valid(&closed).then_some(closed)
 }
 
 /// A string value without its quotes, and still escaped.
@@ -239,13 +239,22 @@ pub(crate) fn is_blank(escaped: &str) -> bool {
 
 /// Whether a text is exactly one object, so that it can stand as a value in another.
 pub(crate) fn is_object(text: &str) -> bool {
-    text.trim_start().starts_with('{') && serde_json::from_str::<IgnoredAny>(text).is_ok()
+    text.trim_start().starts_with('{') && is_valid(text)
+}
+
+pub(crate) fn is_valid(text: &str) -> bool {
+    serde_json::from_str::<IgnoredAny>(text).is_ok()
 }
 
 /// What a string value says.
 pub(crate) fn text(value: &str) -> Option<Cow<'_, str>> {
     let inner = escaped(value)?;
     if inner.contains('\\') { serde_json::from_str::<String>(value).ok().map(Cow::Owned) } else { Some(inner.into()) }
+}
+
+/// As it stands between the quotes.
+pub(crate) fn escape(text: &str) -> String {
+    escaped(&quote(text)).unwrap_or_default().into()
 }
 
 /// What an escaped text says.

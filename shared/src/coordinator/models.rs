@@ -39,16 +39,16 @@ impl Coordinator {
         Some(models)
     }
 
-    /// [`Self::callable_models`] as a client names them: with their aliases, and without a name that leads elsewhere.
-    pub fn callable_names(&self, lineage: &Lineage, listed: Option<Vec<String>>) -> Option<Vec<String>> {
-        let (aliases, mut names) = (&self.pool.config.model_aliases, self.callable_models(lineage, listed)?);
+    /// Callable models as a client names them: with their aliases, and without a name that leads to none.
+    pub fn with_aliases(&self, lineage: &Lineage, mut names: Vec<String>) -> Vec<String> {
+        let aliases = &self.pool.config.model_aliases;
         names.retain(|name| aliases.target_of(name).is_none_or(|model| self.is_callable(lineage, model)));
         for alias in aliases.names().filter(|alias| self.is_callable(lineage, aliases.resolve(alias))) {
             if !names.contains(alias) {
                 names.push(alias.clone());
             }
         }
-        Some(names)
+        names
     }
 
     fn is_callable(&self, lineage: &Lineage, model: &str) -> bool {

@@ -39,6 +39,8 @@ pub(super) struct ReplyPlan {
     /// By the upstream's name. A function that keeps its name is not here.
     pub(super) tools: BTreeMap<String, (ToolKind, ToolName)>,
     pub(super) concessions: Concessions,
+    /// The gateway's own words that ended the request, still escaped.
+    pub(super) prompt: Option<String>,
     pub(super) includes_usage: bool,
     /// The request had `functions`, so a call is a `function_call`.
     pub(super) is_legacy: bool,

@@ -3,7 +3,6 @@
 //! Responses has it in `encrypted_content`. Chat has it twice: in LiteLLM's `thinking_blocks`, and in OpenRouter's
 //! `reasoning_details`. Clients keep these for long, so every form that a release wrote has to stay readable.
 
-use alloc::borrow::Cow;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -31,13 +30,15 @@ pub(super) struct Notes<'a> {
     pub(super) restarts: bool,
     /// The reply's [`Slot`]s, if Chat's message does not show their order.
     pub(super) order: Option<&'a str>,
+    /// The gateway's own words that ended the request, still escaped. The signature holds only after them.
+    pub(super) prompt: Option<&'a str>,
 }
 
 impl<'a> Thought<'a> {
     /// From either of Chat's forms. Another vendor's is none: the upstream would refuse it.
     pub(super) fn read(object: &'a str) -> Option<(Self, Notes<'a>)> {
-        let names = ["type", "thinking", "text", "signature", "data", "format", "restarts", "order"];
-        let [kind, thinking, text, signature, data, format, restarts, order] = json::pick(object, names);
+        let names = ["type", "thinking", "text", "signature", "data", "format", "restarts", "order", "prompt"];
+        let [kind, thinking, text, signature, data, format, restarts, order, prompt] = json::pick(object, names);
         let filled = |value: Option<&'a str>| value.and_then(json::escaped).filter(|text| !text.is_empty());
         let is_claudes = format.and_then(json::text).is_none_or(|format| format == DETAIL_FORMAT);
         let thought = match &*json::text(kind?)? {
@@ -47,7 +48,7 @@ impl<'a> Thought<'a> {
             "redacted_thinking" | "reasoning.encrypted" if is_claudes => Self::Redacted { data: filled(data)? },
             _ => return None,
         };
-        Some((thought, Notes { restarts: restarts == Some("true"), order: filled(order) }))
+        Some((thought, Notes { restarts: restarts == Some("true"), order: filled(order), prompt: filled(prompt) }))
     }
 
     /// As the Messages API has it, if there are no notes.
@@ -82,9 +83,10 @@ pub(super) fn unpacked(packed: &str) -> Option<String> {
 }
 
 impl Notes<'_> {
-    fn members(self) -> Cow<'static, str> {
-        let restarts = if self.restarts { r#","restarts":true"# } else { "" };
-        self.order.map_or(restarts.into(), |order| format!(r#"{restarts},"order":"{order}""#).into())
+    fn members(self) -> String {
+        let texts = [("order", self.order), ("prompt", self.prompt)];
+        let texts = texts.into_iter().filter_map(|(name, text)| Some(format!(r#","{name}":"{}""#, text?)));
+        self.restarts.then(|| r#","restarts":true"#.into()).into_iter().chain(texts).collect()
     }
 }
 

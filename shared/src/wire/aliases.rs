@@ -16,7 +16,14 @@ pub struct ModelAliases(pub(crate) BTreeMap<String, String>);
 impl ModelAliases {
     /// The entry for this very name goes first, and then the longest that covers it.
     pub fn target_of(&self, name: &str) -> Option<&str> {
-        let covering = || self.0.iter().filter(|(alias, _)| covers(alias, name)).max_by_key(|(alias, _)| alias.len());
+        // Only Claude's names have other spellings, and a batch asks this of every request.
+        let may_cover = |alias: &str| alias.ends_with('*') || alias.contains("claude-");
+        let covering = || {
+            self.0
+                .iter()
+                .filter(|(alias, _)| may_cover(alias) && covers(alias, name))
+                .max_by_key(|(alias, _)| alias.len())
+        };
         self.0.get_key_value(name).or_else(covering).map(|(_, model)| model.as_str())
     }
 

@@ -4,9 +4,16 @@ use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 use tidegate_core::accounts::kind::ProviderKind;
 use tidegate_core::base::time::Millis;
+use tidegate_core::openai::api::Api;
+use tidegate_core::openai::concessions::Concessions;
+use tidegate_core::openai::reply::Translator;
+use tidegate_core::openai::request::Translation;
 use tidegate_core::provider::bedrock::eventstream::Decoder;
+use tidegate_core::provider::call::Content;
+use tidegate_core::settings::config::{Config, Rewrites};
 use tidegate_core::wire::assembly::Assembly;
 use tidegate_core::wire::body::{Batch, Body, BodyError, Edits, Reshape};
+use tidegate_core::wire::operation::Operation;
 use tidegate_core::wire::reply::Reply;
 use tidegate_core::wire::resources::{BatchResults, created_in};
 use tidegate_core::wire::sse::Scanner;
@@ -14,6 +21,7 @@ use tidegate_core::wire::sse::Scanner;
 /// The scanner takes all that serde_json takes, reads the same model, and splices to the same value.
 pub fn body(bytes: &[u8]) {
     let _any_result = Batch::scan(bytes);
+    cache_markers(bytes);
     let (scanned, parsed) = (Body::scan(bytes), serde_json::from_slice::<Value>(bytes));
     let Ok(Value::Object(mut expected)) = parsed else {
         // Only what is inside strings goes unchecked, so without escapes and control characters the two agree.
@@ -96,4 +104,87 @@ pub fn reply(status: u16, bytes: &[u8]) {
         assert!(kind.provider().classify(&reply, Millis(1 << 40)).name() != "served" || status < 300);
     }
     assert!(created_in(bytes).iter().all(|resource| !resource.id.contains(['/', '.', '?', '%'])));
+}
+
+fn sent(content: Content<'_>) -> Vec<u8> {
+    let Content::Message(body) = content else { panic!("not a message") };
+    body.edited(&Edits { model: &body.model, prefix: None, keep_first_block: false, reshape: None }).concat()
+}
+
+/// Markers leave a body JSON, are three at most, and are not added twice.
+fn cache_markers(bytes: &[u8]) {
+    let rewrites = Config::parse(json!({"auto_cache": "all"})).unwrap().rewrites();
+    let marked = |bytes: &[u8]| Content::scan_with(&Operation::Messages, bytes, &rewrites).ok().map(sent);
+    let Some(once) = marked(bytes).filter(|_| serde_json::from_slice::<Value>(bytes).is_ok()) else { return };
+    assert!(serde_json::from_slice::<IgnoredAny>(&once).is_ok());
+    assert!(once.len() - bytes.len() <= 3 * r#"[{"type":"text","text":,"cache_control":{"type":"ephemeral"}}]"#.len());
+    assert_eq!(marked(&once).unwrap(), once);
+}
+
+/// Gives the translation, which is the same each time. That of JSON is JSON, whose roles take turns from a user to a
+/// user, with no blank text, every call answered, and four markers at most.
+pub fn openai_request(api: Api, bytes: &[u8]) -> Option<Vec<u8>> {
+    let translate = || {
+        let translation = Translation::new(api, bytes, &Rewrites::default(), Concessions::default())?;
+        translation.content().map(sent)
+    };
+    let translated = translate().inspect_err(|error| assert!(matches!(error.status, 400 | 413))).ok()?;
+    assert_eq!(translate().unwrap(), translated);
+    assert!(Body::scan(&translated).is_ok());
+    if serde_json::from_slice::<Value>(bytes).is_err() {
+        return Some(translated);
+    }
+    assert!(serde_json::from_slice::<IgnoredAny>(&translated).is_ok());
+    // Arguments can hold a number or a depth that only this reader refuses.
+    let Ok(body) = serde_json::from_slice::<Value>(&translated) else { return Some(translated) };
+    let list = |value: &Value| value.as_array().cloned().unwrap_or_default();
+    let (messages, mut blocks, mut open) = (list(&body["messages"]), list(&body["system"]), Vec::new());
+    assert_eq!(messages.len() % 2, 1);
+    for (message, role) in messages.iter().zip(["user", "assistant"].into_iter().cycle()) {
+        let content = list(&message["content"]);
+        let ids = |name| content.iter().filter_map(|block| Some(block[name].as_str()?.to_owned())).collect::<Vec<_>>();
+        let (mut answered, mut asked) = (ids("tool_use_id"), std::mem::replace(&mut open, ids("id")));
+        answered.sort();
+        asked.sort();
+        assert!(message["role"] == role && !content.is_empty() && answered == asked);
+        assert!(content.iter().take(answered.len()).all(|block| block["type"] == "tool_result"));
+        blocks.extend(content);
+    }
+    assert!(blocks.iter().filter_map(|block| block["text"].as_str()).all(|text| !text.trim().is_empty()));
+    assert!(
+        blocks.iter().chain(&list(&body["tools"])).filter(|block| block.get("cache_control").is_some()).count() <= 4
+    );
+    Some(translated)
+}
+
+pub fn translator(api: Api) -> Translator {
+    let tools = json!([{"type": "custom", "name": "c"}, {"type": "tool_search", "execution": "client"}]);
+    let request =
+        json!({"model": "m", "input": "a", "messages": [{"role": "user"}], "tools": tools, "stop": "\n\n"}).to_string();
+    let mut translator = Translator::new(api, [7; 12], Millis(0));
+    translator
+        .prepare(&mut Translation::new(api, request.as_bytes(), &Rewrites::default(), Concessions::default()).unwrap());
+    translator
+}
+
+/// Gives the client's stream, which does not depend on where the upstream's is cut. Events of JSON give events of JSON.
+pub fn openai_reply(api: Api, bytes: &[u8], cut: usize) -> String {
+    let whole = translator(api).whole(Reply::text("application/json", bytes), Millis(0)).body;
+    assert!(serde_json::from_slice::<Value>(bytes).is_err() || serde_json::from_slice::<IgnoredAny>(&whole).is_ok());
+    let relay = |chunks: [&[u8]; 2]| {
+        let (mut scanner, mut translator) = (Scanner::new(false), translator(api));
+        let translated = chunks.map(|chunk| {
+            scanner.push(chunk).unwrap();
+            translator.events(&scanner.take(), Millis(0))
+        });
+        String::from_utf8(translated.concat()).unwrap()
+    };
+    let stream = relay([bytes, &[]]);
+    assert_eq!(relay(bytes.split_at(cut.min(bytes.len())).into()), stream);
+    let all_json = |text: &str| {
+        let data = text.split(['\n', '\r']).filter_map(|line| line.strip_prefix("data:"));
+        data.filter(|data| *data != " [DONE]").all(|data| serde_json::from_str::<IgnoredAny>(data).is_ok())
+    };
+    assert!(!all_json(&String::from_utf8_lossy(bytes)) || all_json(&stream), "{stream}");
+    stream
 }

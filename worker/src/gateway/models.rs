@@ -28,7 +28,11 @@ impl RequestContext {
             ending => return Ok(ending),
         };
         let listing = Listing::of(operation, &reply);
-        let command = Command::CallableModels { key_hash: self.key_hash.clone(), listed: listing.ids() };
+        let command = Command::CallableModels {
+            key_hash: self.key_hash.clone(),
+            listed: listing.ids(),
+            with_aliases: whole_list.is_some(),
+        };
         let Some(models) = self.call_pool::<Option<Vec<String>>>(&command).await? else {
             return Ok(ClientReply::Whole(reply));
         };

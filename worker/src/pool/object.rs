@@ -128,10 +128,15 @@ impl Pool {
             Command::Report => runtime.with(|state| answer(&state.report()?)),
             Command::Metrics => runtime.with(|state| answer(&state.metrics(now)?)),
             Command::CloudModels => runtime.with(|state| answer(&state.coordinator.pool.cloud_models())),
-            Command::CallableModels { key_hash, listed } => runtime.with(|state| {
-                let lineage = state.lineage(&key_hash)?;
-                answer(&state.coordinator.callable_names(&lineage, listed))
-            }),
+            Command::CallableModels { key_hash, listed, with_aliases } => {
+                runtime.with(|state| {
+                    let lineage = state.lineage(&key_hash)?;
+                    let models = state.coordinator.callable_models(&lineage, listed);
+                    answer(&models.map(|models| {
+                        if with_aliases { state.coordinator.with_aliases(&lineage, models) } else { models }
+                    }))
+                })
+            }
             Command::CorsOrigins => runtime.with(|state| answer(&state.coordinator.pool.config.cors_origins)),
             Command::MintTask { key_hash, task_hash, request } => {
                 let task = runtime.with(|state| state.mint_task(&key_hash, &task_hash, request, now))?;

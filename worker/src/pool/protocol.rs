@@ -79,6 +79,8 @@ pub(crate) enum Command {
     CallableModels {
         key_hash: String,
         listed: Option<Vec<String>>,
+        #[serde(default)]
+        with_aliases: bool,
     },
     /// Has the Pool record the usage of a batch that has ended, if it has not yet. Answered with a [`Reconciliation`].
     #[serde(rename = "AuditBatch")]

@@ -21,9 +21,14 @@ pub(super) struct Progress {
 }
 
 impl Progress {
-    /// For the reply's first thought.
-    pub(super) fn notes(&self) -> Notes<'static> {
-        Notes { restarts: self.plan.concessions.thinking, order: None }
+    /// For the reply's first thought. A prompt can be put back only before a block that opens the reply.
+    pub(super) fn notes(&self) -> Notes<'_> {
+        let opens = self.message.blocks.first().is_some_and(|block| block.thought().is_some());
+        Notes {
+            restarts: self.plan.concessions.thinking,
+            order: None,
+            prompt: self.plan.prompt.as_deref().filter(|_| opens),
+        }
     }
 }
 

@@ -47,7 +47,7 @@ impl Block {
                 let name = json::text(name?)?;
                 let plain = || (ToolKind::Function, ToolName { namespace: None, name: String::from(&*name) });
                 let (kind, name) = plan.tools.get(&*name).cloned().unwrap_or_else(plain);
-                let first_input = escape(input.unwrap_or("{}"));
+                let first_input = json::escape(input.unwrap_or("{}"));
                 (BlockKind::Call(Call { id: escaped(id).into(), kind, name, first_input }), "")
             }
             _ => return None,
@@ -70,10 +70,11 @@ impl Block {
         })
     }
 
-    /// The last piece of a call whose arguments did not come in pieces.
+    /// The last piece of a call whose arguments did not come in pieces. One that was cut must not look whole.
     pub(super) fn missing_arguments(&mut self) -> Option<String> {
         let BlockKind::Call(call) = &mut self.kind else { return None };
-        Some(core::mem::take(&mut call.first_input)).filter(|_| json::is_blank(&self.text))
+        Some(core::mem::take(&mut call.first_input))
+            .filter(|input| json::is_blank(&self.text) && !(self.is_cut && input == "{}"))
     }
 
     pub(super) fn call(&self) -> Option<&Call> {
@@ -101,14 +102,10 @@ impl Block {
         // An escaped surrogate pair is the most that can be cut in two.
         let closed = (0..12)
             .filter_map(|dropped| Some(format!("{}\"}}", arguments.get(..arguments.len().checked_sub(dropped)?)?)));
-        let text_in = |object: &str| json::get_text(object, CUSTOM_INPUT).map(|text| escape(&text));
+        let text_in = |object: &str| json::get_text(object, CUSTOM_INPUT).map(|text| json::escape(&text));
         let found = text_in(&arguments).or_else(|| closed.filter(|_| self.is_cut).find_map(|object| text_in(&object)));
         found.map_or(if self.is_cut { "".into() } else { self.text.as_str().into() }, Cow::Owned)
     }
-}
-
-pub(super) fn escape(text: &str) -> String {
-    json::escaped(&json::quote(text)).unwrap_or_default().into()
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

@@ -123,6 +123,8 @@ impl Dialect for Responses {
                 let members = [r#","name":"#, &json::quote(&name.name), r#","arguments":""#, text, "\""];
                 self.placed_event(events, "response.function_call_arguments.done", members);
             }
+            // Codex runs a call as soon as its item is done, and half of a free text does not look broken.
+            BlockKind::Call(Call { kind: ToolKind::Custom | ToolKind::Search, .. }) if block.is_cut => return,
             BlockKind::Call(Call { kind: ToolKind::Custom, .. }) => {
                 let input = block.custom_input();
                 self.placed_event(events, "response.custom_tool_call_input.delta", [r#","delta":""#, &input, "\""]);
@@ -225,7 +227,7 @@ fn item(reply: &Progress, index: usize, block: &Block, is_done: bool) -> String 
         BlockKind::Thinking { .. } | BlockKind::Redacted { .. } => {
             let part = if block.text.is_empty() { String::new() } else { summary_part(&block.text) };
             let is_first = || reply.message.blocks.iter().position(|block| block.thought().is_some()) == Some(index);
-            let notes = if reply.notes().restarts && is_first() { reply.notes() } else { Notes::default() };
+            let notes = if block.thought().is_some() && is_first() { reply.notes() } else { Notes::default() };
             let packed = block
                 .thought()
                 .filter(|_| is_done)

@@ -3,7 +3,6 @@
 use alloc::string::String;
 use core::mem;
 
-use super::message::escape;
 use crate::base::json;
 
 #[derive(Default)]
@@ -26,10 +25,10 @@ impl BlankStops {
         let end = found.or_else(|| (text.trim_end().len()..text.len()).find(could_begin)).unwrap_or(text.len());
         let (passed, held) = text.split_at_checked(end).unwrap_or((&text, ""));
         self.held = if self.has_stopped { String::new() } else { held.into() };
-        escape(passed)
+        json::escape(passed)
     }
 
     pub(super) fn release(&mut self) -> String {
-        escape(&mem::take(&mut self.held))
+        json::escape(&mem::take(&mut self.held))
     }
 }

@@ -77,6 +77,6 @@ pub(super) fn write_text<'a>(escaped: &'a str, out: &mut Writer<'a>) {
 /// For text that is not in the client's body as it stands.
 pub(super) fn write_own_text(text: &str, out: &mut Writer<'_>) {
     out.entry(r#"{"type":"text","text":"#);
-    out.push(&json::quote(text));
+    out.own_string(text);
     out.end_markable();
 }

@@ -54,29 +54,32 @@ pub(super) struct Thoughts {
 pub(super) struct Conversation<'a> {
     pub(super) out: Writer<'a>,
     section: Section,
-    /// Tidegate's own, which end the system prompt.
-    instructions: Vec<String>,
+    /// The gateway's own, which ends the system prompt.
+    instruction: Option<String>,
     ids: CallIds,
     has_blank_user_message: bool,
     /// The last user message had results, so the assistant's turn goes on.
     continues_turn: bool,
     /// Thinking blocks that nothing has followed yet. The upstream refuses a message that ends in one.
     unwritten_thoughts: String,
+    /// The [prompt](Notes::prompt) of the first of those.
+    unwritten_prompt: Option<String>,
     thoughts_seen: usize,
     thoughts_to_skip: usize,
     thoughts: Thoughts,
 }
 
 impl<'a> Conversation<'a> {
-    pub(super) fn new(out: Writer<'a>, instructions: Vec<String>, thoughts_to_skip: usize) -> Self {
+    pub(super) fn new(out: Writer<'a>, instruction: Option<String>, thoughts_to_skip: usize) -> Self {
         Self {
             out,
             section: Section::Start,
-            instructions,
+            instruction,
             ids: CallIds::default(),
             has_blank_user_message: false,
             continues_turn: false,
             unwritten_thoughts: String::new(),
+            unwritten_prompt: None,
             thoughts_seen: 0,
             thoughts_to_skip,
             thoughts: Thoughts::default(),
@@ -155,13 +158,17 @@ impl<'a> Conversation<'a> {
 
     /// Takes the JSON of a thinking block in any of its forms.
     pub(super) fn thought(&mut self, object: &str) {
-        let Some((thought, Notes { restarts, .. })) = Thought::read(object) else { return };
+        let Some((thought, Notes { restarts, prompt, .. })) = Thought::read(object) else { return };
         if restarts {
             self.thoughts.before_restart = self.thoughts_seen;
         }
         self.thoughts_seen += 1;
         if self.thoughts_seen > self.thoughts_to_skip && self.out.fits(self.unwritten_thoughts.len() + object.len()) {
-            self.unwritten_thoughts += if self.unwritten_thoughts.is_empty() { "" } else { "," };
+            if self.unwritten_thoughts.is_empty() {
+                self.unwritten_prompt = prompt.and_then(json::unescaped).filter(|prompt| !prompt.trim().is_empty());
+            } else {
+                self.unwritten_thoughts.push(',');
+            }
             self.unwritten_thoughts += &thought.block(Notes::default());
         }
     }
@@ -209,9 +216,7 @@ impl<'a> Conversation<'a> {
         // Some clients send a tool's value as it is.
         if let Some(value) = content.filter(|content| !content.starts_with('"') && !is_list_of_parts(content)) {
             self.out.push(r#","content":["#);
-            if self.out.fits(value.len()) {
-                write_own_text(value, &mut self.out);
-            }
+            write_own_text(value, &mut self.out);
             is_open = true;
         } else {
             Part::each(name, content, |part, marker| {
@@ -250,15 +255,15 @@ impl<'a> Conversation<'a> {
         self.out.mark(marker);
     }
 
-    /// From Claude 4.6 on a conversation cannot end with the assistant. OpenAI answers one with a new message.
-    pub(super) fn finish(mut self) -> (Writer<'a>, Thoughts) {
-        if self.section != Section::User {
-            let goes_on = self.section == Section::Assistant && !self.has_blank_user_message;
-            self.stand_in_for_user(if goes_on { GO_ON } else { NO_MESSAGE });
-        }
+    /// Ends it with `prompt`, if there is one. From Claude 4.6 on a conversation cannot end with the assistant, and OpenAI
+    /// answers such a one with a new message, so that gets a prompt too. Gives the one that it wrote.
+    pub(super) fn finish(mut self, prompt: Option<String>) -> (Writer<'a>, Thoughts, Option<String>) {
+        self.stand_in_for_user();
+        let prompt = prompt.or_else(|| (self.section == Section::Assistant).then(|| GO_ON.into()));
+        prompt.iter().for_each(|prompt| self.write_as_user(prompt));
         self.out.push("]}]");
         self.thoughts.lack_in_open_turn &= self.continues_turn;
-        (self.out, self.thoughts)
+        (self.out, self.thoughts, prompt)
     }
 
     fn require_results(&self) -> Result {
@@ -277,7 +282,7 @@ impl<'a> Conversation<'a> {
 
     fn enter_user(&mut self, for_result: bool) {
         self.has_blank_user_message = false;
-        for instruction in mem::take(&mut self.instructions) {
+        if let Some(instruction) = self.instruction.take() {
             self.enter_system();
             write_own_text(&instruction, &mut self.out);
         }
@@ -291,16 +296,23 @@ impl<'a> Conversation<'a> {
         self.continues_turn = for_result;
     }
 
-    fn stand_in_for_user(&mut self, text: &str) {
+    fn write_as_user(&mut self, text: &str) {
         self.enter_user(false);
         write_own_text(text, &mut self.out);
     }
 
-    fn enter_assistant(&mut self) -> Result {
+    fn stand_in_for_user(&mut self) {
         if self.has_blank_user_message || matches!(self.section, Section::Start | Section::System) {
-            self.stand_in_for_user(NO_MESSAGE);
+            self.write_as_user(NO_MESSAGE);
         }
+    }
+
+    fn enter_assistant(&mut self) -> Result {
+        self.stand_in_for_user();
         let thoughts = mem::take(&mut self.unwritten_thoughts);
+        if let Some(prompt) = self.unwritten_prompt.take().filter(|_| !thoughts.is_empty()) {
+            self.write_as_user(&prompt);
+        }
         if mem::replace(&mut self.section, Section::Assistant) == Section::User {
             self.require_results()?;
             self.out.push(r#"]},{"role":"assistant","content":["#);

@@ -67,8 +67,9 @@ pub(super) fn echo(members: &Members<'_>, options: &Options<'_>, tools: &Tools<'
     echo
 }
 
+/// The upstream judges what is inside strings, but never sees most of these.
 fn kept(value: Option<&str>, opener: char) -> Option<&str> {
-    value.filter(|value| value.starts_with(opener) && value.len() <= MAX_MEMBER_BYTES)
+    value.filter(|value| value.starts_with(opener) && value.len() <= MAX_MEMBER_BYTES && json::is_valid(value))
 }
 
 fn functions(tools: &Tools<'_>) -> String {

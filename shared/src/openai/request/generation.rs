@@ -14,6 +14,7 @@ use super::writer::Writer;
 use crate::accounts::model_spec::{Effort, ModelSpec, Thinking};
 use crate::base::json;
 use crate::openai::error::RequestError;
+use crate::wire::body::TOOL_PROMPT;
 
 /// Room for thinking and a long call. A budget reserves this much, so it is not the model's ceiling.
 const DEFAULT_MAX_TOKENS: u64 = 32_000;
@@ -62,12 +63,13 @@ pub(super) struct Generation<'o, 'a> {
 }
 
 impl Generation<'_, '_> {
-    /// Stands in for a forced choice, on a model that refuses one.
-    pub(super) fn tool_instruction(&self, tools: &Tools<'_>) -> Option<String> {
+    /// Stands in for a forced choice, on a model that refuses one. It ends the conversation: in the system prompt it would
+    /// change the prefix whenever the choice does.
+    pub(super) fn tool_prompt(&self, tools: &Tools<'_>) -> Option<String> {
         match &self.options.choice {
             _ if self.spec.takes_forced_tool => None,
-            Choice::Required => Some("Your reply must call at least one of the tools.".into()),
-            Choice::Named(name) => Some(format!("Your reply must call the tool `{}`.", tools.upstream_name(name))),
+            Choice::Required => Some(format!("{TOOL_PROMPT} at least one of the tools.")),
+            Choice::Named(name) => Some(format!("{TOOL_PROMPT} the tool `{}`.", tools.upstream_name(name))),
             Choice::Auto | Choice::None => None,
         }
     }

@@ -72,7 +72,7 @@ impl<'a> Media<'a> {
 
     pub(super) fn write(self, out: &mut Writer<'a>) -> Result {
         out.entry(if self.is_image { r#"{"type":"image","source":"# } else { r#"{"type":"document","source":"# });
-        let undecodable = || RequestError::must_be("", "well-formed base64, and UTF-8 if it holds text");
+        let undecodable = || RequestError::must_be("", "an image, a PDF or UTF-8 text, in well-formed base64");
         match self.source {
             Source::Url(url) => {
                 out.push(r#"{"type":"url","url":"#);
@@ -88,8 +88,8 @@ impl<'a> Media<'a> {
             // Decoding takes two more copies.
             Source::Text { data, .. } if !out.fits(2 * data.len()) => {}
             Source::Text { is_base64, data } => {
-                let text = json::quote(&decoded_text(data, is_base64).ok_or_else(undecodable)?);
-                out.push_all([r#"{"type":"text","media_type":"text/plain","data":"#, &text]);
+                out.push(r#"{"type":"text","media_type":"text/plain","data":"#);
+                out.own_string(&decoded_text(data, is_base64).ok_or_else(undecodable)?);
             }
         }
         out.push("}");
@@ -120,6 +120,9 @@ impl<'a> Source<'a> {
         let is_text = label.starts_with("text/") || ["json", "xml", "yaml"].iter().any(|end| label.ends_with(end));
         let labelled = || SIGNATURES.iter().find(|(_, media_type)| *media_type == label.replace("jpg", "jpeg"));
         match SIGNATURES.iter().find(|(start, _)| opening.starts_with(start)).or_else(labelled) {
+            None if !is_image && matches!(label, "" | "application/octet-stream") => {
+                Some(Self::Text { is_base64, data })
+            }
             _ if is_text && !is_image => Some(Self::Text { is_base64, data }),
             found => found.filter(|_| is_base64).map(|(_, media_type)| Self::Base64 { media_type, data }),
         }

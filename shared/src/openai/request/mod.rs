@@ -16,6 +16,7 @@ mod values;
 mod writer;
 
 use alloc::format;
+use alloc::string::String;
 use core::mem;
 
 use self::conversation::{Conversation, Thoughts};
@@ -109,7 +110,7 @@ impl<'a> Request<'_, 'a> {
     /// There is no translation if it would take too much memory.
     fn translate(&self, thoughts_to_skip: usize) -> values::Result<(Option<Translation<'a>>, Thoughts)> {
         let mut options = Options::read(self.api, &self.members)?;
-        let model = alloc::string::String::from(self.rewrites.aliases.resolve(&options.model));
+        let model = String::from(self.rewrites.aliases.resolve(&options.model));
         let spec = model_spec(&model);
         let mut quota = (spec.takes_schemas && !self.concessions.strict).then_some(Quota::WHOLE);
         let mut format = OutputFormat::of(&options, quota.as_mut())?;
@@ -117,20 +118,19 @@ impl<'a> Request<'_, 'a> {
         let (mut out, mut tools) = (Writer::new(self.size, room_beside(self.size)), Tools::default());
         out.push_all([r#"{"model":"#, &json::quote(&model)]);
         tools.add(self.members.first(["tools", "functions"]), &mut out)?;
-        let instructions = [format.instruction.take(), Generation { options: &options, spec }.tool_instruction(&tools)];
-        let mut conversation = Conversation::new(out, instructions.into_iter().flatten().collect(), thoughts_to_skip);
+        let mut conversation = Conversation::new(out, format.instruction.take(), thoughts_to_skip);
         self.write_conversation(&mut conversation, &mut tools, &mut options)?;
-        let (mut out, thoughts) = conversation.finish();
+        conversation.mark(options.marker);
+        let generation = Generation { options: &options, spec };
+        let (mut out, thoughts, prompt) = conversation.finish(generation.tool_prompt(&tools));
         if out.is_full() {
             return Ok((None, thoughts));
         }
-        out.mark(options.marker);
 
         let echo =
             if self.api == Api::Responses { echo::echo(&self.members, &options, &tools) } else { Default::default() };
         options.allowed_tools.iter().for_each(|allowed| tools.keep(allowed));
         let has_strict_tool = !tools.is_empty() && tools.write(quota.as_mut(), &mut out)?;
-        let generation = Generation { options: &options, spec };
         generation.write_choice(&tools, &mut out)?;
         generation.write(&format, thoughts.lack_in_open_turn, &mut out);
         out.push("}");
@@ -147,6 +147,7 @@ impl<'a> Request<'_, 'a> {
                 model,
                 tools: tools.into_plan(),
                 concessions: self.concessions,
+                prompt: prompt.as_deref().map(json::escape),
                 includes_usage: options.includes_usage,
                 is_legacy: options.is_legacy,
                 blank_stops: options.blank_stops(),

@@ -5,6 +5,7 @@ use alloc::collections::BTreeMap;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::mem;
 
 use super::tool_schema::Definitions;
 use crate::base::json;
@@ -15,29 +16,28 @@ const FORMATS: [&str; 10] =
 const HARD_PATTERNS: [&str; 8] = ["(?=", "(?!", "(?<", "\\b", "\\B", "\\p", "\\k", "{"];
 const MAX_DEPTH: usize = 32;
 
-/// What is left of the upstream's limits for one request, and of the text that may be rewritten for it.
+/// What is left of the upstream's limits for one request.
 #[derive(Clone, Copy)]
 pub(super) struct Quota {
     tools: usize,
     optional_properties: usize,
     unions: usize,
-    bytes: usize,
+    /// Each level of a schema is read anew, so this bounds the work. It is spent on schemas that fail too.
+    bytes_to_read: usize,
 }
 
 impl Quota {
-    pub(super) const WHOLE: Self = Self { tools: 20, optional_properties: 24, unions: 16, bytes: 512 << 10 };
+    pub(super) const WHOLE: Self = Self { tools: 20, optional_properties: 24, unions: 16, bytes_to_read: 1 << 20 };
 
     /// Nothing if the schema cannot be enforced: it is recursive, leaves a value open, or is over the quota.
     pub(super) fn enforced(&mut self, schema: &str) -> Option<String> {
-        self.bytes = self.bytes.checked_sub(schema.len())?;
-        let mut rewrite = Rewrite { quota: *self, references: Vec::new(), out: String::new() };
-        rewrite.schema(schema, MAX_DEPTH)?;
-        let (definitions, mut checked) = (Definitions::of(schema), BTreeMap::new());
-        let ends = rewrite.references.iter().all(|reference| ends(reference, &definitions, &mut checked, MAX_DEPTH));
-        ends.then(|| {
-            *self = rewrite.quota;
-            rewrite.out
-        })
+        let definitions = (schema.len() <= self.bytes_to_read).then(|| Definitions::of(schema))?;
+        let mut rewrite =
+            Rewrite { quota: *self, definitions: &definitions, used: BTreeMap::new(), out: String::new() };
+        let done = rewrite.root(schema);
+        *self =
+            if done.is_some() { rewrite.quota } else { Self { bytes_to_read: rewrite.quota.bytes_to_read, ..*self } };
+        done.map(|()| rewrite.out)
     }
 
     pub(super) fn enforced_for_tool(&mut self, schema: &str) -> Option<String> {
@@ -46,21 +46,43 @@ impl Quota {
     }
 }
 
-struct Rewrite<'a> {
+struct Rewrite<'d, 'a> {
     quota: Quota,
-    references: Vec<&'a str>,
+    definitions: &'d Definitions<'a>,
+    /// The definitions that are referred to, each rewritten, unless that is still under way.
+    used: BTreeMap<&'d String, Option<String>>,
     out: String,
 }
 
-impl<'a> Rewrite<'a> {
+impl<'a> Rewrite<'_, 'a> {
+    /// Only the definitions that it uses are kept: some generators add a copy of the whole schema.
+    fn root(&mut self, schema: &'a str) -> Option<()> {
+        self.schema(schema, MAX_DEPTH)?;
+        self.out.pop();
+        for home in Definitions::HOMES {
+            let start = format!("#/{home}/");
+            let named = |(path, schema): (&&String, &Option<String>)| {
+                Some(format!("{}:{}", json::quote(path.strip_prefix(&start)?), schema.as_ref()?))
+            };
+            let members: Vec<_> = self.used.iter().filter_map(named).collect();
+            if !members.is_empty() {
+                self.out += &format!(r#","{home}":{{{}}}"#, members.join(","));
+            }
+        }
+        self.out.push('}');
+        Some(())
+    }
+
     fn schema(&mut self, schema: &'a str, depth: usize) -> Option<()> {
         let depth = depth.checked_sub(1)?;
-        let names = ["type", "properties", "additionalProperties", "required", "items", "description"];
-        let [kind, properties, additional, required, items, description] = json::pick(schema, names);
+        self.quota.bytes_to_read = self.quota.bytes_to_read.checked_sub(schema.len())?;
+        let names = ["type", "properties", "additionalProperties", "required", "items", "description", "enum", "const"];
+        let [kind, properties, additional, required, items, description, choices, constant] = json::pick(schema, names);
         let is = |name: &str| kind.is_some_and(|kind| kind.contains(name));
         let is_object = is("object") || properties.is_some();
-        let has_properties = json::members(properties.unwrap_or_default()).next().is_some();
-        if (is_object && additional.map_or(!has_properties, |more| more != "false")) || (is("array") && items.is_none())
+        let property_count = json::members(properties.unwrap_or_default()).count();
+        if (is_object && additional.map_or(property_count == 0, |more| more != "false"))
+            || (is("array") && items.is_none())
         {
             return None;
         }
@@ -70,8 +92,10 @@ impl<'a> Rewrite<'a> {
             let (name, value) = (member.name(), member.value);
             says_what |= matches!(&*name, "type" | "enum" | "const" | "$ref" | "anyOf" | "oneOf" | "allOf");
             match &*name {
-                "$schema" | "$id" | "$comment" | "description" | "additionalProperties" => {}
-                "properties" | "$defs" | "definitions" => self.named_schemas(&name, value, depth)?,
+                "$schema" | "$id" | "$comment" | "$defs" | "definitions" | "description" | "additionalProperties" => {}
+                // The upstream takes the values for a mismatch with a list of types.
+                "type" if value.starts_with('[') && choices.or(constant).is_some() => {}
+                "properties" => self.properties(value, depth)?,
                 "items" => {
                     self.key("items");
                     self.schema(value, depth)?;
@@ -79,20 +103,20 @@ impl<'a> Rewrite<'a> {
                 "anyOf" | "oneOf" => self.variants("anyOf", value, depth)?,
                 "allOf" if json::items(value).any(|part| json::get(part, "$ref").is_some()) => return None,
                 "allOf" => self.variants("allOf", value, depth)?,
-                "enum" | "const" if !is_enforced(&name, value) => return None,
                 _ if is_enforced(&name, value) => {
-                    self.references.extend((name == "$ref").then_some(value));
+                    if name == "$ref" {
+                        self.definition(value, depth)?;
+                    }
                     self.count_union(name == "type" && value.starts_with('['))?;
                     self.key(&name);
                     self.out += value;
                 }
+                "enum" | "const" => return None,
                 _ => moved.push(format!("{name}: {value}")),
             }
         }
         if is_object {
-            let optional = json::members(properties.unwrap_or_default())
-                .count()
-                .saturating_sub(json::items(required.unwrap_or_default()).count());
+            let optional = property_count.saturating_sub(json::items(required.unwrap_or_default()).count());
             self.quota.optional_properties = self.quota.optional_properties.checked_sub(optional)?;
             self.key("additionalProperties");
             self.out += if properties.is_some() { "false" } else { r#"false,"properties":{}"# };
@@ -107,8 +131,21 @@ impl<'a> Rewrite<'a> {
         says_what.then_some(())
     }
 
-    fn named_schemas(&mut self, name: &str, schemas: &'a str, depth: usize) -> Option<()> {
-        self.key(name);
+    /// Fails for a reference that leads nowhere, or back to itself.
+    fn definition(&mut self, reference: &str, depth: usize) -> Option<()> {
+        let (path, schema) = self.definitions.find(reference)?;
+        if let Some(known) = self.used.get(path) {
+            return known.as_ref().map(drop);
+        }
+        self.used.insert(path, None);
+        let outer = mem::take(&mut self.out);
+        self.schema(schema, depth)?;
+        self.used.insert(path, Some(mem::replace(&mut self.out, outer)));
+        Some(())
+    }
+
+    fn properties(&mut self, schemas: &'a str, depth: usize) -> Option<()> {
+        self.key("properties");
         self.out.push('{');
         for member in json::members(schemas) {
             self.comma();
@@ -163,23 +200,4 @@ fn is_enforced(keyword: &str, value: &str) -> bool {
         }),
         _ => false,
     }
-}
-
-/// Whether a reference leads to a definition, and never back to itself. `checked` has each one's answer so far.
-fn ends<'d>(
-    reference: &str,
-    definitions: &'d Definitions<'_>,
-    checked: &mut BTreeMap<&'d String, bool>,
-    depth: usize,
-) -> bool {
-    let Some(((name, schema), depth)) = definitions.find(reference).zip(depth.checked_sub(1)) else { return false };
-    if let Some(known) = checked.get(name) {
-        return *known;
-    }
-    checked.insert(name, false);
-    let mut inner = Rewrite { quota: Quota::WHOLE, references: Vec::new(), out: String::new() };
-    let all_end = inner.schema(schema, MAX_DEPTH).is_some()
-        && inner.references.iter().all(|reference| ends(reference, definitions, checked, depth));
-    checked.insert(name, all_end);
-    all_end
 }

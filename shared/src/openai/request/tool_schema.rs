@@ -12,8 +12,9 @@ use crate::openai::error::RequestError;
 
 pub(super) const NO_PARAMETERS: &str = r#"{"type":"object","properties":{}}"#;
 const UNIONS: [&str; 3] = ["anyOf", "oneOf", "allOf"];
-/// Bound the work on a root that has to be rebuilt.
 const MAX_REBUILT_BYTES: usize = 256 << 10;
+/// How much of its variants one request may have read. A reference can name a long schema again and again.
+pub(super) const MERGED_BYTES: usize = 1 << 20;
 const MAX_VARIANTS: usize = 128;
 const MAX_DEPTH: usize = 4;
 
@@ -38,29 +39,31 @@ impl<'a> Definitions<'a> {
 }
 
 /// The properties of all of a root's variants.
-struct Merge<'a> {
+struct Merge<'b, 'a> {
     definitions: Definitions<'a>,
     /// By key, in the order of their first use.
     properties: Vec<(&'a str, Vec<&'a str>)>,
     positions: BTreeMap<&'a str, usize>,
     variants_left: usize,
-    bytes_left: usize,
+    bytes_left: &'b mut usize,
 }
 
-pub(super) fn with_object_root(schema: &str) -> Result<Cow<'_, str>> {
+pub(super) fn with_object_root<'a>(schema: &'a str, bytes_left: &mut usize) -> Result<Cow<'a, str>> {
     let [kind, reference, any, one, all] = json::pick(schema, ["type", "$ref", "anyOf", "oneOf", "allOf"]);
     let is_plain = reference.or(any).or(one).or(all).is_none();
     if kind == Some("\"object\"") && is_plain {
         return Ok(schema.into());
     }
-    let refusal = || RequestError::must_be("parameters", "the schema of an object, or a union of at most 128 such");
     if schema.len() > MAX_REBUILT_BYTES || kind.is_some_and(|kind| !kind.contains("\"object\"")) {
-        return Err(refusal());
+        return Err(RequestError::must_be(
+            "parameters",
+            "the schema of an object, and under 256 KiB unless it says so at its root",
+        ));
     }
-    let (properties, positions) = Default::default();
-    let (variants_left, bytes_left) = (MAX_VARIANTS + 1, 16 * schema.len());
-    let mut merge = Merge { definitions: Definitions::of(schema), properties, positions, variants_left, bytes_left };
-    let required = merge.add(schema, MAX_DEPTH).ok_or_else(refusal)?;
+    let (definitions, (properties, positions)) = (Definitions::of(schema), Default::default());
+    let mut merge = Merge { definitions, properties, positions, variants_left: MAX_VARIANTS, bytes_left };
+    // Past the bounds it has the properties so far, and the description has the rest.
+    let required = merge.add(schema, MAX_DEPTH).unwrap_or_default();
     let properties = merge.properties.iter().map(|(key, schemas)| match schemas.as_slice() {
         [only] => format!("{key}:{only}"),
         several => format!(r#"{key}:{{"anyOf":[{}]}}"#, several.join(",")),
@@ -84,11 +87,13 @@ pub(super) fn with_object_root(schema: &str) -> Result<Cow<'_, str>> {
     Ok((root + "}").into())
 }
 
-impl<'a> Merge<'a> {
+impl<'a> Merge<'_, 'a> {
     /// Gives the keys that every match of `schema` has.
     fn add(&mut self, schema: &'a str, depth: usize) -> Option<Vec<&'a str>> {
-        self.variants_left = self.variants_left.checked_sub(1)?;
-        self.bytes_left = self.bytes_left.checked_sub(schema.len())?;
+        if depth < MAX_DEPTH {
+            self.variants_left = self.variants_left.checked_sub(1)?;
+            *self.bytes_left = self.bytes_left.checked_sub(schema.len())?;
+        }
         let [properties, required, reference, any, one, all] =
             json::pick(schema, ["properties", "required", "$ref", "anyOf", "oneOf", "allOf"]);
         for member in json::members(properties.unwrap_or_default()) {

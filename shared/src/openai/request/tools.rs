@@ -6,7 +6,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::strict::Quota;
-use super::tool_schema::{NO_PARAMETERS, with_object_root};
+use super::tool_schema::{MERGED_BYTES, NO_PARAMETERS, with_object_root};
 use super::values::{self, Result, is_identifier, shown, stem};
 use super::writer::{Marker, Writer};
 use crate::base::json;
@@ -53,6 +53,9 @@ impl<'a> Tools<'a> {
     }
 
     fn add_one(&mut self, tool: &'a str, namespace: Option<&mut Namespace<'a>>, out: &mut Writer<'_>) -> Result {
+        if out.is_full() {
+            return Ok(());
+        }
         let names = ["type", "cache_control", "execution", "external_web_access"];
         let [kind, cache_control, execution, has_web_access] = json::pick(tool, names);
         let kind = values::word("type", kind)?.unwrap_or("function".into());
@@ -79,7 +82,7 @@ impl<'a> Tools<'a> {
         };
         let name = ToolName { name, namespace: namespace.as_ref().map(|namespace| namespace.name.clone()) };
         // A search can find a tool again. The first definition stands, since it is part of the prefix.
-        if self.positions.contains_key(&name) || !out.charge(4 * name.size()) {
+        if !out.charge(4 * name.size()) || self.positions.contains_key(&name) {
             return Ok(());
         }
         let mut upstream = usual_name(&name);
@@ -126,11 +129,14 @@ impl<'a> Tools<'a> {
 
     /// Without a quota no tool is strict. True if any is.
     pub(super) fn write(&self, mut quota: Option<&mut Quota>, out: &mut Writer<'a>) -> Result<bool> {
-        let mut has_strict = false;
+        let (mut has_strict, mut bytes_to_merge) = (false, MERGED_BYTES);
         out.entry(r#""tools":["#);
         for tool in &self.all {
             let in_tool = |error: RequestError| error.of_tool(&shown(&tool.name.name));
-            has_strict |= tool.write(quota.as_deref_mut(), out).map_err(in_tool)?;
+            has_strict |= tool.write(quota.as_deref_mut(), &mut bytes_to_merge, out).map_err(in_tool)?;
+            if out.is_full() {
+                break;
+            }
         }
         out.push("]");
         Ok(has_strict)
@@ -144,7 +150,7 @@ impl<'a> Tools<'a> {
 }
 
 impl<'a> Tool<'a> {
-    fn write(&self, quota: Option<&mut Quota>, out: &mut Writer<'a>) -> Result<bool> {
+    fn write(&self, quota: Option<&mut Quota>, bytes_to_merge: &mut usize, out: &mut Writer<'a>) -> Result<bool> {
         let [description, parameters, strict, format] =
             json::pick(self.definition, ["description", "parameters", "strict", "format"]);
         out.entry(r#"{"name":""#);
@@ -172,7 +178,8 @@ impl<'a> Tool<'a> {
             out.push_all([r#"{"type":"object","properties":{""#, CUSTOM_INPUT, property, CUSTOM_INPUT, r#""]}"#]);
             None
         } else {
-            let schema = with_object_root(values::object("parameters", parameters)?.unwrap_or(NO_PARAMETERS))?;
+            let schema =
+                with_object_root(values::object("parameters", parameters)?.unwrap_or(NO_PARAMETERS), bytes_to_merge)?;
             let enforced = quota.filter(|_| strict == Some("true")).and_then(|quota| quota.enforced_for_tool(&schema));
             out.push(enforced.as_deref().unwrap_or(&schema));
             enforced

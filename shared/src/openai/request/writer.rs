@@ -112,6 +112,18 @@ impl<'a> Writer<'a> {
         self.push("\"");
     }
 
+    /// For text that is not in the client's body as it stands. Escaping can make it six times as long.
+    pub(super) fn own_string(&mut self, mut text: &str) {
+        self.push("\"");
+        while let Some((piece, rest)) =
+            text.split_at_checked(text.floor_char_boundary(4096)).filter(|_| !text.is_empty() && !self.is_full)
+        {
+            self.push(&json::escape(piece));
+            text = rest;
+        }
+        self.push("\"");
+    }
+
     /// Closes a block or a tool that can take a marker.
     pub(super) fn end_markable(&mut self) {
         self.markable = Some(self.text.len());

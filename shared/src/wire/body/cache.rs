@@ -9,6 +9,8 @@ use crate::base::splice::Splice;
 
 pub(crate) const MARKER: &str = r#","cache_control":{"type":"ephemeral"}"#;
 pub(crate) const MAX_MARKERS: usize = 4;
+/// Opens a block that the gateway adds to a translated turn, and that the next turn may not have.
+pub(crate) const TOOL_PROMPT: &str = "Your next reply must call";
 /// Thinking takes no marker, and of other types it is not known.
 const MARKABLE: [&str; 6] = ["text", "image", "document", "search_result", "tool_use", "tool_result"];
 /// A marker can be in a document's content, in a tool result, in a message.
@@ -70,7 +72,7 @@ impl<'a> Body<'a> {
 fn is_markable(block: &str) -> bool {
     let [kind, text] = json::pick(block, ["type", "text"]);
     kind.and_then(json::text).is_some_and(|kind| MARKABLE.contains(&&*kind))
-        && !text.and_then(json::escaped).is_some_and(json::is_blank)
+        && !text.and_then(json::escaped).is_some_and(|text| json::is_blank(text) || text.starts_with(TOOL_PROMPT))
 }
 
 /// A deferred tool is no part of the prefix, and takes no marker.

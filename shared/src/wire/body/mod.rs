@@ -14,7 +14,7 @@ use core::mem;
 use memchr::memmem;
 
 pub use self::batch::Batch;
-pub(crate) use self::cache::{MARKER, MAX_MARKERS};
+pub(crate) use self::cache::{MARKER, MAX_MARKERS, TOOL_PROMPT};
 pub use self::edit::{Edits, Reshape};
 pub use self::error::BodyError;
 pub use self::requirements::Requirements;

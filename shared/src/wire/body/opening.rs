@@ -3,6 +3,7 @@
 use sha2::{Digest, Sha256};
 
 use super::Body;
+use super::cache::TOOL_PROMPT;
 use super::edit::ATTRIBUTION;
 use crate::base::json;
 
@@ -51,8 +52,10 @@ impl Fingerprint<'_> {
     }
 
     fn value(&mut self, value: &str) {
-        // The attribution block differs from one request to the next.
-        if self.values_left == 0 || value == "null" || value.trim_start_matches('"').starts_with(ATTRIBUTION) {
+        // These differ from one request to the next.
+        let is_passing =
+            [ATTRIBUTION, TOOL_PROMPT].iter().any(|start| value.trim_start_matches('"').starts_with(start));
+        if self.values_left == 0 || value == "null" || is_passing {
             return;
         }
         self.values_left -= 1;
