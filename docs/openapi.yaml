@@ -464,6 +464,9 @@ components:
         assemble_over_tokens: { type: [integer, "null"], minimum: 0 }
         reserve_output_tokens: *maybeCount
         usage_retention_days: *maybeCount
+        model_aliases: { type: [object, "null"], maxProperties: 256, additionalProperties: { type: string } }
+        auto_cache: { enum: [openai, all, "off", null] }
+        cors_origins: { type: [array, string, "null"], maxItems: 256, items: { type: string } }
         system_prefix: *maybeText
         system_prefix_exempt_models: *maybeNames
         betas: *maybeNames

@@ -65,7 +65,7 @@ test("roles take turns, and only leading system messages make the system prompt"
 
 test("faults 3, 5, 6 and 9: calls and results are replayed as one turn each, under ids that the upstream takes", async (t) => {
   const { chat, responses } = await start(t);
-  const ids = ["functions.Bash:0", "functions_Bash_0", "functions.Bash.0", "functions_Bash_0_1", "x".repeat(200)];
+  const ids = ["functions.Bash:0", "functions_Bash_0", "functions.Bash.0", "functions_Bash_0_1", "x".repeat(9000)];
   const turn = [
     { ...called(...ids.map((id) => callOf(id, ""))), content: "" },
     ...ids.toReversed().map((id) => result(id, id)),
@@ -474,6 +474,7 @@ test("what cannot be served is a 400 that names the field and the remedy, and re
     [chat, { messages: "Hello" }, "messages", /a list/],
     [chat, { model: null }, "model", /required/],
     [chat, { stream: "true" }, "stream", /true or false/],
+    [chat, { stop: " ".repeat(65) }, "stop", /64 bytes/],
     [chat, { max_tokens: 0 }, "max_tokens", /from 1/],
     [chat, { reasoning_effort: "huge" }, "reasoning_effort", /`xhigh`/],
     [
@@ -516,7 +517,7 @@ test("the limits on size and nesting hold after translation, and a large body is
   assert.match((await errorOf(await gateway.chat.raw(replaying(nested(1030))), 400)).message, /1024 levels/);
   assert.match((await errorOf(await gateway.chat.raw(`{"x":${nested(1030)}}`), 400)).message, /1024 levels/);
 
-  const wasm = () => gateway.metric("wasm_memory_bytes");
+  const wasm = () => gateway.admin("GET", "/health").then(({ body }) => body.wasm_memory_bytes);
   const escaping = {
     type: "input_file",
     file_data: `data:text/plain;base64,${Buffer.alloc(4 << 20, 1).toString("base64")}`,

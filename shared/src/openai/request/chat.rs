@@ -16,7 +16,7 @@ pub(super) fn write_message<'a>(
     let names = ["role", "content", "tool_call_id", "name", "cache_control"];
     let [role, content, call_id, name, cache_control] = json::pick(message, names);
     let content = ("content", content);
-    let mut result_of = |member, id| conversation.result((member, &values::required_word(member, id)?), content);
+    let mut result_of = |member, id| conversation.result((member, &values::call_id(member, id)?), content);
     match &*values::required_word("role", role)? {
         "tool" => result_of("tool_call_id", call_id)?,
         // The old form has no ids, so the function's name stands for one.
@@ -82,7 +82,7 @@ fn is_cut_by(text: &str, mut slots: impl Iterator<Item = Slot>) -> bool {
 
 fn write_call<'a>(conversation: &mut Conversation<'a>, tools: &Tools<'_>, call: &'a str) -> Result {
     let [id, function, custom] = json::pick(call, ["id", "function", "custom"]);
-    let id = values::required_word("id", id)?;
+    let id = values::call_id("id", id)?;
     let (member, details) = if custom.is_some() { ("custom", custom) } else { ("function", function) };
     let details = values::required(member, values::object(member, details)?)?;
     let mut write = || {

@@ -4,7 +4,8 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::options::{Choice, Format, Members, Options, Reasoning};
+use super::members::Members;
+use super::options::{Choice, Format, Options, Reasoning};
 use super::tools::Tools;
 use crate::accounts::model_spec::Effort;
 use crate::base::json;

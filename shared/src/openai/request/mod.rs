@@ -7,6 +7,7 @@ mod conversation;
 mod echo;
 mod generation;
 mod media;
+mod members;
 mod options;
 mod responses;
 mod strict;
@@ -21,7 +22,8 @@ use core::mem;
 
 use self::conversation::{Conversation, Thoughts};
 use self::generation::{Generation, OutputFormat};
-use self::options::{Members, Options};
+use self::members::Members;
+use self::options::Options;
 use self::responses::Input;
 use self::strict::Quota;
 use self::tools::Tools;

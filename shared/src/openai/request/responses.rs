@@ -36,7 +36,7 @@ impl<'t, 'a> Input<'t, 'a> {
     fn write_item(&mut self, conversation: &mut Conversation<'a>, item: &'a str) -> Result<Progress> {
         let names = ["type", "role", "id", "content", "call_id", "output", "cache_control"];
         let [kind, role, id, content, call_id, output, cache_control] = json::pick(item, names);
-        let call_id = || values::required_word("call_id", call_id);
+        let call_id = || values::call_id("call_id", call_id);
         let untyped = if role.is_none() && id.is_some() { "item_reference" } else { "message" };
         match values::word("type", kind)?.as_deref().unwrap_or(untyped) {
             "message" => match &*values::required_word("role", role)? {

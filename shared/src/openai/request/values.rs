@@ -9,8 +9,10 @@ use crate::openai::error::RequestError;
 
 pub(super) type Result<T = ()> = core::result::Result<T, RequestError>;
 
-/// Of a name, an id or a type.
+/// Of a name or a type.
 const MAX_WORD_BYTES: usize = 4096;
+/// Some proxies keep a signature in a call's id.
+const MAX_ID_BYTES: usize = 256 << 10;
 
 pub(super) fn required<T>(name: &str, value: Option<T>) -> Result<T> {
     value.ok_or_else(|| RequestError::missing(name))
@@ -39,6 +41,11 @@ pub(super) fn word<'a>(name: &str, value: Option<&'a str>) -> Result<Option<Cow<
 
 pub(super) fn required_word<'a>(name: &str, value: Option<&'a str>) -> Result<Cow<'a, str>> {
     required(name, word(name, value)?)
+}
+
+pub(super) fn call_id<'a>(name: &str, value: Option<&'a str>) -> Result<Cow<'a, str>> {
+    let id = |value: &'a str| (value.len() <= MAX_ID_BYTES).then(|| json::text(value))?;
+    required(name, read(name, value, "a string of at most 256 KiB", id)?)
 }
 
 pub(super) fn flag(name: &str, value: Option<&str>) -> Result<Option<bool>> {

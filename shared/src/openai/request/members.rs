@@ -1,0 +1,78 @@
+//! A request's top-level members, and those of them that are refused.
+
+use alloc::vec::Vec;
+
+use super::values::{self, Result};
+use crate::base::json::{self, Cursor};
+use crate::openai::error::RequestError;
+use crate::wire::body::BodyError;
+
+const STATELESS: &str = "the gateway stores no responses";
+const WHOLE_INPUT: &str = "send the whole conversation in `input`";
+/// What would change the result if it were ignored: a member, why it cannot be had, and what to do.
+const REFUSED: [(&str, &str, &str); 10] = [
+    ("audio", "Claude does not speak", "remove it, and ask for text"),
+    ("logprobs", "Claude gives no log probabilities", "remove it"),
+    ("top_logprobs", "Claude gives no log probabilities", "remove it"),
+    ("web_search_options", "only OpenAI runs that search", "remove it, or offer a function that searches"),
+    ("moderation", "only OpenAI runs that check", "remove it"),
+    ("previous_response_id", STATELESS, WHOLE_INPUT),
+    ("conversation", STATELESS, WHOLE_INPUT),
+    ("background", STATELESS, "remove it, and stream a long call"),
+    ("prompt", "the gateway stores no prompts", "send its text in `instructions`"),
+    ("image", "Claude makes no images", "remove it"),
+];
+
+/// The top-level members that are read. The last of a name counts, and null is none.
+pub(super) struct Members<'a>(Vec<(&'static str, &'a str)>);
+
+const READ: &str = "model messages input instructions stream stream_options tools functions tool_choice function_call \
+    parallel_tool_calls max_completion_tokens max_tokens max_output_tokens temperature top_p stop n modalities \
+    response_format text reasoning_effort reasoning thinking user safety_identifier metadata prompt_cache_key \
+    prompt_cache_options cache_control";
+
+impl<'a> Members<'a> {
+    /// Checks the structure of the whole body.
+    pub(super) fn of(text: &'a str) -> core::result::Result<Self, BodyError> {
+        let (mut cursor, mut found) = (Cursor::new(text), Vec::new());
+        while let Some(member) = cursor.next_member(|_| {}).map_err(|error| BodyError::in_json(text, error))? {
+            let name = member.name();
+            let mut known = READ.split_ascii_whitespace().chain(REFUSED.iter().map(|(name, ..)| *name));
+            if let Some(name) = known.find(|known| *known == name) {
+                found.retain(|(other, _)| *other != name);
+                found.extend((member.value != "null").then_some((name, member.value)));
+            }
+        }
+        Ok(Self(found))
+    }
+
+    pub(super) fn get(&self, name: &str) -> Option<&'a str> {
+        self.0.iter().find_map(|(other, value)| (*other == name).then_some(*value))
+    }
+
+    /// The first of these that is there, with its name.
+    pub(super) fn first<const N: usize>(&self, names: [&'static str; N]) -> (&'static str, Option<&'a str>) {
+        let name =
+            names.into_iter().find(|name| self.get(name).is_some()).or(names.first().copied()).unwrap_or_default();
+        (name, self.get(name))
+    }
+
+    pub(super) fn read<T>(&self, name: &str, read: impl Fn(&str, Option<&'a str>) -> Result<T>) -> Result<T> {
+        read(name, self.get(name))
+    }
+
+    pub(super) fn refuse_unsupported(&self) -> Result {
+        for (name, why, remedy) in REFUSED {
+            if self.get(name).is_some_and(|value| !matches!(value, "false" | "0" | "\"\"")) {
+                return Err(RequestError::unsupported(name, why, remedy));
+            }
+        }
+        if self.read("n", values::count)? > Some(1) {
+            return Err(RequestError::unsupported("n", "Claude gives one choice", "make a call for each"));
+        }
+        if json::items(self.read("modalities", values::list)?).any(|kind| kind != "\"text\"") {
+            return Err(RequestError::unsupported("modalities", "Claude writes only text", "ask for `text` alone"));
+        }
+        Ok(())
+    }
+}
