@@ -39,6 +39,7 @@ test("roles take turns, and only leading system messages make the system prompt"
   }
   for (const [messages, expected] of [
     [[system("A")], ["(no message)"]],
+    [[user("\udf0a🌊\\ud83c \ud83c\ud83c\udf0a\ud83c")], ["\ufffd🌊\\ud83c \ufffd🌊\ufffd"]],
     [
       [assistant("1"), user("2")],
       ["(no message)", "1", "2"],

@@ -59,7 +59,7 @@ pub fn usual_held_bytes(body: usize) -> usize {
 impl<'a> Translation<'a> {
     pub fn new(api: Api, body: &'a [u8], rewrites: &Rewrites, concessions: Concessions) -> Result<Self, ApiError> {
         let members = Members::of(utf8(body)?)?;
-        let request = Request { api, members, size: body.len(), rewrites, concessions };
+        let request = Request { api, members, body, rewrites, concessions };
         let (first, thoughts) = request.translate(if concessions.thinking { usize::MAX } else { 0 })?;
         // Which thinking a later turn went without is known only at the end.
         let translation = match thoughts.before_restart {
@@ -103,7 +103,7 @@ impl<'a> Translation<'a> {
 struct Request<'r, 'a> {
     api: Api,
     members: Members<'a>,
-    size: usize,
+    body: &'a [u8],
     rewrites: &'r Rewrites,
     concessions: Concessions,
 }
@@ -117,7 +117,7 @@ impl<'a> Request<'_, 'a> {
         let mut quota = (spec.takes_schemas && !self.concessions.strict).then_some(Quota::WHOLE);
         let mut format = OutputFormat::of(&options, quota.as_mut())?;
 
-        let (mut out, mut tools) = (Writer::new(self.size, room_beside(self.size)), Tools::default());
+        let (mut out, mut tools) = (Writer::new(self.body, room_beside(self.body.len())), Tools::default());
         out.push_all([r#"{"model":"#, &json::quote(&model)]);
         tools.add(self.members.first(["tools", "functions"]), &mut out)?;
         let mut conversation = Conversation::new(out, format.instruction.take(), thoughts_to_skip);

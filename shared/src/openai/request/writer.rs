@@ -38,6 +38,8 @@ pub(super) struct Writer<'a> {
     charged: usize,
     allowance: usize,
     is_full: bool,
+    /// False spares searching each string for them.
+    may_have_surrogates: bool,
 }
 
 pub(super) struct Written<'a> {
@@ -53,10 +55,11 @@ impl Written<'_> {
 }
 
 impl<'a> Writer<'a> {
-    pub(super) fn new(source_bytes: usize, allowance: usize) -> Self {
-        let text = String::with_capacity(allowance.min(source_bytes.min(OPENING_BYTES) * 9 / 8 + 512));
+    pub(super) fn new(source: &[u8], allowance: usize) -> Self {
+        let may_have_surrogates = [br"\ud", br"\uD"].iter().any(|start| memchr::memmem::find(source, *start).is_some());
+        let text = String::with_capacity(allowance.min(source.len().min(OPENING_BYTES) * 9 / 8 + 512));
         let (insertions, markers) = Default::default();
-        Self { text, insertions, markers, markable: None, charged: 0, allowance, is_full: false }
+        Self { text, insertions, markers, markable: None, charged: 0, allowance, is_full: false, may_have_surrogates }
     }
 
     /// Whether so many more bytes are within the allowance. Once any are not, nothing more is written.
@@ -95,8 +98,19 @@ impl<'a> Writer<'a> {
         self.push_all([if self.text.ends_with(['[', '{']) { "" } else { "," }, opening]);
     }
 
-    /// Adds to an open string. A part always stays here, so that no string looks blank.
-    pub(super) fn escaped(&mut self, escaped: &'a str) {
+    /// Adds to an open string. Half of a surrogate pair, as is left where a client has shortened a text, is replaced: the
+    /// upstream would refuse this turn and every later one.
+    pub(super) fn escaped(&mut self, mut escaped: &'a str) {
+        while let Some((before, after)) = self.may_have_surrogates.then(|| around_lone_surrogate(escaped)).flatten() {
+            self.copy_or_borrow(before);
+            self.push("\u{fffd}");
+            escaped = after;
+        }
+        self.copy_or_borrow(escaped);
+    }
+
+    /// A part is always copied, so that no string looks blank.
+    fn copy_or_borrow(&mut self, escaped: &'a str) {
         let through_first_word = escaped.len() - json::after_blank(escaped).len() + 1;
         let kept = whole_characters(escaped, OPENING_BYTES.saturating_sub(self.text.len()).max(through_first_word));
         let (head, tail) = escaped.split_at_checked(kept).unwrap_or((escaped, ""));
@@ -165,18 +179,34 @@ fn whole_characters(escaped: &str, least: usize) -> usize {
     }
     while let Some(offset) = bytes.get(at..least).and_then(|rest| memchr::memchr(b'\\', rest)) {
         at += offset;
-        at += match bytes.get(at + 1..at + 4) {
-            // The first of a surrogate pair.
-            Some([b'u', b'd' | b'D', b'8' | b'9' | b'a' | b'b' | b'A' | b'B'])
-                if bytes.get(at + 6..at + 8) == Some(b"\\u") =>
-            {
-                12
-            }
-            Some([b'u', ..]) => 6,
-            _ => 2,
-        };
+        at += escape_at(bytes, at).0;
     }
-    // A malformed `\u` can hide a backslash from the walk, and one at the end would escape the closing quote.
+    // A backslash at the end would escape the quote that closes the copied part.
     let is_safe = |at: &usize| escaped.get(..*at).is_some_and(|head| !head.ends_with('\\'));
     (at.max(least)..bytes.len()).find(is_safe).unwrap_or(bytes.len())
+}
+
+fn around_lone_surrogate(escaped: &str) -> Option<(&str, &str)> {
+    let mut at = 0;
+    loop {
+        at += memchr::memchr(b'\\', escaped.as_bytes().get(at..)?)?;
+        let (length, is_lone) = escape_at(escaped.as_bytes(), at);
+        if is_lone {
+            return escaped.get(..at).zip(escaped.get(at + length..));
+        }
+        at += length;
+    }
+}
+
+/// The length of an escape, of which a surrogate pair is one, and whether it is half of such a pair.
+fn escape_at(bytes: &[u8], at: usize) -> (usize, bool) {
+    let unit = |at: usize| {
+        let hex = bytes.get(at..at + 6)?.strip_prefix(br"\u")?;
+        u16::from_str_radix(str::from_utf8(hex).ok()?, 16).ok()
+    };
+    match unit(at) {
+        Some(0xd800..0xdc00) if matches!(unit(at + 6), Some(0xdc00..0xe000)) => (12, false),
+        Some(unit) => (6, (0xd800..0xe000).contains(&unit)),
+        None => (2, false),
+    }
 }
