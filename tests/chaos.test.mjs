@@ -284,6 +284,39 @@ test("streams that are abandoned, cut or stalled leave nothing behind in JavaScr
   }
 });
 
+test("translated streams that are abandoned or cut leave nothing behind either", async (t) => {
+  const text = event("content_block_start", { index: 0, content_block: { type: "text", text: "" } });
+  const word = event("content_block_delta", { index: 0, delta: { type: "text_delta", text: "word" } });
+  const breaks = async (response, { headers }) => {
+    if (!headers["anthropic-test"]) return "pass";
+    open(response).write(START + text);
+    for (let i = 0; i < (headers["anthropic-test"] === "cut" ? 6 : 500) && !response.destroyed; i++)
+      await sleep(response.write(word) && i % 2);
+    response.destroy();
+  };
+  const inspector = `127.0.0.1:${await freePort(0)}`;
+  const flags = [`--inspector-addr=${inspector}`];
+  const gateway = await gatewayWith(t, { a: breaks }, Object.assign(new Gateway(), { flags }));
+  const mebibytes = await meter(`http://${inspector}`);
+  const body = { model: STREAM.model, instructions: "kept ".repeat(400), input: "Hello", stream: true };
+  const heldAfter = async (calls) => {
+    await inParallel(calls, 2, async () => {
+      for (const how of ["cut", "abandoned"]) {
+        const reply = await gateway.call(body, { path: "/v1/responses", headers: { "anthropic-test": how } });
+        assert.equal(reply.status, 200);
+        for await (const chunk of reply.body) if (how === "abandoned" && Buffer.from(chunk).includes("word")) break;
+      }
+      // It keeps the breaker closed.
+      await gateway.servedBy();
+    });
+    await sleep(1500);
+    return Number(await mebibytes()) + (await gateway.admin("GET", "/health")).body.wasm_memory_bytes / 2 ** 20;
+  };
+  const warm = await heldAfter(300);
+  const grown = (await heldAfter(600)) - warm;
+  assert.ok(grown < 0.8, `${grown} MiB`);
+});
+
 test("each stated limit refuses, and names itself", async (t) => {
   const endlessEvent = (response) => open(response).write(`${START}${DELTA}data: ${"x".repeat(17 << 20)}`);
   const gateway = await gatewayWith(t, { a: endlessEvent });
