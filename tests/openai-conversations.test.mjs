@@ -4,7 +4,7 @@ import { test } from "node:test";
 import OpenAI from "openai";
 import { MODEL, ask, gatewayWith } from "./support/gateway.mjs";
 import { CHAT_TOOLS, TOOLS, WEATHER, errorOf, result, translatingGateway, user } from "./support/openai.mjs";
-import { sendJson } from "./upstream/anthropic.mjs";
+import { anthropic } from "./support/refusals.mjs";
 import { promptOf } from "./upstream/conversation.mjs";
 import { model, say, think, use } from "./upstream/model.mjs";
 
@@ -187,8 +187,7 @@ test("the gateway's own prompt for a call or for more costs a conversation neith
 test("a pool that refuses strict tools serves them loose, but a format that the client insists on is not given up", async (t) => {
   const served = model();
   let words = "Ein Fehler";
-  const refusal = (response) =>
-    sendJson(response, 400, { type: "error", error: { type: "invalid_request_error", message: words } });
+  const refusal = (response) => anthropic(400, "invalid_request_error", words)(response);
   const gateway = await gatewayWith(t, {
     a: (response, call) => (/"strict"|"format"/.test(call.body) ? refusal(response) : served(response, call)),
   });

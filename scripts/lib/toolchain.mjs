@@ -70,18 +70,31 @@ export function workerBuild() {
   return cargoTool("worker-build", `${version}`, [`worker-build@${version}`]);
 }
 
+/**
+ * @param {string} name
+ * @param {string} lock The file that says what is installed.
+ * @param {(folder: string) => Promise<unknown>} install
+ * @returns {Promise<string>} The folder that has it.
+ */
+async function installedOnce(name, lock, install) {
+  const folder = join(CACHE, `${name}-${digestOf([lock]).slice(0, 12)}`);
+  if (!existsSync(join(folder, "ready"))) {
+    await install(folder);
+    writeFileSync(join(folder, "ready"), "");
+  }
+  return folder;
+}
+
 /** @returns {Promise<string>} The Codex CLI. */
 export async function codex() {
   const manifest = join(ROOT, "tests", "clients", "codex");
-  const folder = join(CACHE, `codex-${digestOf([join(manifest, "package-lock.json")]).slice(0, 12)}`);
-  if (!existsSync(join(folder, "ready"))) {
-    cpSync(manifest, folder, { recursive: true });
-    await step("Installing Codex", () =>
-      run("npm", ["ci", "--no-audit", "--no-fund", "--loglevel=error"], { cwd: folder }),
-    );
-    writeFileSync(join(folder, "ready"), "");
-  }
-  return join(folder, "node_modules", ".bin", "codex");
+  const installed = await installedOnce("codex", join(manifest, "package-lock.json"), (folder) =>
+    step("Installing Codex", () => {
+      cpSync(manifest, folder, { recursive: true });
+      return run("npm", ["ci", "--no-audit", "--no-fund", "--loglevel=error"], { cwd: folder });
+    }),
+  );
+  return join(installed, "node_modules", ".bin", "codex");
 }
 
 /** The Python SDKs, botocore and the linters. */
@@ -89,13 +102,11 @@ export const pythonTools = () => pythonEnvironment(join(ROOT, "tests", "requirem
 
 /** @param {string} requirements @returns {Promise<string>} The `bin` folder of a virtual environment that has them. */
 export async function pythonEnvironment(requirements) {
-  const folder = join(CACHE, `python-${digestOf([requirements]).slice(0, 12)}`);
-  if (!existsSync(join(folder, "ready"))) {
-    await step(`Installing the Python packages of ${requirements}`, async () => {
+  const installed = await installedOnce("python", requirements, (folder) =>
+    step(`Installing the Python packages of ${requirements}`, async () => {
       await run("python3", ["-m", "venv", folder]);
       await run(join(folder, "bin", "pip"), ["install", "--quiet", "-r", requirements]);
-    });
-    writeFileSync(join(folder, "ready"), "");
-  }
-  return join(folder, "bin");
+    }),
+  );
+  return join(installed, "bin");
 }

@@ -2,6 +2,7 @@
 
 use alloc::format;
 use alloc::string::String;
+use core::fmt::Display;
 
 use serde::Serialize;
 use serde_json::json;
@@ -30,7 +31,7 @@ impl RequestError {
         Self { param: param.into(), problem: "is required".into(), code: MISSING }
     }
 
-    pub(super) fn must_be(param: &str, expected: &str) -> Self {
+    pub(super) fn must_be(param: &str, expected: impl Display) -> Self {
         Self::invalid(param, format!("must be {expected}"))
     }
 

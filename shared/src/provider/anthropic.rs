@@ -3,6 +3,7 @@
 use alloc::format;
 
 use chrono::NaiveDateTime;
+use serde_json::Value;
 
 use super::adapter::Provider;
 use super::call::Call;
@@ -66,7 +67,7 @@ impl Provider for Anthropic {
         let body = reply.error_body();
         let refused = |why| credential_refused(why, reply);
         match (status, text_at(&body, "/error/details/error_code")) {
-            (400..500, code) if has_content_policy_code(reply) || REQUEST_FAULTS.contains(&code) => Verdict::Rejected,
+            (400..500, code) if has_content_policy_code(&body) || REQUEST_FAULTS.contains(&code) => Verdict::Rejected,
             (401, _) => Verdict::Unauthenticated,
             (400 | 402 | 429, "enforced_spend_limit_reached" | "contract_spend_limit_reached") => {
                 out_of_credit("spend limit reached", reply, now)
@@ -90,10 +91,9 @@ impl Provider for Anthropic {
 }
 
 /// A cloud's code is in brackets after its words, once the error is in Anthropic's envelope.
-pub(super) fn has_content_policy_code(reply: &Reply) -> bool {
-    let body = reply.error_body();
-    let moved = text_at(&body, "/error/message").strip_suffix(')').and_then(|words| words.rsplit_once('('));
-    let codes = CODE_PLACES.iter().map(|place| text_at(&body, place));
+pub(super) fn has_content_policy_code(body: &Value) -> bool {
+    let moved = text_at(body, "/error/message").strip_suffix(')').and_then(|words| words.rsplit_once('('));
+    let codes = CODE_PLACES.iter().map(|place| text_at(body, place));
     codes.chain(moved.map(|(_, code)| code)).any(|code| CONTENT_POLICY.contains(&code))
 }
 

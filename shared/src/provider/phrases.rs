@@ -137,7 +137,7 @@ pub(crate) fn topic(reply: &Reply) -> Option<Topic> {
         (&THINKING_WORDS, Topic::Thinking),
         (&SCHEMA_WORDS, Topic::Schema),
     ];
-    let coded = has_content_policy_code(reply).then_some(Topic::ContentPolicy);
+    let coded = has_content_policy_code(&reply.error_body()).then_some(Topic::ContentPolicy);
     coded.or_else(|| topics.into_iter().find_map(|(phrases, topic)| has_any(&message, phrases).then_some(topic)))
 }
 

@@ -234,7 +234,8 @@ impl<'a> Conversation<'a> {
 
     pub(super) fn own_result(&mut self, id: (&str, &str), text: &str) -> Result {
         self.begin_result(id)?;
-        self.out.push_all([r#","content":"#, &json::quote(text)]);
+        self.out.push(r#","content":"#);
+        self.out.own_string(text);
         self.out.end_markable();
         Ok(())
     }

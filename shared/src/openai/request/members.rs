@@ -26,10 +26,38 @@ const REFUSED: [(&str, &str, &str); 10] = [
 /// The top-level members that are read. The last of a name counts, and null is none.
 pub(super) struct Members<'a>(Vec<(&'static str, &'a str)>);
 
-const READ: &str = "model messages input instructions stream stream_options tools functions tool_choice function_call \
-    parallel_tool_calls max_completion_tokens max_tokens max_output_tokens temperature top_p stop n modalities \
-    response_format text reasoning_effort reasoning thinking user safety_identifier metadata prompt_cache_key \
-    prompt_cache_options cache_control";
+const READ: &[&str] = &[
+    "model",
+    "messages",
+    "input",
+    "instructions",
+    "stream",
+    "stream_options",
+    "tools",
+    "functions",
+    "tool_choice",
+    "function_call",
+    "parallel_tool_calls",
+    "max_completion_tokens",
+    "max_tokens",
+    "max_output_tokens",
+    "temperature",
+    "top_p",
+    "stop",
+    "n",
+    "modalities",
+    "response_format",
+    "text",
+    "reasoning_effort",
+    "reasoning",
+    "thinking",
+    "user",
+    "safety_identifier",
+    "metadata",
+    "prompt_cache_key",
+    "prompt_cache_options",
+    "cache_control",
+];
 
 impl<'a> Members<'a> {
     /// Checks the structure of the whole body.
@@ -37,7 +65,7 @@ impl<'a> Members<'a> {
         let (mut cursor, mut found) = (Cursor::new(text), Vec::new());
         while let Some(member) = cursor.next_member(|_| {}).map_err(|error| BodyError::in_json(text, error))? {
             let name = member.name();
-            let mut known = READ.split_ascii_whitespace().chain(REFUSED.iter().map(|(name, ..)| *name));
+            let mut known = READ.iter().copied().chain(REFUSED.iter().map(|(name, ..)| *name));
             if let Some(name) = known.find(|known| *known == name) {
                 found.retain(|(other, _)| *other != name);
                 found.extend((member.value != "null").then_some((name, member.value)));

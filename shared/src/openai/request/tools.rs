@@ -46,10 +46,10 @@ pub(super) fn name_in(object: &str) -> Result<ToolName> {
 
 impl<'a> Tools<'a> {
     /// Gives the upstream's names of those that are new. `out` is only charged.
-    pub(super) fn add(&mut self, (name, list): (&str, Option<&'a str>), out: &mut Writer<'_>) -> Result<Vec<String>> {
+    pub(super) fn add(&mut self, (name, list): (&str, Option<&'a str>), out: &mut Writer<'_>) -> Result<Vec<&str>> {
         let known = self.all.len();
         values::each(name, list, |tool| self.add_one(tool, None, out))?;
-        Ok(self.all.iter().skip(known).map(|tool| tool.upstream.clone()).collect())
+        Ok(self.all.iter().skip(known).map(|tool| tool.upstream.as_str()).collect())
     }
 
     fn add_one(&mut self, tool: &'a str, namespace: Option<&mut Namespace<'a>>, out: &mut Writer<'_>) -> Result {

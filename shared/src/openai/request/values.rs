@@ -2,6 +2,7 @@
 
 use alloc::borrow::Cow;
 use alloc::string::String;
+use core::fmt::Display;
 use core::str::FromStr;
 
 use crate::base::json;
@@ -21,7 +22,7 @@ pub(super) fn required<T>(name: &str, value: Option<T>) -> Result<T> {
 fn read<'a, T>(
     name: &str,
     value: Option<&'a str>,
-    expected: &str,
+    expected: impl Display,
     read: impl Fn(&'a str) -> Option<T>,
 ) -> Result<Option<T>> {
     value.map(|value| read(value).ok_or_else(|| RequestError::must_be(name, expected))).transpose()
@@ -53,8 +54,8 @@ pub(super) fn flag(name: &str, value: Option<&str>) -> Result<Option<bool>> {
 }
 
 pub(super) fn number(name: &str, value: Option<&str>, most: f64) -> Result<Option<f64>> {
-    let expected = alloc::format!("a number from 0 to {most}");
-    read(name, value, &expected, |value| f64::from_str(value).ok().filter(|number| (0.0..=most).contains(number)))
+    let in_range = |value| f64::from_str(value).ok().filter(|number| (0.0..=most).contains(number));
+    read(name, value, format_args!("a number from 0 to {most}"), in_range)
 }
 
 /// Some languages write a whole number as `1024.0`.
