@@ -8,6 +8,8 @@ use tidegate_core::base::error::ApiError;
 use tidegate_core::base::fields::is_name;
 use tidegate_core::base::secret::Secret;
 use tidegate_core::coordinator::backup;
+use tidegate_core::telemetry::audit::{self, Actor};
+use tidegate_core::telemetry::history;
 use tidegate_core::telemetry::spending::Query;
 use tidegate_core::wire::headers;
 use tidegate_core::wire::reply::Reply;
@@ -31,7 +33,8 @@ pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiErr
     let only_looks = request.method == "GET"
         && matches!(
             segments.as_slice(),
-            ["accounts" | "pool" | "keys" | "tasks" | "groups" | "trust" | "usage" | "overview"]
+            ["accounts" | "pool" | "keys" | "tasks" | "groups" | "trust" | "usage" | "overview" | "whoami"]
+                | ["requests", ..]
         );
     if role == Role::ReadOnly && !only_looks {
         return Err(ApiError::new(403, "this route needs the admin token, not the read-only one"));
@@ -76,8 +79,21 @@ pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiErr
         ("POST", ["trust", id, "test"]) if is_name(id) => {
             return Box::pin(exchange::test(id, body().await?, env)).await;
         }
-        ("GET", ["usage"]) => Admin::Usage(Query::parse(request.query())?).into(),
+        ("GET", ["usage"]) => Admin::Usage(Query::parse(request.query())?.into()).into(),
         ("GET", ["overview"]) => Admin::Overview.into(),
+        ("GET", ["whoami"]) => {
+            return Ok(Reply::json(200, &json!({"role": if role == Role::Admin { "admin" } else { "read_only" }})));
+        }
+        ("GET", ["requests"]) => Admin::ListRequests(history::Filter::parse(request.query())?.into()).into(),
+        ("GET", ["requests", id]) => Admin::ShowRequest { id: id.to_string() }.into(),
+        ("GET", ["audit"]) => Admin::ListAudit(audit::Filter::parse(request.query())?).into(),
+        ("GET", ["webhooks"]) => Admin::ListWebhooks.into(),
+        ("POST", ["webhooks"]) => Admin::AddWebhook(body().await?).into(),
+        ("DELETE", ["webhooks", id]) if is_name(id) => Admin::RemoveWebhook { id: id.to_string() }.into(),
+        ("POST", ["webhooks", id, "test"]) if is_name(id) => Command::TestWebhook { id: id.to_string() },
+        ("GET", ["tracing"]) => Admin::ShowTracing.into(),
+        ("PUT", ["tracing"]) => Admin::SetTracing(body().await?).into(),
+        ("DELETE", ["tracing"]) => Admin::StopTracing.into(),
         ("GET", ["config"]) => Admin::ShowConfig.into(),
         ("PATCH", ["config"]) => Admin::ChangeConfig(body().await?).into(),
         ("POST", ["backup"]) if js::secret(env, "TIDEGATE_NO_BACKUP").is_some() => {
@@ -87,21 +103,31 @@ pub(crate) async fn serve(request: &Incoming, env: &Env) -> Result<Reply, ApiErr
         ("POST", ["restore"]) => Admin::Restore(body_within(backup::MAX_BYTES).await?).into(),
         _ => return Err(ApiError::new(404, "no such admin route")),
     };
-    let result = pool::call::<Box<RawValue>>(env, &command).await?;
+    let actor = Actor::admin(&admin_token(env)?, &request.headers);
+    let result = pool::call_for::<Box<RawValue>>(&actor, env, &command).await?;
     if request.method != "GET" {
         throttle::forget_answers();
     }
     let creates = matches!(
         command,
-        Command::Admin(Admin::AddAccount(_) | Admin::CreateKey(_) | Admin::AddGroup(_) | Admin::AddTrustRule(_))
-            | Command::CompleteOauth(_)
+        Command::Admin(
+            Admin::AddAccount(_)
+                | Admin::CreateKey(_)
+                | Admin::AddGroup(_)
+                | Admin::AddTrustRule(_)
+                | Admin::AddWebhook(_)
+        ) | Command::CompleteOauth(_)
     );
     Ok(Reply::json(if creates { 201 } else { 200 }, &result))
 }
 
+fn admin_token(env: &Env) -> Result<Secret, ApiError> {
+    js::secret(env, "TIDEGATE_ADMIN_TOKEN")
+        .ok_or_else(|| ApiError::new(403, "the admin API is off because TIDEGATE_ADMIN_TOKEN is not set"))
+}
+
 pub(crate) fn authorize(request: &Incoming, env: &Env) -> Result<Role, ApiError> {
-    let token = js::secret(env, "TIDEGATE_ADMIN_TOKEN")
-        .ok_or_else(|| ApiError::new(403, "the admin API is off because TIDEGATE_ADMIN_TOKEN is not set"))?;
+    let token = admin_token(env)?;
     match headers::bearer(&request.headers) {
         Some(offered) if token.matches(&Secret::new(offered)) => Ok(Role::Admin),
         Some(offered) if read_only_token(&token).matches(&Secret::new(offered)) => Ok(Role::ReadOnly),

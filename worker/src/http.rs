@@ -1,17 +1,24 @@
 //! Converts between the runtime's requests and responses and the core's.
 
+use std::cell::RefCell;
 use std::time::Duration;
 
 use js_sys::Uint8Array;
 use tidegate_core::base::time::Millis;
-use tidegate_core::wire::headers::Headers;
+use tidegate_core::telemetry::history::RequestIds;
+use tidegate_core::wire::headers::{Headers, REQUEST_ID};
 use tidegate_core::wire::reply::Reply;
 use wasm_bindgen::JsValue;
 use worker::web_sys::{AbortSignal, ReadableStream, Request, Response};
 
 use crate::js::{self, ReadError};
 
+thread_local! {
+    static IDS: RefCell<RequestIds> = RefCell::default();
+}
+
 pub(crate) struct Incoming {
+    pub(crate) id: String,
     pub(crate) method: String,
     /// The runtime has parsed and normalised it.
     url: String,
@@ -23,7 +30,9 @@ pub(crate) struct Incoming {
 impl Incoming {
     pub(crate) fn new(request: Request) -> Self {
         let (method, url, headers) = js::describe(&request);
-        Self { method, url, headers, arrived: js::now(), request }
+        let arrived = js::now();
+        let id = IDS.with_borrow_mut(|ids| ids.next(arrived, || js::random().map_or(0, u64::from_be_bytes)));
+        Self { id, method, url, headers, arrived, request }
     }
 
     pub(crate) fn origin(&self) -> &str {
@@ -56,11 +65,19 @@ impl Incoming {
     pub(crate) async fn small_body(&self, timeout: Duration) -> Result<Uint8Array, ReadError> {
         js::read_small(&self.request, timeout).await
     }
-}
 
-pub(crate) fn respond(Reply { status, headers, body }: Reply) -> worker::Result<Response> {
-    // The runtime throws on a body with one of these statuses.
-    let body =
-        if matches!(status, 204 | 205 | 304) { JsValue::UNDEFINED } else { Uint8Array::from(body.as_slice()).into() };
-    js::respond(status, &headers, &body)
+    pub(crate) fn respond(&self, Reply { status, headers, body }: Reply) -> worker::Result<Response> {
+        // The runtime throws on a body with one of these statuses.
+        let body = if matches!(status, 204 | 205 | 304) {
+            JsValue::UNDEFINED
+        } else {
+            Uint8Array::from(body.as_slice()).into()
+        };
+        self.respond_with(status, headers, &body)
+    }
+
+    pub(crate) fn respond_with(&self, status: u16, mut headers: Headers, body: &JsValue) -> worker::Result<Response> {
+        headers.insert(REQUEST_ID.into(), self.id.clone());
+        js::respond(status, &headers, body)
+    }
 }

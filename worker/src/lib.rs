@@ -22,6 +22,7 @@ mod token_server;
 mod upstream;
 
 use tidegate_core::base::error::ApiError;
+use tidegate_core::telemetry::summary::Summary;
 use tidegate_core::wire::operation::Operation;
 use tidegate_core::wire::reply::Reply;
 use worker::web_sys::{Request, Response};
@@ -86,7 +87,8 @@ async fn serve_agent(route: AgentRoute, request: Incoming, env: Env, context: &C
 }
 
 fn respond(request: &Incoming, route: &str, reply: Result<Reply, ApiError>) -> worker::Result<Response> {
+    let refused_key = reply.as_ref().err().and_then(|error| Some(error.refused_key.as_ref()?.id.clone()));
     let reply = reply.unwrap_or_else(Into::into);
-    log::request(log::ended(log::begun(request, route), reply.status), None);
-    http::respond(reply)
+    log::request(log::ended(Summary { key_id: refused_key, ..log::begun(request, route) }, reply.status), None);
+    request.respond(reply)
 }

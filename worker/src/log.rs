@@ -6,6 +6,7 @@ use serde::Serialize;
 use tidegate_core::access::trust::check::Failure;
 use tidegate_core::access::trust::workload::Workload;
 use tidegate_core::accounts::oauth::TokenError;
+use tidegate_core::telemetry::alerts::{Delivery, DeliveryResult};
 use tidegate_core::telemetry::summary::Summary;
 use tidegate_core::wire::usage::Usage;
 use tidegate_core::wire::verdict::Verdict;
@@ -18,11 +19,19 @@ thread_local! {
 }
 
 pub(crate) fn begun(request: &Incoming, route: &str) -> Summary {
-    Summary { time: request.arrived, method: request.method.clone(), route: route.into(), ..Summary::default() }
+    Summary {
+        id: Some(request.id.clone()),
+        time: request.arrived,
+        method: request.method.clone(),
+        route: route.into(),
+        ..Summary::default()
+    }
 }
 
 pub(crate) fn ended(summary: Summary, status: u16) -> Summary {
-    Summary { status, duration_ms: js::now().0.saturating_sub(summary.time.0), ..summary }
+    // A request can get past a refusal, as a list does when one of its look-ups fails.
+    let error = summary.error.filter(|_| status >= 400);
+    Summary { status, error, duration_ms: js::now().0.saturating_sub(summary.time.0), ..summary }
 }
 
 pub(crate) fn request(summary: Summary, usage: Option<Usage>) {
@@ -80,6 +89,13 @@ pub(crate) fn exchange(rule_id: Option<&str>, result: Result<&Workload, &Failure
 pub(crate) fn probe(account: &str, model: &str, status: u16, verdict: &Verdict) {
     let line = serde_json::json!({
         "event": "probe", "account": account, "model": model, "status": status, "verdict": verdict.name(),
+    });
+    worker::console_log!("{line}");
+}
+
+pub(crate) fn alert(webhook: &str, delivery: &Delivery, result: &DeliveryResult) {
+    let line = serde_json::json!({
+        "event": "alert", "webhook": webhook, "id": delivery.id, "type": delivery.alert.event, "status": result.status,
     });
     worker::console_log!("{line}");
 }

@@ -180,6 +180,12 @@ pub(crate) async fn fetch_whole(
     Ok((status, fetch.collect(most_bytes, timeout).await?))
 }
 
+/// For a webhook or a collector. Gives the answer's status and headers, if there was one.
+pub(crate) async fn notify(call: &UpstreamCall<'_>, timeout: Duration) -> Option<(u16, Headers)> {
+    // As a download, so that nothing waits for the answer's body.
+    send(&Fetch::new(None, Duration::ZERO, true), call, None, timeout).await.ok()
+}
+
 /// Gives the reply's status and headers.
 async fn send(
     fetch: &Fetch,

@@ -87,12 +87,12 @@ impl<'a> Level<'a> {
         if self.is_task() { self.record.created_at } else { now }
     }
 
-    fn budget_end(self, now: Millis) -> Millis {
+    pub(crate) fn budget_end(self, now: Millis) -> Millis {
         let limits = &self.record.limits;
         limits.expires_at.filter(|_| self.is_task()).unwrap_or_else(|| limits.budget_period.end(now))
     }
 
-    fn spent(self, counters: &KeyCounters, now: Millis) -> NanoUsd {
+    pub(crate) fn spent(self, counters: &KeyCounters, now: Millis) -> NanoUsd {
         counters.spent(self.record.limits.budget_period, self.budget_time(now))
     }
 

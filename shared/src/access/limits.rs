@@ -6,8 +6,9 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::spend_watch::{BudgetMark, HourlySpend};
 use crate::base::error::{ApiError, FieldError};
-use crate::base::fields::{Fields, is_model, is_name};
+use crate::base::fields::{Fields, is_default, is_model, is_name};
 use crate::base::money::NanoUsd;
 use crate::base::time::Millis;
 use crate::base::token_bucket::TokenBucket;
@@ -38,6 +39,9 @@ pub struct Limits {
     /// The group whose limits hold as well.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub group: Option<String>,
+    /// The only account that its calls go to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub account: Option<String>,
     #[serde(default, skip_serializing_if = "core::ops::Not::not")]
     pub can_delegate: bool,
     /// Of a task key: the id of whoever made it, whose limits hold as well.
@@ -52,6 +56,10 @@ pub struct KeyCounters {
     month: Spend,
     #[serde(rename = "pace")]
     pub(crate) rpm_bucket: TokenBucket,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) alerted: BudgetMark,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) hourly: HourlySpend,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -155,6 +163,7 @@ impl Limits {
         let limits = Self::parse(fields)?;
         Ok(Self {
             group: fields.optional("group", "a group's id", is_name)?,
+            account: fields.optional("account", "an account's id", is_name)?,
             can_delegate: fields.optional("can_delegate", "true or false", |_| true)?.unwrap_or(false),
             ..limits
         })

@@ -91,6 +91,10 @@ impl Lineage {
         self.limits().find_map(|limits| limits.group.as_deref())
     }
 
+    pub(crate) fn only_account(&self) -> Option<&String> {
+        self.limits().find_map(|limits| limits.account.as_ref())
+    }
+
     /// Of whoever made a task key, and else the caller's own.
     fn origin_id(&self) -> &str {
         self.key.limits.parent.as_ref().unwrap_or(&self.key.id)

@@ -8,5 +8,6 @@ pub mod lineage;
 pub mod memory_budget;
 pub mod principal;
 pub mod signer;
+pub(crate) mod spend_watch;
 pub mod tasks;
 pub mod trust;

@@ -1,5 +1,6 @@
 //! Tidegate's own errors, in Anthropic's envelope.
 
+use alloc::boxed::Box;
 use alloc::format;
 use alloc::string::{String, ToString};
 
@@ -33,11 +34,35 @@ pub struct ApiError {
     pub budget_spent: bool,
     /// An `error_code` of the API that clients act on.
     pub code: Option<String>,
+    /// For the operator. The client is not told.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub refused_key: Option<Box<RefusedKey>>,
+}
+
+/// A key that the gateway knows, but that has been revoked or rotated, or has expired.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RefusedKey {
+    pub id: String,
+    pub why: String,
 }
 
 impl ApiError {
     pub fn new(status: u16, message: impl Into<String>) -> Self {
-        Self { status, message: message.into(), retry_after_secs: None, pool: None, budget_spent: false, code: None }
+        Self {
+            status,
+            message: message.into(),
+            retry_after_secs: None,
+            pool: None,
+            budget_spent: false,
+            code: None,
+            refused_key: None,
+        }
+    }
+
+    #[must_use]
+    pub fn about_key(self, id: &str, why: impl Into<String>) -> Self {
+        Self { refused_key: Some(RefusedKey { id: id.into(), why: why.into() }.into()), ..self }
     }
 
     #[must_use]

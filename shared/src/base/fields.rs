@@ -154,3 +154,8 @@ pub fn is_name(text: &impl AsRef<str>) -> bool {
 pub(crate) fn is_model(text: &impl AsRef<str>) -> bool {
     (1..=256).contains(&text.as_ref().len())
 }
+
+/// For `skip_serializing_if`.
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

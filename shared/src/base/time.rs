@@ -2,7 +2,7 @@
 
 use alloc::string::{String, ToString};
 
-use chrono::{DateTime, Datelike, Utc};
+use chrono::{DateTime, Datelike, SecondsFormat, Utc};
 use serde::{Deserialize, Serialize};
 
 /// Milliseconds since the Unix epoch.
@@ -25,9 +25,17 @@ impl Millis {
         self.utc().date_naive().to_string()
     }
 
+    pub fn rfc3339(self) -> String {
+        self.utc().to_rfc3339_opts(SecondsFormat::Millis, true)
+    }
+
     #[must_use]
     pub fn minus_secs(self, secs: u64) -> Self {
         Self(self.0.saturating_sub(secs.saturating_mul(1000)))
+    }
+
+    pub(crate) fn end_of_hour(self) -> Self {
+        Self(self.0 - self.0 % 3_600_000).plus_secs(3600)
     }
 
     pub(crate) fn end_of_day(self) -> Self {

@@ -44,7 +44,7 @@ impl Coordinator {
             for (level, rpm) in lineage.levels().filter_map(|level| Some((level, level.record.limits.rpm?))) {
                 self.books.unsaved = true;
                 self.books
-                    .update_key_counters(level.id(), storage, |counters| counters.rpm_bucket.take(rpm, now))
+                    .update_key_counters(level.id(), storage, |counters, _| counters.rpm_bucket.take(rpm, now))
                     .map_err(LimitError::Firm)?;
             }
         }

@@ -1,4 +1,4 @@
-//! Accounts, keys, groups, trust rules and settings in a form that another gateway can take in. It travels sealed.
+//! Accounts, keys, groups, trust rules, webhooks and settings in a form that another gateway can take in. It travels sealed.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -16,6 +16,8 @@ use crate::base::error::{ApiError, FieldError};
 use crate::base::fields::Fields;
 use crate::base::secret::Secret;
 use crate::base::time::Millis;
+use crate::telemetry::alerts::Webhook;
+use crate::telemetry::spans::Tracing;
 
 const RECORD: &str = "backup";
 /// A gateway that reads only format 1 would restore keys without their groups, so it has to refuse.
@@ -54,6 +56,10 @@ pub struct FullBackup {
     pub task_keys: Vec<SavedKey>,
     #[serde(default)]
     pub retired_hashes: Vec<RetiredHash>,
+    #[serde(default)]
+    pub webhooks: Vec<Webhook>,
+    #[serde(default)]
+    pub tracing: Option<Tracing>,
 }
 
 /// A group or a trust rule, with its spend.
@@ -81,7 +87,15 @@ pub struct RetiredHash {
 
 impl From<Backup> for FullBackup {
     fn from(base: Backup) -> Self {
-        Self { base, groups: Vec::new(), trust_rules: Vec::new(), task_keys: Vec::new(), retired_hashes: Vec::new() }
+        Self {
+            base,
+            groups: Vec::new(),
+            trust_rules: Vec::new(),
+            task_keys: Vec::new(),
+            retired_hashes: Vec::new(),
+            webhooks: Vec::new(),
+            tracing: None,
+        }
     }
 }
 

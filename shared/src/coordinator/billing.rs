@@ -22,6 +22,7 @@ use crate::routing::probe::Probe;
 use crate::routing::request::RequestId;
 use crate::settings::prices::{self, Price};
 use crate::telemetry::spending::{PROBES, UsageKey, UsageTotals};
+use crate::wire::labels::Labels;
 use crate::wire::lane::RateClass;
 use crate::wire::model::ModelName;
 use crate::wire::operation::Operation;
@@ -33,6 +34,7 @@ use crate::wire::verdict::Verdict;
 #[derive(Clone, Copy)]
 struct Payer<'a> {
     lineage: &'a Lineage,
+    labels: &'a Labels,
     account_id: &'a str,
     has_budget: bool,
 }
@@ -51,9 +53,9 @@ impl Coordinator {
         now: Millis,
     ) -> Result<(), ApiError> {
         let Completion { id, summary, outcomes, mut bill } = completion;
-        let billed_key = summary.key_id.as_deref().filter(|_| bill.is_some());
-        let billed = billed_key.map(|key_id| payers(key_id, storage)).transpose()?;
-        if !self.books.close_once(id, summary.time, billed.as_ref(), storage)? {
+        let lineage = payers(summary.key_id.as_deref().unwrap_or_default(), storage)?;
+        let billed = Some(&lineage).filter(|_| summary.key_id.is_some() && bill.is_some());
+        if !self.books.close_once(id, summary.time, billed, storage)? {
             return Ok(());
         }
         self.books.budget_queue.leave(id);
@@ -67,12 +69,12 @@ impl Coordinator {
             charges.iter_mut().for_each(|charge| charge.rate.fast = true);
         }
         let mut used = UsageTotals::default();
-        if let (Some(bill), Some(lineage), Some(last)) = (bill, &billed, summary.attempts.last()) {
-            let payer = Payer { lineage, account_id: &last.account, has_budget: reserved.is_some() };
+        if let (Some(bill), Some(lineage), Some(last)) = (bill, billed, summary.attempts.last()) {
+            let payer =
+                Payer { lineage, labels: &summary.labels, account_id: &last.account, has_budget: reserved.is_some() };
             used = self.charge_key(payer, bill, reserved.unwrap_or_default(), storage, now)?;
         }
-        let is_member = |id: &str| self.pool.members.contains_key(id);
-        self.books.stats.count_request(summary, &used, is_member, now);
+        self.record_request(id, summary, &lineage, &used, now);
         Ok(())
     }
 
@@ -85,7 +87,8 @@ impl Coordinator {
         now: Millis,
     ) -> Result<(), ApiError> {
         let bill = Bill::BatchRead { id: id.into(), charges, to_the_end: true };
-        let payer = Payer { lineage: &payers(key_id, storage)?, account_id, has_budget: false };
+        let payer =
+            Payer { lineage: &payers(key_id, storage)?, labels: &Labels::default(), account_id, has_budget: false };
         self.charge_key(payer, bill, Reservation::default(), storage, now).map(drop)
     }
 
@@ -93,7 +96,7 @@ impl Coordinator {
     pub fn bill_wasted_attempt(
         &mut self,
         (id, arrived): (RequestId, Millis),
-        (key_id, account_id): (&str, &str),
+        (key_id, labels, account_id): (&str, &Labels, &str),
         mut charges: Vec<Charge>,
         storage: &impl Storage,
         now: Millis,
@@ -103,7 +106,7 @@ impl Coordinator {
             charges.iter_mut().for_each(|charge| charge.requests = 0);
             let bill = Bill::Call { charges, cut_after_tokens: None };
             self.charge_key(
-                Payer { lineage, account_id, has_budget: false },
+                Payer { lineage, labels, account_id, has_budget: false },
                 bill,
                 Reservation::default(),
                 storage,
@@ -129,11 +132,12 @@ impl Coordinator {
         let has_changed_group = paid.group != payer.lineage.group().map(Caller::of);
         for level in payer.lineage.levels() {
             let has_paid = !(has_changed_group && matches!(Principal::of(level.id()), Principal::Group(_)));
-            self.books.update_key_counters(level.id(), storage, |counters| {
+            self.books.update_key_counters(level.id(), storage, |counters, alerts| {
                 if has_paid {
                     counters.refund(paid.amount.minus(owed), level.budget_time(paid.at));
                 }
                 counters.charge(owed.minus(paid.amount), level.budget_time(now));
+                alerts.watch_spend(level, counters, owed.minus(paid.amount), now);
             })?;
         }
         Ok(used)
@@ -164,18 +168,22 @@ impl Coordinator {
                 return Ok(Settlement { owed: NanoUsd(0), paid: None });
             }
             Bill::BatchMade { id } => {
+                if !payer.labels.is_empty() {
+                    storage.label_batch(key_id, &id, payer.labels)?;
+                }
                 let group = payer.lineage.group().map(Caller::of);
                 storage.swap_prepayment(key_id, &id, Some(Prepayment { amount: reserved.total, at: now, group }))?;
                 return Ok(Settlement { owed: reserved.total, paid: None });
             }
             Bill::BatchRead { id, charges, to_the_end } => (id, charges, to_the_end),
         };
+        let labels = &storage.batch_labels(key_id, &id)?;
         let paid = storage.swap_prepayment(key_id, &id, None)?;
         let owed = match paid {
             // Its results were billed before.
             None => NanoUsd(0),
             Some(prepayment) if to_the_end => {
-                self.record(&Payer { has_budget: prepayment.amount.0 > 0, ..payer }, &charges, None, used, now)
+                self.record(&Payer { labels, has_budget: prepayment.amount.0 > 0, ..payer }, &charges, None, used, now)
             }
             // The results may be read again, so only the prepayment rises to what has been seen.
             Some(prepayment) => {
@@ -214,7 +222,7 @@ impl Coordinator {
                 tokens: charge.tokens,
                 cost_nano_usd: price.map(|price| price.cost(charge)).unwrap_or_default(),
             };
-            let usage_key = UsageKey::new(payer.lineage, payer.account_id, model, charge.rate.batch, now);
+            let usage_key = UsageKey::new(payer.lineage, payer.labels, payer.account_id, model, charge.rate.batch, now);
             let entry = self.books.entries.usage.entry(usage_key.name());
             entry.or_insert_with(|| (usage_key, UsageTotals::default())).1.add(&totals);
             self.books.stats.count_usage(&label, &totals);
@@ -286,7 +294,12 @@ impl Coordinator {
         if let (Verdict::Served, Operation::Messages) = (verdict, probe.operation()) {
             let mut usage = Usage::default();
             usage.update(&reply.body);
-            let payer = Payer { lineage: &without_limits(PROBES).into(), account_id, has_budget: false };
+            let payer = Payer {
+                lineage: &without_limits(PROBES).into(),
+                labels: &Labels::default(),
+                account_id,
+                has_budget: false,
+            };
             self.record(&payer, &usage.charges(Some(probe.model())), None, &mut UsageTotals::default(), now);
         }
         let result = probe.result(verdict, reply);

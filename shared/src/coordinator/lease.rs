@@ -58,6 +58,7 @@ impl Coordinator {
         let lookup = self.pool.look_up_affinity(request, |name| self.books.affinity(name, storage), now)?;
         let placement = self.placement(lineage, request, lookup.as_ref(), storage, now)?;
         let mut leased = (self.pool.lease(&request.lane, &placement, &request.tried, now))
+            .inspect_err(|refusal| self.books.unsaved |= self.books.alerts.watch_refusal(refusal, now))
             .map_err(|refusal| self.stranded_thread(request, &placement, &refusal, now).unwrap_or(refusal))?;
         if let Leased::Ready(lease) = &mut leased {
             self.record_lease(request.id, lease, lookup, now);
@@ -90,6 +91,7 @@ impl Coordinator {
         now: Millis,
     ) -> Result<Placement, ApiError> {
         let (key_id, caller, dependent) = (&lineage.key.id, Some(lineage.caller()), lineage.dependent());
+        let only_account = lineage.only_account();
         if request.lane.bucket == RateClass::Uploads {
             // A key's files gather on one account, so that a message can name several.
             let seed = dependent.or(caller).map(|caller| caller.0.into());
@@ -97,6 +99,8 @@ impl Coordinator {
                 caller,
                 dependent,
                 shape: request.shape.clone(),
+                pin: only_account.cloned(),
+                is_pinned_by_key: only_account.is_some(),
                 home: storage.holder_of_newest_upload(key_id)?,
                 seed,
                 ..Placement::default()
@@ -109,11 +113,19 @@ impl Coordinator {
             }
         }
         let direct = request.estimate.iter().filter(|charge| !charge.rate.batch);
+        let holder = resources::holder(&request.names, |id| storage.holder(key_id, id))?;
+        if holder.as_ref().zip(only_account).is_some_and(|(holder, only)| holder != only) {
+            return Err(ApiError::new(
+                403,
+                "the named file, batch or container is on an account that this key may not use",
+            ));
+        }
         Ok(Placement {
             caller,
             dependent,
             shape: request.shape.clone(),
-            pin: resources::holder(&request.names, |id| storage.holder(key_id, id))?,
+            is_pinned_by_key: holder.is_none() && only_account.is_some(),
+            pin: holder.or(only_account.cloned()),
             home: lookup.and_then(AffinityLookup::account_id).cloned(),
             seed: None,
             input_tokens: direct.map(|charge| charge.tokens.prompt()).sum(),

@@ -12,6 +12,7 @@ use crate::base::time::Millis;
 use crate::routing::request::{LeaseRequest, RequestId};
 use crate::telemetry::exchanges::Exchanges;
 use crate::wire::features::Feature;
+use crate::wire::labels::Labels;
 use crate::wire::resources::Resource;
 use crate::wire::usage::Charge;
 
@@ -25,7 +26,15 @@ pub enum Message {
     /// Resources that an upstream made while the Pool could not record them.
     Made { key_id: String, account_id: String, resources: Vec<Resource> },
     /// What an attempt used before it broke and the request went on to another. It has an `id` of its own.
-    Wasted { id: RequestId, arrived: Millis, key_id: String, account_id: String, charges: Vec<Charge> },
+    Wasted {
+        id: RequestId,
+        arrived: Millis,
+        key_id: String,
+        account_id: String,
+        charges: Vec<Charge>,
+        #[serde(default)]
+        labels: Labels,
+    },
     /// The token exchanges since the last such message.
     Exchanged(Exchanges),
     #[serde(untagged)]

@@ -14,6 +14,7 @@ mod models;
 pub mod notification;
 pub mod outbox;
 pub mod overview;
+mod recording;
 pub mod storage;
 pub mod write_buffer;
 

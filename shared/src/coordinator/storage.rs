@@ -13,6 +13,7 @@ use crate::base::money::NanoUsd;
 use crate::base::time::Millis;
 use crate::routing::affinity::Affinity;
 use crate::routing::request::RequestId;
+use crate::wire::labels::Labels;
 
 /// The tables behind the write buffer. Its calls are synchronous, so each step of the coordinator is atomic.
 pub trait Storage {
@@ -28,6 +29,15 @@ pub trait Storage {
         id: &str,
         prepayment: Option<Prepayment>,
     ) -> Result<Option<Prepayment>, ApiError>;
+
+    /// Keeps the labels of a batch's create, for when its results are billed.
+    fn label_batch(&self, _key_id: &str, _id: &str, _labels: &Labels) -> Result<(), ApiError> {
+        Ok(())
+    }
+
+    fn batch_labels(&self, _key_id: &str, _id: &str) -> Result<Labels, ApiError> {
+        Ok(Labels::default())
+    }
 
     /// Whether a batch is known, and its usage recorded.
     fn is_billed(&self, _key_id: &str, _id: &str) -> Result<bool, ApiError> {

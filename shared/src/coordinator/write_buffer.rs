@@ -18,6 +18,9 @@ use crate::base::money::NanoUsd;
 use crate::base::time::Millis;
 use crate::routing::affinity::Affinity;
 use crate::routing::request::RequestId;
+use crate::telemetry::alerts::Watch;
+use crate::telemetry::history::HistoryBuffer;
+use crate::telemetry::spans::SpanQueue;
 use crate::telemetry::spending::{UsageKey, UsageTotals};
 use crate::telemetry::stats::Stats;
 
@@ -72,6 +75,9 @@ impl BufferedRows {
 pub struct WriteBuffer {
     pub entries: BufferedRows,
     pub stats: Stats,
+    pub history: HistoryBuffer,
+    pub spans: SpanQueue,
+    pub alerts: Watch,
     pub(super) holds: BTreeMap<u64, Hold>,
     pub(super) closed: IdRanges,
     /// No request in a flushed range arrived after this.
@@ -128,10 +134,10 @@ impl WriteBuffer {
         &mut self,
         key_id: &str,
         storage: &impl Storage,
-        change: impl FnOnce(&mut KeyCounters),
+        change: impl FnOnce(&mut KeyCounters, &mut Watch),
     ) -> Result<(), ApiError> {
         let mut counters = self.key_counters(key_id, storage)?;
-        change(&mut counters);
+        change(&mut counters, &mut self.alerts);
         self.entries.standings.insert(key_id.into(), counters);
         Ok(())
     }
@@ -159,7 +165,7 @@ impl WriteBuffer {
             return Ok(false);
         }
         for level in billed.into_iter().flat_map(Lineage::levels) {
-            self.update_key_counters(level.id(), storage, |_| {})?;
+            self.update_key_counters(level.id(), storage, |_, _| {})?;
         }
         self.closed.insert(id, arrived);
         Ok(true)

@@ -18,6 +18,7 @@ use crate::settings::config::{AutoCache, Config, Rewrites};
 use crate::wire::body::{Batch, Body, BodyError, Edits, Requirements};
 use crate::wire::features::Feature;
 use crate::wire::headers::{self, BETA, Headers, USER_AGENT, betas, is_reserved};
+use crate::wire::labels;
 use crate::wire::lane::{Lane, RateClass};
 use crate::wire::operation::Operation;
 use crate::wire::shape::Shape;
@@ -85,9 +86,8 @@ impl<'a> Call<'a> {
 
     fn conversation(&self, key_hash: &str) -> Option<String> {
         let body = self.body()?;
-        let named = |header| self.headers.get(header).map(String::as_str).filter(|session| !session.is_empty());
         let mut hash = Sha256::new_with_prefix(key_hash);
-        match ["x-tidegate-session", "x-claude-code-session-id"].into_iter().find_map(named).or(body.session) {
+        match labels::named_session(self.headers).or(body.session) {
             Some(session) => hash.update(session),
             None if body.leaves_state() => body.hash_opening(&mut hash),
             None => return None,

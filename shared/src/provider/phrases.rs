@@ -1,6 +1,9 @@
 //! The wording of errors, as far as it is known. Vendors reword them, so a phrase may only spare an attempt or name a
 //! cause: without this file each of these errors is a plain refusal, which fails over and is probed.
 
+use alloc::format;
+use alloc::string::String;
+
 use super::adapter::Provider;
 use super::anthropic::{credential_refused, has_content_policy_code, out_of_credit};
 use super::bedrock::errors::WRONG_CREDENTIAL;
@@ -44,6 +47,7 @@ const COMMON_FIELDS: [&str; 10] = [
     "top_k",
     "top_p",
 ];
+const OTHER_FIELDS: [&str; 6] = ["context_management", "model", "output_config", "stream", "thinking", "tools"];
 /// With one of these, even an error that opens with a path may be about the account.
 const ACCOUNT_WORDS: [&str; 10] =
     ["account", "admin", "abled", "available", "entitle", "organi", "plan", "polic", "tier", "workspace"];
@@ -139,6 +143,20 @@ pub(crate) fn topic(reply: &Reply) -> Option<Topic> {
     ];
     let coded = has_content_policy_code(&reply.error_body()).then_some(Topic::ContentPolicy);
     coded.or_else(|| topics.into_iter().find_map(|(phrases, topic)| has_any(&message, phrases).then_some(topic)))
+}
+
+/// What a refusal seems to be about, in words that are all Tidegate's own: the upstream's can quote the prompt.
+pub(crate) fn cause(reply: &Reply) -> Option<String> {
+    let message = reply.error_message().to_lowercase();
+    let field = message.split_once(": ").and_then(|(path, _)| path.split('.').next()).unwrap_or_default();
+    let known_field = COMMON_FIELDS.iter().chain(&OTHER_FIELDS).find(|known| **known == field);
+    Some(match (topic(reply), known_field) {
+        (Some(Topic::Length), _) => "the prompt is too long".into(),
+        (Some(Topic::ContentPolicy), _) => "the content policy".into(),
+        _ if has_any(&message, &BAD_THINKING) => "a thinking block is altered, or of another conversation".into(),
+        (_, Some(field)) => format!("a problem in `{field}`"),
+        _ => return None,
+    })
 }
 
 fn has_any(message: &str, phrases: &[&str]) -> bool {

@@ -164,6 +164,11 @@ impl Breakers {
         self.account.open_until(now)
     }
 
+    /// Why the account's breaker opened, until a trial has closed it.
+    pub(crate) fn tripped_for_account(&self) -> Option<&str> {
+        self.account.open.as_ref().map(|open| open.reason.as_str())
+    }
+
     pub(crate) fn open_lanes(&self, now: Millis) -> impl Iterator<Item = (&String, Millis, &str)> {
         self.lanes
             .iter()

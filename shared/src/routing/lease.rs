@@ -14,6 +14,7 @@ use crate::access::keys::Caller;
 use crate::accounts::auth::Credential;
 use crate::accounts::kind::ProviderKind;
 use crate::accounts::settings::AccountSettings;
+use crate::base::fields::is_default;
 use crate::base::secret::Secret;
 use crate::base::time::Millis;
 use crate::wire::headers::{DROPPED_BETAS, Headers};
@@ -64,10 +65,6 @@ pub(crate) enum Basis {
     NarrowAndUnproven,
     /// An upload was refused and is gone, so no other account can be asked.
     Unrepeatable,
-}
-
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
 }
 
 impl Ticket {

@@ -20,6 +20,8 @@ pub struct Placement {
     pub shape: Shape,
     /// The account that holds what the request names. No other will do.
     pub pin: Option<String>,
+    /// The pin is the key's `account` instead.
+    pub is_pinned_by_key: bool,
     /// The account to stay on while it can serve.
     pub home: Option<String>,
     /// Stands in for the round-robin position, so that calls with one seed agree.

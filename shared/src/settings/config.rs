@@ -85,6 +85,11 @@ pub struct Config {
     pub upstream_url: Option<String>,
     pub prices: CustomPrices,
     pub usage_retention_days: u64,
+    /// How long the record of a request is kept. With 0 there is none.
+    #[serde(default)]
+    pub history_days: u64,
+    #[serde(default)]
+    pub history_mb: u64,
     #[serde(default)]
     pub model_aliases: ModelAliases,
     #[serde(default)]
@@ -168,6 +173,8 @@ impl Config {
                 })?
                 .unwrap_or_default(),
             usage_retention_days: fields.number("usage_retention_days", 1..=3660, 400)?,
+            history_days: fields.number("history_days", 0..=366, 7)?,
+            history_mb: fields.number("history_mb", 1..=2000, 200)?,
             model_aliases: fields
                 .optional::<ModelAliases>("model_aliases", ALIASES_RULE, |ModelAliases(all)| {
                     let is_entry =

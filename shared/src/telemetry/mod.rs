@@ -1,6 +1,12 @@
-//! What happened: the record of a request, usage and cost, and counters. Nothing here affects a request.
+//! What happened: the record of a request and its history, usage and cost, counters, spans, alerts and the audit log.
+//! Nothing here affects a request.
 
+pub mod alerts;
+pub mod audit;
 pub mod exchanges;
+pub mod history;
+mod query;
+pub mod spans;
 pub mod spending;
 pub mod stats;
 pub mod summary;

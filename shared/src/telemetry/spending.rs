@@ -14,6 +14,7 @@ use crate::base::error::FieldError;
 use crate::base::fields::Fields;
 use crate::base::money::NanoUsd;
 use crate::base::time::Millis;
+use crate::wire::labels::{Labels, bounded};
 use crate::wire::usage::Tokens;
 
 pub const MAX_ROWS: usize = 10_000;
@@ -22,6 +23,13 @@ pub const PROBES: &str = "(probes)";
 /// Of one trust rule in one day. The usage of any more is recorded under [`OTHER_SUBJECTS`].
 pub const MAX_SUBJECTS: u64 = 10_000;
 pub const OTHER_SUBJECTS: &str = "(others)";
+/// Of one key or trust rule in one day, with its task keys. Any more are recorded under [`OTHER_LABELS`].
+pub const MAX_TAGS: u64 = 1000;
+/// A conversation counts once for each tag that it has.
+pub const MAX_SESSIONS: u64 = 5000;
+pub const OTHER_LABELS: &str = OTHER_SUBJECTS;
+/// After that, usage has no conversation and no tag.
+pub const LABELS_KEPT_DAYS: u64 = 92;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct UsageTotals {
@@ -62,10 +70,19 @@ pub struct UsageKey {
     pub parent_id: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub task_name: Option<String>,
+    #[serde(flatten)]
+    pub labels: Labels,
 }
 
 impl UsageKey {
-    pub(crate) fn new(lineage: &Lineage, account_id: &str, model: &str, batch: bool, now: Millis) -> Self {
+    pub(crate) fn new(
+        lineage: &Lineage,
+        labels: &Labels,
+        account_id: &str,
+        model: &str,
+        batch: bool,
+        now: Millis,
+    ) -> Self {
         let is_task = lineage.own().is_task();
         Self {
             day: now.date(),
@@ -77,14 +94,16 @@ impl UsageKey {
             subject: lineage.subject().map(Into::into),
             parent_id: is_task.then(|| lineage.root_id().into()),
             task_name: is_task.then(|| lineage.key.name.clone()),
+            labels: labels.clone(),
         }
     }
 
-    /// Tells it from every other. A subject has no line break, and the model, which may have anything, is last.
+    /// Tells it from every other. A subject or a label has no line break, and the model, which may have anything, is last.
     pub(crate) fn name(&self) -> String {
         let Self { day, key_id, account_id, model, batch, .. } = self;
-        let [group, subject] = [&self.group, &self.subject].map(|text| text.as_deref().unwrap_or_default());
-        format!("{day} {key_id} {account_id} {batch} {group} {subject}\n{model}")
+        let [group, subject, session, tag] = [&self.group, &self.subject, &self.labels.session, &self.labels.tag]
+            .map(|text| text.as_deref().unwrap_or_default());
+        format!("{day} {key_id} {account_id} {batch} {group} {subject}\n{session}\n{tag}\n{model}")
     }
 }
 
@@ -105,6 +124,8 @@ pub enum GroupBy {
 pub enum Attribute {
     Group,
     Subject,
+    Session,
+    Tag,
 }
 
 #[derive(Deserialize)]
@@ -127,12 +148,17 @@ pub struct Query {
     pub subject: Option<String>,
     #[serde(default)]
     pub attributes: Vec<Attribute>,
+    pub session: Option<String>,
+    pub tag: Option<String>,
+    /// Only so many rows, the dearest first.
+    pub top: Option<usize>,
 }
 
 impl Query {
     pub fn parse(query: Option<&str>) -> Result<Self, FieldError> {
         let pairs = form_urlencoded::parse(query.unwrap_or_default().as_bytes()).map(|(name, value)| match &*name {
             "group_by" => (name.into(), value.split(',').map(str::trim).collect()),
+            "top" => (name.into(), value.parse::<u64>().map_or_else(|_| value.into(), Value::from)),
             _ => (name.into(), Value::from(value)),
         });
         let mut fields = Fields::of("", Value::Object(pairs.collect()))?;
@@ -147,10 +173,16 @@ impl Query {
             model: fields.optional("model", "text", |_| true)?,
             group: fields.optional("group", "text", |_| true)?,
             subject: fields.optional("subject", "text", |_| true)?,
+            session: fields.optional::<String>("session", "text", |_| true)?.as_deref().map(bounded),
+            tag: fields.optional::<String>("tag", "text", |_| true)?.as_deref().map(bounded),
+            top: fields.optional_number("top", 1..=MAX_ROWS as u64)?.map(|count| count as usize),
             ..Self::default()
         };
-        let groupings =
-            fields.optional("group_by", "some of day, key, account, model, batch, group and subject", |_| true)?;
+        let groupings = fields.optional(
+            "group_by",
+            "some of day, key, account, model, batch, group, subject, session and tag",
+            |_| true,
+        )?;
         for grouping in groupings.unwrap_or_else(|| Vec::from(all.map(Grouping::Column))) {
             match grouping {
                 Grouping::Column(column) => query.group_by.push(column),
@@ -187,6 +219,10 @@ pub struct Row {
     pub group: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub subject: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub session: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tag: Option<String>,
     #[serde(flatten)]
     pub tally: UsageTotals,
     #[serde(default)]
@@ -219,7 +255,7 @@ impl Row {
 pub struct Report {
     pub total: Row,
     pub rows: Vec<Row>,
-    /// There were more than [`MAX_ROWS`]; the total covers them all.
+    /// There were more than [`MAX_ROWS`], or than `top`; the total covers them all.
     pub truncated: bool,
     pub prices_dated: String,
 }

@@ -1,15 +1,31 @@
-//! The record of one request, for the log and the counters.
+//! The record of one request, as its isolate makes it for the log and the Pool.
 
+use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::error::ApiError;
+use crate::base::fields::{is_default, is_name};
 use crate::base::time::Millis;
+use crate::provider::call::Call;
+use crate::provider::phrases;
+use crate::routing::request::LeaseRequest;
+use crate::wire::headers::{self, Headers};
+use crate::wire::labels::{self, Labels};
+use crate::wire::reply::Reply;
+use crate::wire::usage::Usage;
 use crate::wire::verdict::Verdict;
+
+const MAX_MESSAGE_CHARS: usize = 400;
+const MAX_UPSTREAM_ID_BYTES: usize = 128;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Summary {
+    /// What the client got as `x-tidegate-request-id`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub id: Option<String>,
     pub time: Millis,
     pub method: String,
     pub route: String,
@@ -22,8 +38,15 @@ pub struct Summary {
     pub key_id: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub model: Option<String>,
+    #[serde(flatten)]
+    pub labels: Labels,
+    /// Tidegate's own refusal, if it made one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<ErrorRecord>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub attempts: Vec<Attempt>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub details: Details,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -34,9 +57,127 @@ pub struct Attempt {
     pub verdict: Verdict,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ErrorRecord {
+    #[serde(rename = "type")]
+    pub kind: String,
+    /// Always Tidegate's own words.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
+}
+
+/// What only the history and the spans take.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Details {
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) stream: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) max_tokens: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) traceparent: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) message_id: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) response_model: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) stop_reason: Option<String>,
+    /// One for each of the summary's attempts.
+    pub(crate) attempts: Vec<AttemptDetails>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct AttemptDetails {
+    /// Since the request arrived.
+    pub start_ms: u64,
+    pub duration_ms: u64,
+    /// The upstream's, or the one that stands for a call which got no reply.
+    pub status: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error_type: Option<String>,
+    /// What the refusal seemed to be about.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cause: Option<String>,
+}
+
+impl AttemptDetails {
+    /// Of a stream, `reply` is its headers and any `error` event.
+    pub fn new(status: u16, reply: &Reply, verdict: &Verdict) -> Self {
+        let has_failed = !matches!(verdict, Verdict::Served | Verdict::ClientLeft);
+        Self {
+            status,
+            error_type: has_failed.then(|| reply.error_type().into()),
+            cause: matches!(verdict, Verdict::Rejected | Verdict::Declined).then(|| phrases::cause(reply)).flatten(),
+            ..Self::default()
+        }
+    }
+
+    /// For an attempt that the runtime ended along with its request.
+    pub fn cut_off() -> Self {
+        Self { status: 499, ..Self::default() }
+    }
+}
+
+impl Attempt {
+    pub fn new(account: &str, upstream: &Headers, verdict: Verdict) -> Self {
+        let is_id = |id: &&String| id.len() <= MAX_UPSTREAM_ID_BYTES && id.bytes().all(|b| b.is_ascii_graphic());
+        Self { account: account.into(), request_id: headers::request_id(upstream).filter(is_id).cloned(), verdict }
+    }
+}
+
 impl Summary {
+    /// Takes what the headers of an agent's request say of it.
+    pub fn read_headers(&mut self, request: &Headers) {
+        self.labels = Labels::of(request);
+        // A later version may be longer, but is read by as much as the first has and the character after that.
+        self.details.traceparent = request.get("traceparent").map(|text| text.chars().take(56).collect());
+    }
+
+    pub fn read_call(&mut self, call: &Call<'_>) {
+        self.model = call.body().map(|body| body.model.clone());
+        self.details.stream = call.streams();
+        self.details.max_tokens = call.body().map(|body| body.max_tokens()).filter(|tokens| *tokens > 0);
+        if self.labels.session.is_none() {
+            self.labels.session = call.body().and_then(|body| body.session).map(labels::bounded);
+        }
+    }
+
+    /// A conversation that its client did not name goes by the hash that routing knows it by.
+    pub fn read_lease_request(&mut self, request: &LeaseRequest) {
+        if self.labels.session.is_none() {
+            self.labels.session = request.conversation.as_ref().map(|hash| format!("auto-{hash:.12}"));
+        }
+    }
+
+    pub fn read_usage(&mut self, usage: &Usage) {
+        self.details.message_id = usage.message_id.clone();
+        self.details.stop_reason = usage.stop_reason.clone();
+        self.details.response_model =
+            usage.model.clone().filter(|model| Some(model) != self.model.as_ref() && is_name(model));
+    }
+
+    pub fn add_attempt(&mut self, attempt: Attempt, details: AttemptDetails, began: Millis, now: Millis) {
+        let (start_ms, duration_ms) = (began.0.saturating_sub(self.time.0), now.0.saturating_sub(began.0));
+        self.attempts.push(attempt);
+        self.details.attempts.push(AttemptDetails { start_ms, duration_ms, ..details });
+    }
+
+    /// For an error whose words quote nothing of a prompt. The first stands.
+    pub fn refused(&mut self, error: &ApiError) {
+        let words = error.refused_key.as_ref().map_or(&error.message, |key| &key.why);
+        let message = Some(words.chars().take(MAX_MESSAGE_CHARS).collect());
+        self.error.get_or_insert(ErrorRecord { kind: error.kind().into(), message });
+    }
+
     /// A stream that broke has status 200, so the last verdict counts too.
     pub(crate) fn failed(&self) -> bool {
-        (self.status >= 400 && self.status != 499) || self.attempts.last().is_some_and(|last| last.verdict.fails_over())
+        let has_broken = |last: &Attempt| {
+            last.verdict.fails_over() || (last.verdict == Verdict::Rejected && self.first_byte_ms.is_some())
+        };
+        (self.status >= 400 && self.status != 499) || self.attempts.last().is_some_and(has_broken)
     }
 }

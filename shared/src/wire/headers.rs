@@ -11,6 +11,7 @@ pub type Headers = BTreeMap<String, String>;
 
 pub const USER_AGENT: &str = concat!("tidegate/", env!("CARGO_PKG_VERSION"));
 pub const ACCOUNT: &str = "x-tidegate-account";
+pub const REQUEST_ID: &str = "x-tidegate-request-id";
 pub(crate) const DROPPED_BETAS: &str = "x-tidegate-dropped-betas";
 pub const GATEWAY_KEY: &str = "x-tidegate-key";
 /// Belongs to the account: a client that chose it could spend, or bench, another workspace.

@@ -5,6 +5,7 @@ pub mod assembly;
 pub mod body;
 pub mod features;
 pub mod headers;
+pub mod labels;
 pub mod lane;
 pub(crate) mod model;
 pub mod operation;

@@ -11,20 +11,27 @@ use super::headers::{self, Headers};
 use crate::base::error::ApiError;
 use crate::base::json::text_at;
 
+const ERROR_TYPES: [(&str, u16); 10] = [
+    ("invalid_request_error", 400),
+    ("authentication_error", 401),
+    ("billing_error", 402),
+    ("permission_error", 403),
+    ("not_found_error", 404),
+    ("request_too_large", 413),
+    ("rate_limit_error", 429),
+    ("api_error", 500),
+    ("timeout_error", 504),
+    ("overloaded_error", 529),
+];
+
+fn known_type(error: &Value) -> Option<(&'static str, u16)> {
+    let given = text_at(error, "/error/type");
+    ERROR_TYPES.into_iter().find(|(name, _)| *name == given)
+}
+
 /// The HTTP status that the data of an in-stream `error` event stands for.
 pub fn event_status(data: &[u8]) -> u16 {
-    match text_at(&serde_json::from_slice(data).unwrap_or_default(), "/error/type") {
-        "invalid_request_error" => 400,
-        "authentication_error" => 401,
-        "billing_error" => 402,
-        "permission_error" => 403,
-        "not_found_error" => 404,
-        "request_too_large" => 413,
-        "rate_limit_error" => 429,
-        "timeout_error" => 504,
-        "overloaded_error" => 529,
-        _ => 500,
-    }
+    known_type(&serde_json::from_slice(data).unwrap_or_default()).map_or(500, |(_, status)| status)
 }
 
 /// A whole reply, from an upstream or to a client.
@@ -47,6 +54,11 @@ impl Reply {
     /// The stable name that Anthropic gives some errors.
     pub(crate) fn error_code(&self) -> String {
         text_at(&self.error_body(), "/error/details/error_code").into()
+    }
+
+    /// One of the API's own names for errors, whatever the upstream wrote, so that it cannot repeat a prompt.
+    pub(crate) fn error_type(&self) -> &'static str {
+        known_type(&self.error_body()).map_or_else(|| ApiError::new(self.status, "").kind(), |(name, _)| name)
     }
 
     /// An error's words, in any provider's envelope.

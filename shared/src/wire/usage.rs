@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::model::ModelName;
-use crate::base::fields::is_model;
+use crate::base::fields::{is_model, is_name};
 use crate::base::json;
 
 const LONG_PROMPT_TOKENS: u64 = 100_000;
@@ -40,7 +40,11 @@ pub struct Usage {
     kind: Option<String>,
     /// The model that the reply or the iteration names.
     #[serde(skip_serializing)]
-    model: Option<String>,
+    pub(crate) model: Option<String>,
+    #[serde(skip)]
+    pub(crate) message_id: Option<String>,
+    #[serde(skip)]
+    pub(crate) stop_reason: Option<String>,
     /// The reply ended in a refusal of a kind that is free when nothing was written.
     #[serde(skip)]
     ends_in_free_refusal: bool,
@@ -67,6 +71,7 @@ struct UsageSource<'a> {
     model: Option<String>,
     #[serde(borrow)]
     stop_reason: Option<&'a RawValue>,
+    id: Option<&'a RawValue>,
     stop_details: Option<&'a RawValue>,
     content: Option<&'a RawValue>,
     /// A `message_delta` event has the stop reason here, beside its usage.
@@ -79,8 +84,10 @@ impl UsageSource<'_> {
     fn usage(mut self) -> Option<Usage> {
         let Some(mut usage) = self.usage.take() else { return self.message?.usage() };
         let Self { stop_reason, stop_details, .. } = self.delta.as_deref().unwrap_or(&self);
-        usage.ends_in_free_refusal = stop_reason.is_some_and(|reason| reason.get() == "\"refusal\"")
-            && is_free_refusal(stop_details.map_or("", RawValue::get));
+        let name = |value: Option<&RawValue>| json::text(value?.get()).filter(is_name).map(String::from);
+        (usage.message_id, usage.stop_reason) = (name(self.id), name(*stop_reason));
+        usage.ends_in_free_refusal =
+            usage.stop_reason.as_deref() == Some("refusal") && is_free_refusal(stop_details.map_or("", RawValue::get));
         if usage.iterations.is_some() {
             json::items(self.content.map_or("", RawValue::get)).for_each(|block| usage.record_fallback(block));
         }
@@ -179,6 +186,8 @@ impl Usage {
             iterations: later.iterations.or(earlier.iterations),
             kind: None,
             model: later.model.or(earlier.model),
+            message_id: later.message_id.or(earlier.message_id),
+            stop_reason: later.stop_reason.or(earlier.stop_reason),
             ends_in_free_refusal: later.ends_in_free_refusal || earlier.ends_in_free_refusal,
             refused_freely: if later.refused_freely.is_empty() { earlier.refused_freely } else { later.refused_freely },
         };

@@ -58,9 +58,10 @@ impl RequestContext {
                 None => (reply, verdict, assembles.then_some(Unserved::Assembling)),
             },
         };
+        let upstream_status = reply.status;
         let mut reply = sanitize(reply, &verdict, &lease);
         let outcome = failover.outcome(&lease, &verdict, &reply, js::now());
-        self.end_attempt(&reply, outcome.verdict.clone(), Some(outcome), unserved);
+        self.end_attempt((upstream_status, &reply), outcome.verdict.clone(), Some(outcome), unserved);
         if !failover.ends(&verdict, &mut reply) {
             let random = u16::from_be_bytes(js::random()?);
             return Ok(ControlFlow::Continue(failover.failed(&lease, &verdict, reply, random)));

@@ -27,7 +27,7 @@ thread_local! {
 
 #[derive(Clone)]
 pub(super) struct Identity {
-    key_id: String,
+    pub(super) key_id: String,
     /// The key or trust rule that it goes back to.
     pub(super) caller: Caller,
 }
@@ -89,12 +89,20 @@ impl RequestContext {
             None => {
                 let asking =
                     identify((&self.request, &self.env, &self.key_hash), async |command| self.call_pool(command).await);
-                Box::pin(asking).await?
+                Box::pin(asking).await.inspect_err(|error| self.name_refused_key(error))?
             }
         };
         self.id.set(next_id()?);
         self.summary.borrow_mut().key_id = Some(identity.key_id);
         Ok((identity.caller, mode))
+    }
+
+    /// A key that was good once gets a record, so that the operator sees who still calls with it.
+    fn name_refused_key(&self, error: &ApiError) {
+        if let Some((key, id)) = error.refused_key.as_ref().and_then(|key| Some((key, next_id().ok()?))) {
+            self.id.set(id);
+            self.summary.borrow_mut().key_id = Some(key.id.clone());
+        }
     }
 
     /// For a refused key, and for a bad body, which never reaches the lease that would notice a revocation.

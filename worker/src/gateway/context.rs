@@ -35,7 +35,7 @@ pub(super) enum ClientReply {
 /// One request. Dropping it settles it, if nothing else has.
 pub(super) struct RequestContext {
     pub(super) env: Env,
-    pub(super) request: Incoming,
+    pub(super) request: Rc<Incoming>,
     pub(super) operation: Operation,
     /// Present on OpenAI's routes, whose operation is a Messages call.
     pub(super) translator: Option<Box<RefCell<Translator>>>,
@@ -47,6 +47,8 @@ pub(super) struct RequestContext {
     pub(super) key_hash: String,
     pub(super) summary: RefCell<Summary>,
     pub(super) stage: RefCell<Stage>,
+    /// Of the latest attempt.
+    pub(super) attempt_began: Cell<Millis>,
     /// The outcomes that the Pool does not have yet.
     pub(super) unreported: RefCell<Vec<Outcome>>,
     pub(super) hold_kind: Cell<HoldKind>,
@@ -94,7 +96,13 @@ pub(super) fn account_of(ticket: Option<&Ticket>) -> &str {
 }
 
 impl RequestContext {
-    pub(super) fn new(operation: Operation, request: Incoming, env: Env, key_hash: String, summary: Summary) -> Self {
+    pub(super) fn new(
+        operation: Operation,
+        request: Rc<Incoming>,
+        env: Env,
+        key_hash: String,
+        summary: Summary,
+    ) -> Self {
         Self {
             env,
             request,
@@ -106,6 +114,7 @@ impl RequestContext {
             key_hash,
             summary: summary.into(),
             stage: RefCell::default(),
+            attempt_began: Cell::default(),
             unreported: RefCell::default(),
             hold_kind: Cell::default(),
             may_wait: Cell::default(),
@@ -132,6 +141,6 @@ impl RequestContext {
                 self.hold_kind.set(HoldKind::Slot);
             }
         };
-        pool::call_while(&self.env, command, || !self.request.signal().aborted(), on_unanswered).await
+        pool::call_while(&self.env, (command, None), || !self.request.signal().aborted(), on_unanswered).await
     }
 }

@@ -30,7 +30,7 @@ impl RequestContext {
             }
             since = js::now();
             self.silent_since.set(Some(since));
-            let client = early.get_or_insert_with(|| self.begin_reply(&headers::for_early_stream()));
+            let client = early.get_or_insert_with(|| self.begin_reply(headers::for_early_stream()));
             if !self.event_stream(client).ping(WRITE_TIMEOUT).await {
                 return;
             }

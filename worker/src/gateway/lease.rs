@@ -83,9 +83,6 @@ impl RequestContext {
                 self.call_pool(&command).await.inspect_err(|error| {
                     if error.status == 401 {
                         self.forget_key();
-                        // A request that has had no lease counts as one with no valid key.
-                        let mut summary = self.summary.borrow_mut();
-                        summary.key_id = summary.key_id.take().filter(|_| !summary.attempts.is_empty());
                     }
                 })?;
             self.hold_kind.set(hold_kind);

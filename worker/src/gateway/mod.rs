@@ -32,14 +32,16 @@ use tidegate_core::provider::call::{Call, Content};
 use tidegate_core::provider::failover::{Failover, RetryPolicy};
 use tidegate_core::provider::passthrough::wrong_header;
 use tidegate_core::settings::config::Mode;
+use tidegate_core::wire::headers::ACCOUNT;
 use tidegate_core::wire::operation::{Action, Operation, ResourceKind};
+use tidegate_core::wire::reply::Reply;
 use worker::web_sys::Response;
 use worker::{Context, Env};
 
-use self::context::{ClientReply, RequestContext};
+use self::context::{ClientReply, RequestContext, Rewritten};
 pub(crate) use self::own_keys::{balance, task_keys};
 use self::upload::Upload;
-use crate::http::{self, Incoming};
+use crate::http::Incoming;
 use crate::pool::outbox;
 use crate::task::Task;
 use crate::{js, log};
@@ -48,7 +50,10 @@ impl RequestContext {
     async fn handle(&self) {
         // Boxed, so that a request that only waits for its bill to be stored holds little.
         let (obtained, early_stream) = self.keeping_client_alive(Box::pin(self.obtain_reply())).await;
-        let reply = obtained.unwrap_or_else(|error| ClientReply::Whole(error.into()));
+        let reply = obtained.unwrap_or_else(|error| {
+            self.summary.borrow_mut().refused(&error);
+            ClientReply::Whole(error.into())
+        });
         let (status, remainder) = self.relay(reply, early_stream).await;
         join(self.settle(status), remainder.finish()).await;
     }
@@ -82,16 +87,26 @@ impl RequestContext {
             None => RetryPolicy::Freely,
         });
         let lease_request = self.lease_request(&call);
+        self.summary.borrow_mut().read_lease_request(&lease_request);
         loop {
             let (lease, config) = match self.lease(&lease_request, &mut failover).await {
                 Ok((lease, config)) => (lease.ok_or_else(wrong_header)?, config),
-                Err(refusal) => return Ok(ClientReply::Whole(failover.give_up(refusal))),
+                Err(refusal) => return Ok(ClientReply::Whole(self.give_up(failover, refusal))),
             };
             match self.attempt(&mut call, upload, lease, &config, &mut failover).await? {
                 ControlFlow::Break(reply) => return Ok(reply),
                 ControlFlow::Continue(pause_ms) => js::pause(pause_ms).await,
             }
         }
+    }
+
+    fn give_up(&self, failover: Failover, refusal: ApiError) -> Reply {
+        let reply = failover.give_up(refusal.clone());
+        // An account's refusal has that account's name on it. A request that is made again has not failed yet.
+        if !reply.headers.contains_key(ACCOUNT) && self.rewritten.get() != Rewritten::Outdated {
+            self.summary.borrow_mut().refused(&refusal);
+        }
+        reply
     }
 }
 
@@ -102,7 +117,7 @@ pub(crate) async fn serve(
     env: Env,
     invocation: &Context,
 ) -> worker::Result<Response> {
-    let (summary, arrived) = (log::begun(&request, api.map_or(operation.label(), Api::label)), request.arrived);
+    let (mut summary, arrived) = (log::begun(&request, api.map_or(operation.label(), Api::label)), request.arrived);
     let translator =
         api.map(|api| Ok::<_, ApiError>(Box::new(RefCell::new(Translator::new(api, js::random()?, arrived)))));
     let (key_hash, translator) =
@@ -111,13 +126,15 @@ pub(crate) async fn serve(
             Err(refusal) => {
                 outbox::count_refused(&request.method);
                 log::request(log::ended(summary, refusal.status), None);
-                return http::respond(if api.is_some() { translated(refusal.into()) } else { refusal.into() });
+                return request.respond(if api.is_some() { translated(refusal.into()) } else { refusal.into() });
             }
         };
     if api.is_some() {
         api::pin_version(&mut request.headers);
     }
-    let mut context = RequestContext::new(operation, request, env, key_hash, summary);
+    summary.read_headers(&request.headers);
+    let request = Rc::new(request);
+    let mut context = RequestContext::new(operation, Rc::clone(&request), env, key_hash, summary);
     context.translator = translator;
     let response = Rc::clone(&context.response);
     // The task runs here until it has a response, and then on under `waitUntil`.
@@ -130,5 +147,5 @@ pub(crate) async fn serve(
     if !is_done {
         invocation.wait_until(task);
     }
-    response.unwrap_or_else(|| http::respond(ApiError::new(500, "the request was cut off").into()))
+    response.unwrap_or_else(|| request.respond(ApiError::new(500, "the request was cut off").into()))
 }

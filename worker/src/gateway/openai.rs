@@ -34,6 +34,13 @@ impl RequestContext {
         reply
     }
 
+    /// The error can quote the body, so the record has other words.
+    fn refuse_translation(&self, error: &ApiError) {
+        self.forget_key();
+        let why = "the request could not be translated to a Messages call; its client was told which field";
+        self.summary.borrow_mut().refused(&ApiError::new(error.status, why));
+    }
+
     /// Goes again with less while that may get a refused request served.
     async fn forward_translated(
         &self,
@@ -45,8 +52,8 @@ impl RequestContext {
         let api = translator.borrow().api();
         let mut concessions = Concessions::default();
         loop {
-            let mut translation =
-                Translation::new(api, body.bytes(), rewrites, concessions).inspect_err(|_| self.forget_key())?;
+            let mut translation = Translation::new(api, body.bytes(), rewrites, concessions)
+                .inspect_err(|error| self.refuse_translation(error))?;
             claim.resize(translation.held_bytes())?;
             translator.borrow_mut().prepare(&mut translation);
             let content = translation.content().inspect_err(|_| self.forget_key())?;

@@ -5,6 +5,7 @@ use serde_json::value::RawValue;
 use tidegate_core::access::keys::{self, Caller, NewKey};
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::fields::is_name;
+use tidegate_core::telemetry::audit::Actor;
 use tidegate_core::wire::operation::unversioned;
 use tidegate_core::wire::reply::Reply;
 use worker::Env;
@@ -20,6 +21,7 @@ struct Agent<'a> {
     env: &'a Env,
     key_hash: String,
     caller: Caller,
+    actor: Actor,
 }
 
 impl<'a> Agent<'a> {
@@ -33,11 +35,11 @@ impl<'a> Agent<'a> {
                     .0
             }
         };
-        Ok(Self { env, key_hash, caller: identity.caller })
+        Ok(Self { env, key_hash, caller: identity.caller, actor: Actor::new(identity.key_id, &request.headers) })
     }
 
     async fn call_pool<T: DeserializeOwned>(&self, command: impl FnOnce(String) -> Command) -> Result<T, ApiError> {
-        pool::call(self.env, &command(self.key_hash.clone())).await.inspect_err(|error| {
+        pool::call_for(&self.actor, self.env, &command(self.key_hash.clone())).await.inspect_err(|error| {
             if error.status == 401 {
                 authenticate::forget(&self.key_hash);
             }

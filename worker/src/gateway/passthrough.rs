@@ -28,7 +28,7 @@ impl RequestContext {
         match self.renewing_hold(upstream::attempt(shaped, body, options)).await {
             UpstreamReply::Open(open) => Ok(ClientReply::Open(open, None)),
             UpstreamReply::Whole(reply, verdict) => {
-                self.end_attempt(&reply, verdict, None, None);
+                self.end_attempt((reply.status, &reply), verdict, None, None);
                 Ok(ClientReply::Whole(passthrough::sanitize(reply)))
             }
         }

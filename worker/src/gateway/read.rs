@@ -47,7 +47,7 @@ impl RequestContext {
 
     pub(super) fn begin_call<'a>(&'a self, content: Content<'a>, body: &RequestBody) -> Call<'a> {
         let call = self.call(&self.operation, content);
-        self.summary.borrow_mut().model = call.body().map(|body| body.model.clone());
+        self.summary.borrow_mut().read_call(&call);
         self.may_wait.set(matches!(body, RequestBody::Json(buffer) if buffer.may_wait()));
         self.silent_since.set(self.silent_since.get().or_else(|| call.streams().then(js::now)));
         call

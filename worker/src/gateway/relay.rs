@@ -8,7 +8,6 @@ use tidegate_core::wire::resources::{Resource, point_at_gateway};
 
 use super::context::{ClientReply, RequestContext, account_of};
 use super::lease;
-use crate::http;
 use crate::js::{self, Writer};
 use crate::relay::{self, ClientStream, Pings};
 use crate::upstream::OpenReply;
@@ -47,7 +46,7 @@ impl RequestContext {
                     reply = translator.borrow_mut().whole(reply, js::now());
                 }
                 let status = reply.status;
-                self.response.set(Some(http::respond(reply)));
+                self.response.set(Some(self.request.respond(reply)));
                 (status, Remainder::Nothing)
             }
             (ClientReply::Whole(reply), Some(client)) => {
@@ -60,7 +59,7 @@ impl RequestContext {
                     let mut headers = headers::for_open_reply(&open.headers, account, self.operation.downloads());
                     ticket.iter().for_each(|ticket| ticket.name_dropped_betas(&mut headers));
                     self.translator.iter().for_each(|translator| translator.borrow().add_headers(&mut headers));
-                    self.begin_reply(&headers)
+                    self.begin_reply(headers)
                 });
                 self.relay_open(&mut open, ticket.map(|ticket| *ticket), &client).await;
                 (200, Remainder::Upstream(open))
@@ -68,9 +67,9 @@ impl RequestContext {
         }
     }
 
-    pub(super) fn begin_reply(&self, headers: &Headers) -> Writer {
+    pub(super) fn begin_reply(&self, headers: Headers) -> Writer {
         let client = Writer::new(None, Some(&self.request.signal()));
-        self.response.set(Some(js::respond(200, headers, &client.readable())));
+        self.response.set(Some(self.request.respond_with(200, headers, &client.readable())));
         client
     }
 
@@ -93,7 +92,6 @@ impl RequestContext {
         let relaying = Box::pin(self.renewing_hold(relay::relay(open, self.event_stream(client), pings, record)));
         // The completion must not wait for the opening's.
         let relayed = js::alongside(relaying, Box::pin(self.report_opening(opening))).await;
-        let outcome = ticket.map(|ticket| ticket.report(relayed.verdict.clone(), &open.evidence(), js::now()));
-        self.end_stream(open, relayed, outcome);
+        self.end_stream(open, relayed, ticket);
     }
 }

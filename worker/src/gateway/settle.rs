@@ -6,9 +6,9 @@ use std::rc::Rc;
 use tidegate_core::access::limits::HoldKind;
 use tidegate_core::coordinator::message::Message;
 use tidegate_core::coordinator::notification::{Bill, Completion, Notification};
-use tidegate_core::routing::lease::Outcome;
-use tidegate_core::telemetry::summary::{Attempt, Summary};
-use tidegate_core::wire::headers::{self, Headers};
+use tidegate_core::routing::lease::{Outcome, Ticket};
+use tidegate_core::telemetry::summary::{Attempt, AttemptDetails, Summary};
+use tidegate_core::wire::headers::Headers;
 use tidegate_core::wire::operation::{Operation, ResourceKind};
 use tidegate_core::wire::reply::Reply;
 use tidegate_core::wire::resources::Resource;
@@ -17,10 +17,10 @@ use tidegate_core::wire::verdict::Verdict;
 
 use super::authenticate::next_id;
 use super::context::{AttemptUsage, RequestContext, Stage, account_of};
-use crate::log;
 use crate::pool::{delivery, outbox};
 use crate::relay::Relayed;
 use crate::upstream::{OpenReply, StreamCounts};
+use crate::{js, log};
 
 /// Why a whole reply to a Messages call is billed, though it was not served.
 #[derive(Clone, Copy)]
@@ -34,6 +34,7 @@ pub(super) enum Unserved {
 impl RequestContext {
     /// Gives the place for the counts of the attempt's stream.
     pub(super) fn begin_attempt(&self, account_id: &str) -> Rc<RefCell<StreamCounts>> {
+        self.attempt_began.set(js::now());
         let counted = Rc::<RefCell<StreamCounts>>::default();
         let attempting = Stage::Attempting { account_id: account_id.into(), counted: Rc::clone(&counted) };
         if let Stage::Attempted(used) = self.stage.replace(attempting) {
@@ -53,12 +54,19 @@ impl RequestContext {
             key_id,
             account_id,
             charges,
+            labels: summary.labels.clone(),
         });
         Some(())
     }
 
-    /// There is no outcome in passthrough mode.
-    pub(super) fn end_attempt(&self, reply: &Reply, verdict: Verdict, outcome: Option<Outcome>, why: Option<Unserved>) {
+    /// `status` is the reply's as the upstream gave it. There is no outcome in passthrough mode.
+    pub(super) fn end_attempt(
+        &self,
+        (status, reply): (u16, &Reply),
+        verdict: Verdict,
+        outcome: Option<Outcome>,
+        why: Option<Unserved>,
+    ) {
         let counted = match self.stage.take() {
             Stage::Attempting { counted, .. } => counted.take(),
             _ => StreamCounts::default(),
@@ -79,10 +87,12 @@ impl RequestContext {
             }
             _ => AttemptUsage::default(),
         };
-        self.record_attempt(verdict, &reply.headers, outcome, used);
+        self.record_attempt(verdict, (status, reply), outcome, used);
     }
 
-    pub(super) fn end_stream(&self, open: &OpenReply, Relayed { verdict, charges }: Relayed, outcome: Option<Outcome>) {
+    pub(super) fn end_stream(&self, open: &OpenReply, Relayed { verdict, charges }: Relayed, ticket: Option<Ticket>) {
+        let evidence = open.evidence();
+        let outcome = ticket.map(|ticket| ticket.report(verdict.clone(), &evidence, js::now()));
         let used = match &self.operation {
             Operation::Messages => self.used_by_call(
                 StreamCounts { usage: open.scanner.usage.clone(), deltas: open.scanner.deltas },
@@ -94,7 +104,7 @@ impl RequestContext {
             },
             _ => AttemptUsage::default(),
         };
-        self.record_attempt(verdict, &open.headers, outcome, used);
+        self.record_attempt(verdict, (200, &evidence), outcome, used);
     }
 
     fn used_by_call(&self, StreamCounts { usage, deltas }: StreamCounts, verdict: &Verdict) -> AttemptUsage {
@@ -102,12 +112,22 @@ impl RequestContext {
         AttemptUsage { bill, usage: Some(usage) }
     }
 
-    fn record_attempt(&self, verdict: Verdict, headers: &Headers, outcome: Option<Outcome>, used: AttemptUsage) {
-        let account = account_of(outcome.as_ref().map(|outcome| &outcome.ticket)).into();
-        let request_id = headers::request_id(headers).cloned();
-        self.summary.borrow_mut().attempts.push(Attempt { account, request_id, verdict });
+    fn record_attempt(
+        &self,
+        verdict: Verdict,
+        (status, reply): (u16, &Reply),
+        outcome: Option<Outcome>,
+        used: AttemptUsage,
+    ) {
+        let account = account_of(outcome.as_ref().map(|outcome| &outcome.ticket));
+        let details = AttemptDetails::new(status, reply, &verdict);
+        self.add_attempt(Attempt::new(account, &reply.headers, verdict), details);
         self.unreported.borrow_mut().extend(outcome);
         self.stage.replace(Stage::Attempted(used.into()));
+    }
+
+    fn add_attempt(&self, attempt: Attempt, details: AttemptDetails) {
+        self.summary.borrow_mut().add_attempt(attempt, details, self.attempt_began.get(), js::now());
     }
 
     pub(super) async fn report_opening(&self, opening: Option<Outcome>) {
@@ -136,8 +156,10 @@ impl RequestContext {
             Stage::Unsent => AttemptUsage::default(),
             Stage::Attempted(used) => *used,
             Stage::Attempting { account_id, counted } => {
-                let attempt = Attempt { account: account_id, request_id: None, verdict: Verdict::ClientLeft };
-                self.summary.borrow_mut().attempts.push(attempt);
+                self.add_attempt(
+                    Attempt::new(&account_id, &Headers::new(), Verdict::ClientLeft),
+                    AttemptDetails::cut_off(),
+                );
                 let is_billed = self.operation == Operation::Messages;
                 if is_billed {
                     self.used_by_call(counted.take(), &Verdict::ClientLeft)
@@ -146,7 +168,10 @@ impl RequestContext {
                 }
             }
         };
-        let summary = log::ended(self.summary.take(), status);
+        let mut summary = log::ended(self.summary.take(), status);
+        usage.iter().for_each(|usage| summary.read_usage(usage));
+        // The log does without them.
+        let details = std::mem::take(&mut summary.details);
         if summary.key_id.is_none() {
             if status == 401 {
                 outbox::count_refused(&summary.method);
@@ -154,8 +179,12 @@ impl RequestContext {
             log::request(summary, None);
             return None;
         }
-        let completion =
-            Completion { id: self.id.get(), summary: summary.clone(), outcomes: self.unreported.take(), bill };
+        let completion = Completion {
+            id: self.id.get(),
+            summary: Summary { details, ..summary.clone() },
+            outcomes: self.unreported.take(),
+            bill,
+        };
         outbox::put_completion(completion, self.hold_kind.get() != HoldKind::Nothing);
         Some((summary, usage))
     }

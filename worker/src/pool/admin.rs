@@ -9,6 +9,7 @@ use tidegate_core::coordinator::overview::Overview;
 use tidegate_core::routing::health::Health;
 use tidegate_core::routing::member::Member;
 use tidegate_core::settings::config::Config;
+use tidegate_core::telemetry::spans::Tracing;
 
 use super::mirror::record_name;
 use super::protocol::Admin;
@@ -57,6 +58,15 @@ impl PoolState {
             Admin::AddTrustRule(body) => self.add_trust_rule(body, now),
             Admin::ChangeTrustRule { id, patch } => self.change_trust_rule(&id, patch, now),
             Admin::RemoveTrustRule { id } => self.remove_trust_rule(&id, now),
+            Admin::ListRequests(filter) => Ok(json!(self.search_history(*filter, now)?)),
+            Admin::ShowRequest { id } => Ok(json!(self.find_request(&id, now)?)),
+            Admin::ListAudit(filter) => Ok(json!(self.store.audit_events(&filter)?)),
+            Admin::ListWebhooks => self.list_webhooks(),
+            Admin::AddWebhook(body) => self.add_webhook(body, now),
+            Admin::RemoveWebhook { id } => self.remove_webhook(&id),
+            Admin::ShowTracing => Ok(json!(self.coordinator.books.spans.view())),
+            Admin::SetTracing(body) => self.set_tracing(Some(Tracing::parse(body)?)),
+            Admin::StopTracing => self.set_tracing(None),
             Admin::ShowConfig => Ok(json!(self.coordinator.pool.config)),
             Admin::ChangeConfig(patch) => {
                 self.configure(self.coordinator.pool.config.patched(patch)?)?;
@@ -72,7 +82,8 @@ impl PoolState {
         self.prune_soon();
         self.config_version = version_of(&config);
         self.coordinator.pool.config = config;
-        Ok(())
+        self.prune_history(js::now())?;
+        self.mark_unsaved()
     }
 
     fn overview(&mut self, now: Millis) -> Result<Overview, ApiError> {

@@ -15,6 +15,7 @@ use super::unavailable;
 use crate::js;
 
 const MIRROR_RETRY_SECS: u64 = 5;
+const OVERDUE_ALERT_SECS: u64 = 3;
 
 impl Runtime {
     pub(super) async fn on_alarm(self: &Rc<Self>) -> Result<(), ApiError> {
@@ -23,6 +24,8 @@ impl Runtime {
         self.probe_soon();
         self.collect_soon();
         self.reconcile_due();
+        self.after_change();
+        self.deliver_due();
         futures_util::future::join_all(due.into_iter().map(|id| self.refresh(id))).await;
         self.sweep_tasks().await?;
         self.mirror().await
@@ -84,7 +87,9 @@ impl Runtime {
             let is_reconciling = self.is_running(&SingleFlight::DueReconciliations);
             let for_batches = store.next_reconciliation()?.filter(|_| !is_reconciling);
             let for_tasks = store.next_sweep()?.map(|due| due.max(now.plus_secs(1)));
-            Ok([for_kv, for_tokens, for_bills, for_batches, for_tasks, pool.next_probe_at()]
+            // One that is overdue waits for a call in flight, whose end sees to it. The alarm is then for a reset.
+            let for_alerts = store.next_delivery()?.map(|due| if due <= now { now.plus_secs(OVERDUE_ALERT_SECS) } else { due });
+            Ok([for_alerts, for_kv, for_tokens, for_bills, for_batches, for_tasks, pool.next_probe_at()]
                 .into_iter()
                 .flatten()
                 .min())

@@ -28,6 +28,8 @@ impl PoolState {
         backup.groups = self.store.groups()?;
         backup.trust_rules = self.store.trust_rules()?;
         backup.retired_hashes = self.store.retired_hashes(now)?;
+        backup.webhooks = self.webhooks.clone();
+        backup.tracing = self.coordinator.books.spans.tracing.clone();
         Ok(json!({
             "accounts": backup.base.accounts.len(), "keys": backup.base.keys.len(), "groups": backup.groups.len(),
             "trust_rules": backup.trust_rules.len(), "task_keys": backup.task_keys.len(),
@@ -37,8 +39,10 @@ impl PoolState {
 
     /// Adds to what is here, and removes nothing. A key that is here already stays as it is, even if revoked.
     pub(super) fn restore(&mut self, request: Value, now: Millis) -> Result<Value, ApiError> {
-        let (FullBackup { base: backup, groups, trust_rules, task_keys, retired_hashes, .. }, replace) =
-            FullBackup::opened(request)?;
+        let (
+            FullBackup { base: backup, groups, trust_rules, task_keys, retired_hashes, webhooks, tracing, .. },
+            replace,
+        ) = FullBackup::opened(request)?;
         let accounts = backup.accounts.into_iter().map(Account::parse).collect::<Result<Vec<_>, _>>()?;
         let config = Config::parse(backup.config)?;
         if !replace {
@@ -71,6 +75,10 @@ impl PoolState {
         let unexpired = task_keys.into_iter().filter(|task| task.record.limits.check_expiry(now).is_ok());
         let restored_tasks = count(unexpired, |task| self.store.add_task(&task.hash, &task.record, &task.standing))?;
         self.keys = KeyCache::default();
+        self.restore_webhooks(webhooks, replace)?;
+        if tracing.is_some() && (replace || self.coordinator.books.spans.tracing.is_none()) {
+            self.set_tracing(tracing)?;
+        }
         Ok(json!({
             "accounts": restored_accounts, "keys": restored_keys, "groups": restored_groups,
             "trust_rules": restored_rules, "task_keys": restored_tasks,

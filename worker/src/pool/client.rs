@@ -8,6 +8,7 @@ use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
 use tidegate_core::coordinator::backoff::{CALL_DEADLINE_MS, Permit, PoolBackoff, PoolCall, PoolFailure};
 use tidegate_core::coordinator::outbox::{CallKind, Receipt};
+use tidegate_core::telemetry::audit::Actor;
 use worker::Env;
 
 use super::outbox::InTransit;
@@ -36,7 +37,14 @@ enum Failure {
 impl Command {
     /// The operator's commands are sent once, as some would make a second key or spend a code.
     fn is_operators(&self) -> bool {
-        matches!(self, Self::Admin(_) | Self::CompleteOauth(_) | Self::Federation(_) | Self::LeaseOf { .. })
+        matches!(
+            self,
+            Self::Admin(_)
+                | Self::CompleteOauth(_)
+                | Self::Federation(_)
+                | Self::LeaseOf { .. }
+                | Self::TestWebhook { .. }
+        )
     }
 
     fn for_previous_release(&self) -> Option<Self> {
@@ -54,13 +62,18 @@ impl Command {
 }
 
 pub(crate) async fn call<T: DeserializeOwned>(env: &Env, command: &Command) -> Result<T, ApiError> {
-    call_while(env, command, || true, || ()).await
+    call_while(env, (command, None), || true, || ()).await
+}
+
+/// For a command that the audit log may record.
+pub(crate) async fn call_for<T: DeserializeOwned>(actor: &Actor, env: &Env, command: &Command) -> Result<T, ApiError> {
+    call_while(env, (command, Some(actor)), || true, || ()).await
 }
 
 /// Waits out a short outage while the answer `is_wanted`.
 pub(crate) async fn call_while<T: DeserializeOwned>(
     env: &Env,
-    command: &Command,
+    (command, actor): (&Command, Option<&Actor>),
     is_wanted: impl Fn() -> bool,
     on_unanswered: impl Fn(),
 ) -> Result<T, ApiError> {
@@ -75,7 +88,7 @@ pub(crate) async fn call_while<T: DeserializeOwned>(
         match turn {
             Permit::GiveUp(failure) => return Err(failure.error()),
             Permit::Wait(ms) => js::pause(ms).await,
-            Permit::Go(call) => match exchange(env, command, takes_messages, call).await {
+            Permit::Go(call) => match exchange(env, (command, actor), takes_messages, call).await {
                 Ok(answer) => return Ok(answer),
                 Err(Failure::Refused(error)) => return Err(error),
                 Err(Failure::Unanswered(failure)) if command.is_operators() => return Err(failure.error()),
@@ -104,12 +117,12 @@ pub(crate) fn pause_for_late_completions(refusal: &ApiError, since: Millis) -> O
 pub(super) async fn flush(env: &Env) -> bool {
     let now = js::now();
     let Permit::Go(call) = BACKOFF.with_borrow_mut(|backoff| backoff.turn(now, now)) else { return false };
-    matches!(exchange(env, &Command::Flush, true, call).await, Ok(()) | Err(Failure::NotUnderstood { .. }))
+    matches!(exchange(env, (&Command::Flush, None), true, call).await, Ok(()) | Err(Failure::NotUnderstood { .. }))
 }
 
 async fn exchange<T: DeserializeOwned>(
     env: &Env,
-    command: &Command,
+    (command, actor): (&Command, Option<&Actor>),
     takes_messages: bool,
     call: PoolCall,
 ) -> Result<T, Failure> {
@@ -123,7 +136,7 @@ async fn exchange<T: DeserializeOwned>(
     let messages: Vec<_> = in_transit.iter().flat_map(|in_transit| in_transit.batch.messages()).collect();
     let had_messages = !messages.is_empty();
     let takes_acknowledgement = had_messages || matches!(command, Command::Flush);
-    let body = serde_json::to_string(&Envelope { messages, command, takes_acknowledgement })
+    let body = serde_json::to_string(&Envelope { messages, command, takes_acknowledgement, actor })
         .map_err(|error| Failure::Refused(unavailable("the Pool", &error)))?;
     let deadline = if command.is_operators() { OPERATOR_DEADLINE_MS } else { CALL_DEADLINE_MS };
     let failed = |failure| {

@@ -4,11 +4,12 @@ use serde_json::Value;
 use tidegate_core::accounts::auth::Auth;
 use tidegate_core::accounts::oauth::federation::{Identity, IdentityRequest};
 use tidegate_core::base::error::ApiError;
+use tidegate_core::telemetry::audit::{Actor, Event};
 
 use super::runtime::Runtime;
 use super::state::{IDENTITY, PoolState};
 use super::unavailable;
-use crate::signing;
+use crate::{js, signing};
 
 impl PoolState {
     /// KV holds only accounts, so a Pool that was rebuilt from it finds the identity in one of them.
@@ -35,7 +36,7 @@ impl PoolState {
 
 impl Runtime {
     /// The public half of the identity, which is made on first use.
-    pub(super) async fn federation(&self, request: Value) -> Result<Value, ApiError> {
+    pub(super) async fn federation(&self, request: Value, actor: Actor) -> Result<Value, ApiError> {
         let wanted = IdentityRequest::parse(request)?;
         if let Some(public) = self.with(|state| state.identity_that_meets(&wanted))? {
             return Ok(public);
@@ -45,7 +46,12 @@ impl Runtime {
         self.with(|state| match state.identity_that_meets(&wanted)? {
             // Another request got there while the key was being made.
             Some(public) => Ok(public),
-            None => state.seal(IDENTITY, &made).map(|()| made.public()),
+            None => {
+                let before = state.identity()?.map(|identity| identity.public()).unwrap_or_default();
+                state.seal(IDENTITY, &made)?;
+                state.audit(&Event::new(actor, ("federation.key_made", None), (&before, &made.public()), js::now()))?;
+                Ok(made.public())
+            }
         })
     }
 }

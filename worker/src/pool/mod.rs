@@ -2,11 +2,14 @@
 
 mod admin;
 mod alarm;
+mod alerts;
+mod audit;
 mod backup;
 mod client;
 pub(crate) mod delivery;
 mod federation;
 mod groups;
+mod history;
 mod issuer_keys;
 mod keys;
 mod lease;
@@ -23,12 +26,14 @@ mod sign_in;
 mod state;
 mod store;
 mod tasks;
+mod tracing;
 mod trust_rules;
+mod webhooks;
 mod write_buffer;
 
 use tidegate_core::base::error::ApiError;
 
-pub(crate) use self::client::{call, call_while, pause_for_late_completions};
+pub(crate) use self::client::{call, call_for, call_while, pause_for_late_completions};
 use crate::log;
 
 /// Logs the cause, and gives the client a retryable error without it.

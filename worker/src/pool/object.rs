@@ -8,6 +8,7 @@ use tidegate_core::access::tasks;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::coordinator::message::Message;
 use tidegate_core::coordinator::outbox::Acknowledgement;
+use tidegate_core::telemetry::audit::Actor;
 use worker::{DurableObject, Env, Request, Response, Result, State, durable_object};
 
 use super::protocol::{Admin, Command, Envelope};
@@ -31,14 +32,14 @@ impl DurableObject for Pool {
 
     async fn fetch(&self, mut request: Request) -> Result<Response> {
         let text = request.text().await?;
-        let Envelope::<Vec<&RawValue>, &RawValue> { messages, command, takes_acknowledgement } =
+        let Envelope::<Vec<&RawValue>, &RawValue, Actor> { messages, command, takes_acknowledgement, actor } =
             serde_json::from_str(&text)?;
         let mut unread = Vec::new();
         let answer: Result<Answer, ApiError> = async {
             unread = self.handle_messages(&messages).await?;
             match serde_json::from_str(command.get()) {
                 Ok(Command::Flush) => self.runtime.buffer_stored().await.map(|()| answer(&())),
-                Ok(command) => Ok(self.execute(command).await),
+                Ok(command) => Ok(self.execute(command, actor).await),
                 Err(error) if error.to_string().starts_with("recursion limit") => {
                     Ok(Err(ApiError::new(400, "the body is nested too deeply")))
                 }
@@ -46,7 +47,8 @@ impl DurableObject for Pool {
             }
         }
         .await;
-        self.runtime.save_buffer_soon();
+        self.runtime.after_change();
+        self.runtime.export_soon();
         self.runtime.probe_soon();
         self.runtime.reconcile_soon();
         let mut body = serde_json::to_vec(&answer)?;
@@ -89,7 +91,7 @@ impl Pool {
         Ok(unread)
     }
 
-    async fn execute(&self, command: Command) -> Answer {
+    async fn execute(&self, command: Command, actor: Option<Actor>) -> Answer {
         if command.reports_spend() {
             self.runtime.await_parked_bills().await;
         }
@@ -139,7 +141,7 @@ impl Pool {
             }
             Command::CorsOrigins => runtime.with(|state| answer(&state.coordinator.pool.config.cors_origins)),
             Command::MintTask { key_hash, task_hash, request } => {
-                let task = runtime.with(|state| state.mint_task(&key_hash, &task_hash, request, now))?;
+                let task = runtime.with(|state| state.mint_task((&key_hash, actor), &task_hash, request, now))?;
                 runtime.schedule_alarm_soon(tasks::sweep_time(&task));
                 answer(&task)
             }
@@ -147,13 +149,14 @@ impl Pool {
                 runtime.with(|state| answer(&state.show_own_task(&key_hash, &id, now)?))
             }
             Command::RevokeTask { key_hash, id } => {
-                runtime.with(|state| answer(&state.revoke_own_task(&key_hash, &id, now)?))
+                runtime.with(|state| answer(&state.revoke_own_task((&key_hash, actor), &id, now)?))
             }
             Command::TrustRuleIds => runtime.with(|state| answer(&state.store.trust_rule_ids()?)),
             Command::TrustRule { id, failed_with } => answer(&runtime.rule_with_keys(&id, failed_with).await?),
-            Command::Federation(request) => answer(&runtime.federation(request).await?),
+            Command::Federation(request) => answer(&runtime.federation(request, actor.unwrap_or_default()).await?),
+            Command::TestWebhook { id } => answer(&runtime.test_webhook(&id).await?),
             Command::CompleteOauth(request) => {
-                let account = runtime.complete_sign_in(&request).await?;
+                let account = runtime.complete_sign_in(&request, actor.unwrap_or_default()).await?;
                 runtime.mirror().await.and_then(|()| answer(&account))
             }
             Command::Admin(command) => {
@@ -162,7 +165,7 @@ impl Pool {
                     command,
                     AddAccount(_) | ChangeAccount { .. } | RemoveAccount { .. } | ChangeConfig(_) | Restore(_)
                 );
-                let result = runtime.with(|state| state.run_admin(command, now))?;
+                let result = runtime.with(|state| state.run_audited(command, actor.unwrap_or_default(), now))?;
                 if concerns_kv_or_alarm {
                     runtime.mirror().await?;
                 }

@@ -74,6 +74,8 @@ impl Runtime {
         for group in now.chunks(GROUP) {
             let handled: Vec<String> =
                 join_all(group.iter().map(|key| self.handle_parked(&kv, key))).await.into_iter().flatten().collect();
+            self.after_change();
+            self.export_soon();
             self.reconcile_soon();
             self.buffer_stored().await?;
             // One that stays is handled again, and counts once.

@@ -35,7 +35,7 @@ impl Runtime {
                 let (reply, verdict) = self.send(&probe).await;
                 log::probe(id, probe.model(), reply.status, &verdict);
                 self.with_coordinator(|coordinator| coordinator.probed(&probe, &verdict, reply, js::now()));
-                self.save_buffer_soon();
+                self.after_change();
             }
             Some(ProbeStep::AfterRefresh) => self.refresh(id.into()).await,
             _ => return false,

@@ -17,16 +17,20 @@ use tidegate_core::routing::request::LeaseRequest;
 use tidegate_core::routing::status::PoolView;
 use tidegate_core::settings::config::{Config, Mode};
 use tidegate_core::telemetry::spending::Query;
+use tidegate_core::telemetry::{audit, history};
 use tidegate_core::wire::lane::Lane;
 use tidegate_core::wire::resources::{PageQuery, Resource};
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Envelope<M, C> {
+pub(super) struct Envelope<M, C, A> {
     #[serde(rename = "notes")]
     pub(super) messages: M,
     pub(super) command: C,
     #[serde(default)]
     pub(super) takes_acknowledgement: bool,
+    /// On whose word, for the audit log.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) actor: Option<A>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -112,6 +116,9 @@ pub(crate) enum Command {
     },
     CompleteOauth(Value),
     Federation(Value),
+    TestWebhook {
+        id: String,
+    },
     Admin(Admin),
 }
 
@@ -137,8 +144,17 @@ pub(crate) enum Admin {
     AddTrustRule(Value),
     ChangeTrustRule { id: String, patch: Value },
     RemoveTrustRule { id: String },
-    Usage(Query),
+    Usage(Box<Query>),
     Overview,
+    ListRequests(Box<history::Filter>),
+    ShowRequest { id: String },
+    ListAudit(audit::Filter),
+    ListWebhooks,
+    AddWebhook(Value),
+    RemoveWebhook { id: String },
+    ShowTracing,
+    SetTracing(Value),
+    StopTracing,
     ShowConfig,
     ChangeConfig(Value),
     BackUp(Value),

@@ -79,7 +79,7 @@ impl Runtime {
             results.take_made();
         }
         results.end_line();
-        self.with(|state| state.bill_batch_results(batch, results.charges))
+        self.with(|state| state.bill_batch_results(batch, results.charges)).map(|()| self.after_change())
     }
 
     async fn get(self: &Rc<Self>, batch: &UnbilledBatch, action: Action) -> Result<UpstreamReply, ApiError> {

@@ -12,7 +12,7 @@ impl Runtime {
     pub(super) async fn refresh(self: &Rc<Self>, id: String) {
         self.run(SingleFlight::Refresh(id.clone()), async move |runtime| {
             let stored = runtime.renew(&id).await.inspect_err(|error| log::failure("storing a refreshed token", error));
-            runtime.save_buffer_soon();
+            runtime.after_change();
             runtime.spawn(async |runtime| {
                 let _already_logged = runtime.mirror().await;
             });

@@ -29,6 +29,10 @@ pub(super) enum SingleFlight {
     DueReconciliations,
     /// Of a batch that is about to be deleted.
     UrgentReconciliation,
+    /// A call to the webhook of this id.
+    Webhook(String),
+    /// Of spans.
+    Export,
 }
 
 pub(super) struct Runtime {
@@ -74,6 +78,11 @@ impl Runtime {
         result
     }
 
+    /// False while the Pool is not loaded.
+    pub(super) fn peek(&self, check: impl FnOnce(&PoolState) -> bool) -> bool {
+        self.state.borrow().as_ref().is_some_and(check)
+    }
+
     pub(super) async fn ensure_loaded(&self) -> Result<(), ApiError> {
         if self.state.borrow().is_some() {
             return Ok(());
@@ -110,6 +119,11 @@ impl Runtime {
 
     pub(super) fn is_running(&self, flight: &SingleFlight) -> bool {
         self.flights.borrow().contains_key(flight)
+    }
+
+    pub(super) fn busy_webhooks(&self) -> Vec<String> {
+        let id = |flight: &SingleFlight| if let SingleFlight::Webhook(id) = flight { Some(id.clone()) } else { None };
+        self.flights.borrow().keys().filter_map(id).collect()
     }
 
     /// Gives whether the flight succeeds, if it is under way.

@@ -8,7 +8,9 @@ use tidegate_core::base::error::ApiError;
 use tidegate_core::base::secret::Secret;
 use tidegate_core::base::time::Millis;
 use tidegate_core::routing::health::Health;
+use tidegate_core::telemetry::audit::{Actor, Event};
 
+use super::audit::Target;
 use super::runtime::Runtime;
 use super::state::PoolState;
 use crate::{js, token_server};
@@ -65,7 +67,7 @@ impl PoolState {
 }
 
 impl Runtime {
-    pub(super) async fn complete_sign_in(&self, request: &Value) -> Result<Value, ApiError> {
+    pub(super) async fn complete_sign_in(&self, request: &Value, actor: Actor) -> Result<Value, ApiError> {
         let text = |name| {
             request
                 .get(name)
@@ -82,7 +84,10 @@ impl Runtime {
             if !replace {
                 state.require_unused(id)?;
             }
-            state.save(account, Health::default(), js::now())
+            let (before, after) = (state.audit_view(Target::Account, Some(id))?, account.portable());
+            let view = state.save(account, Health::default(), js::now())?;
+            state.audit(&Event::new(actor, ("account.signed_in", Some(id.into())), (&before, &after), js::now()))?;
+            Ok(view)
         })
     }
 }

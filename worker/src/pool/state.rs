@@ -23,13 +23,18 @@ use tidegate_core::routing::member::Member;
 use tidegate_core::routing::pool::{Pool, Rotation};
 use tidegate_core::routing::request::LeaseRequest;
 use tidegate_core::settings::config::Config;
+use tidegate_core::telemetry::alerts::Webhook;
 
 use super::mirror::record_name;
 use super::protocol::{Decision, Grant, Report};
 use super::store::{HashOwner, Store};
 use crate::js;
 
+/// The sealed values in `meta`.
 pub(super) const CONFIG: &str = "config";
+pub(super) const IDENTITY: &str = "identity";
+pub(super) const TRACING: &str = "tracing";
+pub(super) const WEBHOOKS: &str = "webhooks";
 const MAX_CACHED_KEYS: usize = 20_000;
 
 pub(super) struct PoolState {
@@ -39,6 +44,7 @@ pub(super) struct PoolState {
     pub(super) maintenance: Maintenance,
     pub(super) config_version: u64,
     pub(super) keys: KeyCache,
+    pub(super) webhooks: Vec<Webhook>,
     /// When a batch that the alarm does not know of yet is first due.
     pub(super) new_reconciliation: Option<Millis>,
 }
@@ -73,15 +79,19 @@ impl PoolState {
         let Snapshot { books, rotation, maintenance } = Snapshot::load(&store)?;
         let config_version = version_of(&config);
         let coordinator = Coordinator { pool: Pool::new(config, members, rotation), books };
-        let state = Self {
+        let mut state = Self {
             coordinator,
             store,
             vault,
             maintenance,
             config_version,
             keys: KeyCache::default(),
+            webhooks: Vec::new(),
             new_reconciliation: None,
         };
+        state.webhooks = state.unseal(WEBHOOKS)?.unwrap_or_default();
+        state.coordinator.books.alerts.is_on = !state.webhooks.is_empty();
+        state.coordinator.books.spans.tracing = state.unseal(TRACING)?.flatten();
         state.reseal().map(|()| state)
     }
 
@@ -96,7 +106,7 @@ impl PoolState {
                 self.commit(&member.account, &member.health)?;
             }
         }
-        for name in [CONFIG, IDENTITY] {
+        for name in [CONFIG, IDENTITY, TRACING, WEBHOOKS] {
             if self.store.meta::<String>(name)?.is_some_and(|sealed| self.vault.is_stale(name, &sealed)) {
                 self.seal(name, &self.unseal::<Value>(name)?)?;
             }
@@ -115,11 +125,13 @@ impl PoolState {
     pub(super) fn lineage(&mut self, hash: &str) -> Result<Lineage, ApiError> {
         let (now, workload) = (js::now(), Workload::decode(hash));
         let key = match &workload {
-            Some(workload) => workload.key(self.store.principal(&workload.id)?)?,
-            None => self.key(hash, now)?.ok_or_else(keys::invalid_key)?,
+            Some(workload) => {
+                workload.key(self.store.principal(&workload.id)?).map_err(|error| about(error, &workload.id))?
+            }
+            None => self.key(hash, now)?,
         };
         let mut lineage = self.store.lineage(key)?;
-        lineage.check_in_force(now)?;
+        lineage.check_in_force(now).map_err(|error| about(error, &lineage.key.id))?;
         // A token had to be good only when its request arrived, so that a long call can still fail over.
         if let Some(workload) = workload {
             lineage.end_by(workload.expires_at);
@@ -127,17 +139,26 @@ impl PoolState {
         Ok(lineage)
     }
 
-    fn key(&mut self, hash: &str, now: Millis) -> Result<Option<Rc<KeyRecord>>, ApiError> {
+    fn key(&mut self, hash: &str, now: Millis) -> Result<Rc<KeyRecord>, ApiError> {
         let by_hash = &mut self.keys.by_hash;
         if !by_hash.contains_key(hash) {
-            let Some(owner) = self.store.owner_of(hash)? else { return Ok(None) };
+            let owner = self.store.owner_of(hash)?.ok_or_else(keys::invalid_key)?;
             if by_hash.len() >= MAX_CACHED_KEYS {
                 by_hash.clear();
             }
             by_hash.insert(hash.into(), owner);
         }
-        let owner = by_hash.get(hash).filter(|owner| owner.until.is_none_or(|until| now < until));
-        owner.map_or(Ok(None), |owner| self.store.principal(&owner.id))
+        let owner = by_hash.get(hash).ok_or_else(keys::invalid_key)?;
+        match (owner.revoked_at, owner.until) {
+            (Some(at), _) => {
+                Err(keys::invalid_key().about_key(&owner.id, format!("the key was revoked at {}", at.rfc3339())))
+            }
+            (_, Some(until)) if until <= now => {
+                let why = format!("the key has been rotated, and this secret ended at {}", until.rfc3339());
+                Err(keys::invalid_key().about_key(&owner.id, why))
+            }
+            _ => self.store.principal(&owner.id)?.ok_or_else(keys::invalid_key),
+        }
     }
 
     pub(super) fn checksums(&mut self) -> Result<&Vec<u32>, ApiError> {
@@ -145,7 +166,7 @@ impl PoolState {
             Some(checksums) => checksums,
             None => self
                 .store
-                .key_hashes()?
+                .key_hashes(js::now())?
                 .iter()
                 .map(|hash| keys::checksum(hash))
                 .collect::<BTreeSet<_>>()
@@ -241,6 +262,11 @@ impl PoolState {
     }
 }
 
+fn about(error: ApiError, key_id: &str) -> ApiError {
+    let why = error.message.clone();
+    error.about_key(key_id, why)
+}
+
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Snapshot<B = WriteBuffer, R = Rotation> {
     pub(super) books: B,
@@ -255,7 +281,7 @@ pub(super) struct Maintenance {
     pub(super) saved: Millis,
     pub(super) pruned: Millis,
     #[serde(rename = "homes_since_prune")]
-    pub(super) affinities_since_prune: usize,
+    pub(super) rows_since_prune: usize,
 }
 
 impl Snapshot {
@@ -263,5 +289,3 @@ impl Snapshot {
         Ok(store.snapshot()?.unwrap_or_default())
     }
 }
-
-pub(super) const IDENTITY: &str = "identity";

@@ -5,11 +5,14 @@ use std::rc::Rc;
 use serde_json::{Value, json};
 use tidegate_core::access::keys::{KeyRecord, KeyView};
 use tidegate_core::access::limits::KeyCounters;
+use tidegate_core::access::lineage::Lineage;
 use tidegate_core::access::tasks::{self, MAX_TASKS};
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
 use tidegate_core::coordinator::backup::SavedKey;
 use tidegate_core::coordinator::storage::Storage;
+use tidegate_core::telemetry::audit::{Actor, Event};
+use tidegate_core::wire::headers::Headers;
 
 use super::state::PoolState;
 
@@ -20,7 +23,7 @@ const SPARED_SECS: u64 = 600;
 impl PoolState {
     pub(super) fn mint_task(
         &mut self,
-        parent_hash: &str,
+        (parent_hash, actor): (&str, Option<Actor>),
         hash: &str,
         request: Value,
         now: Millis,
@@ -35,8 +38,20 @@ impl PoolState {
         if self.store.add_task(hash, &task, &KeyCounters::default())? {
             self.coordinator.books.stats.tasks_minted += 1;
             self.coordinator.books.unsaved = true;
+            self.audit_delegation((&parent, actor), ("task_key.created", &task.id), (&Value::Null, &json!(task)), now)?;
         }
         Ok(task)
+    }
+
+    fn audit_delegation(
+        &mut self,
+        (parent, actor): (&Lineage, Option<Actor>),
+        (action, id): (&str, &str),
+        change: (&Value, &Value),
+        now: Millis,
+    ) -> Result<(), ApiError> {
+        let actor = actor.unwrap_or_else(|| Actor::new(parent.key.id.clone(), &Headers::new()));
+        self.audit_of(parent.root_id(), &Event::new(actor, (action, Some(id.into())), change, now))
     }
 
     /// Also one that has ended, so that its parent can read what it cost.
@@ -56,9 +71,17 @@ impl PoolState {
     }
 
     /// It can be repeated, as the Worker does when an answer is lost.
-    pub(super) fn revoke_own_task(&mut self, parent_hash: &str, id: &str, now: Millis) -> Result<Value, ApiError> {
-        self.own_task(parent_hash, id)?;
-        self.store.revoke_task(id, now).map(|_| json!({"id": id, "revoked": true}))
+    pub(super) fn revoke_own_task(
+        &mut self,
+        (parent_hash, actor): (&str, Option<Actor>),
+        id: &str,
+        now: Millis,
+    ) -> Result<Value, ApiError> {
+        let (parent, task) = (self.lineage(parent_hash)?, self.own_task(parent_hash, id)?);
+        if self.store.revoke_task(id, now)? {
+            self.audit_delegation((&parent, actor), ("task_key.revoked", id), (&json!(*task), &Value::Null), now)?;
+        }
+        Ok(json!({"id": id, "revoked": true}))
     }
 
     pub(super) fn list_tasks(&self, parent: Option<&str>, now: Millis) -> Result<Value, ApiError> {

@@ -18,7 +18,8 @@ use crate::js;
 /// A bill's sender keeps it until the write after it.
 const SAVE_EVERY_MS: u64 = 100;
 const MAX_ENTRIES: usize = 200;
-const AFFINITIES_BETWEEN_PRUNES: usize = 10_000;
+/// Of those that agents can add at no cost: affinities and audit events.
+const ROWS_BETWEEN_PRUNES: usize = 10_000;
 
 impl PoolState {
     pub(super) fn handle(&mut self, message: Message) -> Result<(), ApiError> {
@@ -33,10 +34,10 @@ impl PoolState {
                     .iter()
                     .try_for_each(|made| self.store.record_resources(&key_id, &account_id, made, now));
             }
-            Message::Wasted { id, arrived, key_id, account_id, charges } => {
+            Message::Wasted { id, arrived, key_id, account_id, charges, labels } => {
                 return self.coordinator.bill_wasted_attempt(
                     (id, arrived),
-                    (&key_id, &account_id),
+                    (&key_id, &labels, &account_id),
                     charges,
                     &self.store,
                     js::now(),
@@ -81,6 +82,7 @@ impl PoolState {
         {
             self.flush_rows(now)?;
         }
+        self.flush_history(now)?;
         let writing = match self.coordinator.books.unsaved {
             true => Some(self.store.clone().put_snapshot_unconfirmed(&self.snapshot())?),
             false => None,
@@ -103,7 +105,7 @@ impl PoolState {
             return Ok(());
         }
         let BufferedRows { usage, standings, homes } = &mut self.coordinator.books.entries;
-        self.maintenance.affinities_since_prune += homes.len();
+        self.maintenance.rows_since_prune += homes.len();
         // Each leaves the buffer only once it is in its table.
         while let Some(entry) = usage.first_entry() {
             self.store.add_usage(&entry.get().0, &entry.get().1)?;
@@ -115,7 +117,8 @@ impl PoolState {
         self.coordinator.books.flush_ranges(|range| self.store.put_range(range))?;
         if self.is_prune_due(now) {
             self.store.prune(self.coordinator.pool.config.usage_retention_days, now)?;
-            (self.maintenance.pruned, self.maintenance.affinities_since_prune) = (now, 0);
+            self.prune_history(now)?;
+            (self.maintenance.pruned, self.maintenance.rows_since_prune) = (now, 0);
         }
         self.write_buffer()
     }
@@ -131,11 +134,10 @@ impl PoolState {
     }
 
     fn is_prune_due(&self, now: Millis) -> bool {
-        self.maintenance.pruned.plus_secs(86_400) <= now
-            || self.maintenance.affinities_since_prune >= AFFINITIES_BETWEEN_PRUNES
+        self.maintenance.pruned.plus_secs(86_400) <= now || self.maintenance.rows_since_prune >= ROWS_BETWEEN_PRUNES
     }
 
-    fn write_buffer(&mut self) -> Result<(), ApiError> {
+    pub(super) fn write_buffer(&mut self) -> Result<(), ApiError> {
         self.store.clone().put_snapshot(&self.snapshot())?;
         self.coordinator.books.unsaved = false;
         Ok(())

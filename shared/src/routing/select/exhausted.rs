@@ -101,10 +101,10 @@ impl Pool {
     fn refusal(&self, selection: &Selection<'_>, soonest: Option<Millis>) -> ApiError {
         let Selection { lane, placement, now, .. } = *selection;
         let members = || self.members.values().filter(|member| placement.admits(member));
-        let whose = if placement.pin.is_some() {
-            "the account that holds the named file, batch or container"
-        } else {
-            "any account in the pool"
+        let whose = match placement.pin {
+            Some(_) if placement.is_pinned_by_key => "the one account that this key may use",
+            Some(_) => "the account that holds the named file, batch or container",
+            None => "any account in the pool",
         };
         if placement.pin.is_some() && members().next().is_none() {
             return ApiError::new(404, format!("{whose} has been removed"));

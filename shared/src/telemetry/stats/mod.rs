@@ -74,6 +74,8 @@ pub struct Point {
 pub struct RecentRequest {
     #[serde(flatten)]
     pub summary: Summary,
+    #[serde(default)]
+    pub key_name: String,
     pub prompt_tokens: u64,
     pub output_tokens: u64,
     /// Absent if the model has no price.
@@ -83,7 +85,7 @@ pub struct RecentRequest {
 impl Stats {
     pub(crate) fn count_request(
         &mut self,
-        summary: Summary,
+        (summary, key_name): (Summary, &str),
         used: &UsageTotals,
         is_member: impl Fn(&str) -> bool,
         now: Millis,
@@ -126,6 +128,7 @@ impl Stats {
         self.recent.truncate(RECENT_REQUESTS - 1);
         self.recent.push_front(RecentRequest {
             summary,
+            key_name: key_name.into(),
             prompt_tokens: used.tokens.prompt(),
             output_tokens: used.tokens.output_tokens,
             cost_nano_usd: (used.unpriced_requests == 0).then_some(used.cost_nano_usd),

@@ -156,7 +156,7 @@ impl<'a> Body<'a> {
         Charge::new(&self.model, tokens, PriceModifiers { fast: self.fast, batch, ..PriceModifiers::default() })
     }
 
-    fn max_tokens(&self) -> u64 {
+    pub(crate) fn max_tokens(&self) -> u64 {
         let count = self.known.max_tokens.and_then(|member| member.value.trim_matches('"').parse::<f64>().ok());
         count.map_or(0, |count| count as u64)
     }

@@ -22,6 +22,8 @@ pub(crate) struct HashOwner {
     pub(crate) id: String,
     /// The end of the grace period, if the key has been rotated since.
     pub(crate) until: Option<Millis>,
+    /// Of a gateway key. A task key's record says so itself.
+    pub(crate) revoked_at: Option<Millis>,
 }
 
 #[derive(Deserialize)]
@@ -54,17 +56,17 @@ impl Store {
     }
 
     pub(crate) fn owner_of(&self, hash: &str) -> Result<Option<HashOwner>, ApiError> {
-        let sql = "SELECT id, NULL AS until FROM keys WHERE hash = ?1 AND revoked_at IS NULL
-            UNION ALL SELECT id, NULL FROM tasks WHERE id = ?2 AND hash = ?1
-            UNION ALL SELECT key_id, until FROM retired_hashes WHERE hash = ?1";
+        let sql = "SELECT id, NULL AS until, revoked_at FROM keys WHERE hash = ?1
+            UNION ALL SELECT id, NULL, NULL FROM tasks WHERE id = ?2 AND hash = ?1
+            UNION ALL SELECT key_id, until, NULL FROM retired_hashes WHERE hash = ?1";
         Ok(self.query(sql, [hash.into(), task_id(hash).into()])?.pop())
     }
 
     /// Of the gateway keys.
-    pub(crate) fn key_hashes(&self) -> Result<Vec<String>, ApiError> {
+    pub(crate) fn key_hashes(&self, now: Millis) -> Result<Vec<String>, ApiError> {
         let sql = "SELECT json_group_array(hash) AS value
-            FROM (SELECT hash FROM keys WHERE revoked_at IS NULL UNION ALL SELECT hash FROM retired_hashes)";
-        Ok(self.decoded("keys", sql, [])?.pop().unwrap_or_default())
+            FROM (SELECT hash FROM keys WHERE revoked_at IS NULL UNION ALL SELECT hash FROM retired_hashes WHERE until > ?)";
+        Ok(self.decoded("keys", sql, [number(now.0)])?.pop().unwrap_or_default())
     }
 
     /// False if a key with this hash or id is here already.
@@ -94,11 +96,10 @@ impl Store {
     }
 
     /// No earlier secret outlasts the new grace period, so a rotation without one ends them all.
-    pub(crate) fn rotate_key(&self, id: &str, hash: &str, grace_until: Millis, now: Millis) -> Result<(), ApiError> {
+    pub(crate) fn rotate_key(&self, id: &str, hash: &str, grace_until: Millis) -> Result<(), ApiError> {
         let values = || [id.into(), number(grace_until.0)];
-        self.run("UPDATE retired_hashes SET until = min(until, ?2) WHERE key_id = ?1", values())?;
+        self.run("UPDATE retired_hashes SET until = ?2 WHERE key_id = ?1 AND until > ?2", values())?;
         self.run("INSERT INTO retired_hashes SELECT hash, id, ?2 FROM keys WHERE id = ?1", values())?;
-        self.run("DELETE FROM retired_hashes WHERE until <= ?", [number(now.0)])?;
         self.run("UPDATE keys SET hash = ? WHERE id = ?", [hash.into(), id.into()])
     }
 

@@ -1,8 +1,12 @@
 //! The Pool's SQLite tables. Calls are synchronous, so writes with no await between them commit together.
 
+mod audit;
 mod batches;
+mod deliveries;
 mod groups;
+mod history;
 mod keys;
+mod labels;
 mod principals;
 mod resources;
 mod schema;
@@ -23,6 +27,7 @@ use tidegate_core::accounts::vault::VaultError;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
 use tidegate_core::routing::health::Health;
+use tidegate_core::telemetry::history::PageInfo;
 use tidegate_core::telemetry::spending::UsageTotals;
 use wasm_bindgen::JsValue;
 use worker::{SqlStorage, SqlStorageValue};
@@ -70,6 +75,10 @@ struct Caches {
     task_counts: BTreeMap<String, u64>,
     /// By day and trust rule.
     subject_counts: BTreeMap<(String, String), u64>,
+    /// Of tags and of conversations, by day and the key or trust rule that they go back to.
+    label_counts: BTreeMap<(String, String), labels::Counts>,
+    /// Of the history, in the order of their ids.
+    pages: Option<Rc<Vec<PageInfo>>>,
     /// The keys' usage from this day on.
     agents_total: Option<(String, UsageTotals)>,
 }

@@ -53,7 +53,7 @@ impl Store {
         ];
         self.run(
             &format!(
-                "INSERT INTO resources VALUES (?1, ?2, ?3, ?4, ?5, ?6, {position}, ?7, ?8, ?9) ON CONFLICT {on_conflict}"
+                "INSERT INTO resources VALUES (?1, ?2, ?3, ?4, ?5, ?6, {position}, ?7, ?8, ?9, NULL) ON CONFLICT {on_conflict}"
             ),
             values,
         )

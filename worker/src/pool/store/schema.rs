@@ -7,11 +7,12 @@ use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
 use tidegate_core::coordinator::dedup::RANGE_TTL_SECS;
 use tidegate_core::routing::affinity::{AFFINITY_TTL_SECS, MAX_AFFINITIES};
+use tidegate_core::telemetry::spending::LABELS_KEPT_DAYS;
 use worker::Storage;
 
 use super::{Store, number};
 
-const FORMAT: u32 = 5;
+const FORMAT: u32 = 6;
 
 const META: &str = "CREATE TABLE IF NOT EXISTS meta (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID";
 
@@ -25,7 +26,7 @@ const TABLES: &str = "
         created_at INTEGER NOT NULL, limits TEXT NOT NULL DEFAULT '{}', standing TEXT, revoked_at INTEGER) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS resources (key_id TEXT, id TEXT, kind TEXT NOT NULL, account_id TEXT NOT NULL,
         known TEXT NOT NULL, expires INTEGER, position INTEGER NOT NULL, created INTEGER NOT NULL, advance TEXT,
-        audit_at INTEGER, PRIMARY KEY (key_id, id)) WITHOUT ROWID;
+        audit_at INTEGER, labels TEXT, PRIMARY KEY (key_id, id)) WITHOUT ROWID;
     CREATE INDEX IF NOT EXISTS resources_to_audit ON resources (audit_at) WHERE audit_at IS NOT NULL;
     CREATE INDEX IF NOT EXISTS resources_in_order ON resources (key_id, kind, position);
     CREATE TABLE IF NOT EXISTS closed (first TEXT PRIMARY KEY, last TEXT NOT NULL, newest INTEGER NOT NULL) WITHOUT ROWID;
@@ -44,7 +45,17 @@ const TABLES: &str = "
         requests INTEGER, partial_requests INTEGER, unpriced_requests INTEGER, input_tokens INTEGER, output_tokens INTEGER,
         cache_read_input_tokens INTEGER, cache_write_5m_tokens INTEGER, cache_write_1h_tokens INTEGER,
         web_search_requests INTEGER, cost_nano_usd INTEGER, group_id TEXT, subject TEXT, parent_id TEXT, task_name TEXT,
-        PRIMARY KEY (day, key_id, subject, group_id, account_id, model, batch)) WITHOUT ROWID";
+        PRIMARY KEY (day, key_id, subject, group_id, account_id, model, batch)) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS labelled_usage (day TEXT, key_id TEXT, account_id TEXT, model TEXT, batch INTEGER,
+        requests INTEGER, partial_requests INTEGER, unpriced_requests INTEGER, input_tokens INTEGER, output_tokens INTEGER,
+        cache_read_input_tokens INTEGER, cache_write_5m_tokens INTEGER, cache_write_1h_tokens INTEGER,
+        web_search_requests INTEGER, cost_nano_usd INTEGER, group_id TEXT, subject TEXT, parent_id TEXT, task_name TEXT,
+        root_id TEXT, tag TEXT, session TEXT,
+        PRIMARY KEY (day, root_id, tag, session, key_id, subject, group_id, account_id, model, batch)) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS history (id INTEGER PRIMARY KEY, info TEXT NOT NULL, records TEXT NOT NULL);
+    CREATE TABLE IF NOT EXISTS audit (id INTEGER PRIMARY KEY, time INTEGER NOT NULL, source TEXT NOT NULL, event TEXT NOT NULL);
+    CREATE TABLE IF NOT EXISTS deliveries (position INTEGER PRIMARY KEY, webhook_id TEXT NOT NULL, due INTEGER NOT NULL,
+        delivery TEXT NOT NULL)";
 
 /// Format 1 had no limits on keys, and its counters are now part of the write buffer.
 const FROM_FORMAT_1: &str = "
@@ -74,6 +85,14 @@ const USAGE_SET_ASIDE: &str = "SELECT name AS value FROM sqlite_master WHERE nam
 const COPY_USAGE: &str =
     "INSERT OR IGNORE INTO usage SELECT *, '', '', NULL, NULL FROM earlier_usage; DROP TABLE earlier_usage";
 
+/// Before format 6, a batch had no labels.
+const WITHOUT_LABELS: &str =
+    "SELECT name AS value FROM sqlite_master WHERE name = 'resources' AND sql NOT LIKE '%labels%'";
+const ADD_LABELS: &str = "ALTER TABLE resources ADD COLUMN labels TEXT";
+
+/// For so long after it has ended, a rotated key's secret is still known by name when it is refused.
+const RETIRED_KEPT_SECS: u64 = 30 * 86_400;
+
 impl Store {
     pub(crate) fn open(storage: &Storage) -> Result<Self, ApiError> {
         let store = Self { sql: storage.sql(), storage: storage.as_raw().into(), caches: Rc::default() };
@@ -84,7 +103,7 @@ impl Store {
             None => store.make_tables("DROP TABLE IF EXISTS keys;")?,
             Some(1) => store.migrate(&format!("{FROM_FORMAT_1}; {FROM_FORMAT_2};"))?,
             Some(2) => store.migrate(&format!("{FROM_FORMAT_2};"))?,
-            Some(3 | 4) => store.migrate("")?,
+            Some(3..=5) => store.migrate("")?,
             Some(_) => return Err(VaultError::Unreadable("format".into()).into()),
         }
         Ok(store)
@@ -93,6 +112,9 @@ impl Store {
     fn make_tables(&self, first: &str) -> Result<(), ApiError> {
         if self.single::<String>(WITHOUT_AUDITS, [])?.is_some() {
             self.run(ADD_AUDITS, [])?;
+        }
+        if self.single::<String>(WITHOUT_LABELS, [])?.is_some() {
+            self.run(ADD_LABELS, [])?;
         }
         if self.single::<String>(WITHOUT_SUBJECTS, [])?.is_some() {
             self.run(SET_USAGE_ASIDE, [])?;
@@ -120,9 +142,12 @@ impl Store {
     pub(crate) fn prune(&self, retention_days: u64, now: Millis) -> Result<(), ApiError> {
         let oldest = now.minus_secs(retention_days * 86_400);
         self.run("DELETE FROM usage WHERE day < ?", [oldest.date().into()])?;
+        let oldest_labelled = oldest.max(now.minus_secs(LABELS_KEPT_DAYS * 86_400));
+        self.run("DELETE FROM labelled_usage WHERE day < ?", [oldest_labelled.date().into()])?;
+        self.prune_audit(now)?;
         self.run("DELETE FROM keys WHERE revoked_at < ?", [number(oldest.minus_secs(86_400).0)])?;
         self.run("DELETE FROM trust_rules WHERE revoked_at < ?", [number(oldest.minus_secs(86_400).0)])?;
-        self.run("DELETE FROM retired_hashes WHERE until <= ?", [number(now.0)])?;
+        self.run("DELETE FROM retired_hashes WHERE until <= ?", [number(now.minus_secs(RETIRED_KEPT_SECS).0)])?;
         self.run("DELETE FROM issuer_keys WHERE record ->> 'rested_at' < ?", [number(now.minus_secs(86_400).0)])?;
         self.run("DELETE FROM closed WHERE newest < ?", [number(now.minus_secs(RANGE_TTL_SECS).0)])?;
         self.run("DELETE FROM resources WHERE expires <= ?", [number(now.0)])?;

@@ -10,6 +10,7 @@ use tidegate_core::coordinator::dedup::IdRange;
 use tidegate_core::coordinator::storage::{Prepayment, Storage};
 use tidegate_core::routing::affinity::Affinity;
 use tidegate_core::routing::request::RequestId;
+use tidegate_core::wire::labels::Labels;
 
 use super::{Store, decode, encode, number};
 
@@ -50,6 +51,18 @@ impl Storage for Store {
             [encode(&prepayment)?, key_id.into(), id.into()],
         )?;
         before.map_or(Ok(None), |text| decode(id, &text))
+    }
+
+    fn label_batch(&self, key_id: &str, id: &str, labels: &Labels) -> Result<(), ApiError> {
+        self.run(
+            "UPDATE resources SET labels = ? WHERE key_id = ? AND id = ?",
+            [encode(labels)?, key_id.into(), id.into()],
+        )
+    }
+
+    fn batch_labels(&self, key_id: &str, id: &str) -> Result<Labels, ApiError> {
+        let sql = "SELECT labels AS value FROM resources WHERE key_id = ? AND id = ? AND labels IS NOT NULL";
+        Ok(self.decoded(id, sql, [key_id.into(), id.into()])?.pop().unwrap_or_default())
     }
 
     fn is_billed(&self, key_id: &str, id: &str) -> Result<bool, ApiError> {

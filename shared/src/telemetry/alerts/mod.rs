@@ -1,0 +1,54 @@
+//! What the operator is told without asking: `watch` raises an alert, `webhook` makes the call for it, and `delivery`
+//! says when that is made again.
+
+mod delivery;
+mod watch;
+mod webhook;
+
+use alloc::format;
+use alloc::string::String;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+pub use self::delivery::{Delivery, DeliveryResult, MAX_PENDING, NextStep, TIMEOUT_SECS, WebhookStatus};
+pub use self::watch::Watch;
+pub use self::webhook::{Format, MAX_WEBHOOKS, Webhook, WebhookView};
+use crate::base::time::Millis;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum EventType {
+    #[serde(rename = "account.disabled")]
+    AccountDisabled,
+    #[serde(rename = "account.recovered")]
+    AccountRecovered,
+    #[serde(rename = "account.sign_in_needed")]
+    SignInNeeded,
+    #[serde(rename = "pool.exhausted")]
+    PoolExhausted,
+    #[serde(rename = "budget.threshold")]
+    BudgetThreshold,
+    #[serde(rename = "key.spend_surge")]
+    SpendSurge,
+    #[serde(rename = "webhook.test")]
+    Test,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Alert {
+    pub event: EventType,
+    pub time: Millis,
+    /// One sentence or two, for people.
+    pub message: String,
+    /// An object, for programs.
+    pub data: Value,
+}
+
+impl Alert {
+    pub fn test(webhook_id: &str, time: Millis) -> Self {
+        let message = format!("This is a test of the webhook {webhook_id}.");
+        Self { event: EventType::Test, time, message, data: json!({"webhook_id": webhook_id}) }
+    }
+}

@@ -1,0 +1,188 @@
+//! Raises each alert once for each occasion. What it remembers is stored with the write buffer.
+
+use alloc::collections::BTreeMap;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::{Alert, EventType};
+use crate::access::level::Level;
+use crate::access::limits::{KeyCounters, Period};
+use crate::access::principal::Principal;
+use crate::base::error::ApiError;
+use crate::base::money::NanoUsd;
+use crate::base::time::Millis;
+use crate::routing::health::State;
+use crate::routing::member::Member;
+use crate::routing::pool::Pool;
+use crate::routing::status::SWITCHED_OFF;
+use crate::settings::config::Mode;
+
+/// Rate limits come and go, so refusals that are closer together than this are one occasion.
+const QUIET_SECS: u64 = 600;
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Trouble {
+    Out,
+    /// Only a new credential mends it.
+    Revoked,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Exhaustion {
+    #[default]
+    None,
+    /// Every account was resting when a request was last refused.
+    Resting { until: Millis },
+    /// Every account is out, or there is none.
+    Total,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Watch {
+    /// Whether there is any webhook.
+    #[serde(skip)]
+    pub is_on: bool,
+    /// Until they are queued for the webhooks.
+    pub raised: Vec<Alert>,
+    accounts: BTreeMap<String, Trouble>,
+    exhaustion: Exhaustion,
+}
+
+/// A breaker counts until a trial closes it, or each trial would be an occasion. A rate limit does not count.
+fn trouble(member: &Member) -> Option<(Trouble, &str)> {
+    match &member.health.state {
+        _ if !member.account.enabled => Some((Trouble::Out, SWITCHED_OFF)),
+        State::Revoked { reason } => Some((Trouble::Revoked, reason)),
+        State::Disabled { reason, .. } | State::Cooling { reason, .. } => Some((Trouble::Out, reason)),
+        State::Active => member.health.breakers.tripped_for_account().map(|reason| (Trouble::Out, reason)),
+    }
+}
+
+impl Watch {
+    fn raise(&mut self, event: EventType, message: String, data: Value, time: Millis) {
+        self.raised.push(Alert { event, time, message, data });
+    }
+
+    /// True if there is something new to remember.
+    pub fn watch_accounts(&mut self, pool: &Pool, now: Millis) -> bool {
+        if !self.is_on {
+            return false;
+        }
+        let before = (self.raised.len(), self.accounts.len(), matches!(self.exhaustion, Exhaustion::Total));
+        self.accounts.retain(|id, _| pool.members.contains_key(id));
+        pool.members.values().for_each(|member| self.watch_account(member, now));
+        let (total, out) = (pool.members.len(), self.accounts.len());
+        match self.exhaustion {
+            Exhaustion::Total if out < total => self.exhaustion = Exhaustion::None,
+            Exhaustion::None | Exhaustion::Resting { .. }
+                if out == total && total > 0 && pool.config.mode == Mode::Pool =>
+            {
+                if !self.is_exhausted(now) {
+                    let message = format!("No account can serve: the pool has {total}, and all are out.");
+                    self.raise(EventType::PoolExhausted, message, json!(pool.view(now).counts), now);
+                }
+                self.exhaustion = Exhaustion::Total;
+            }
+            _ => {}
+        }
+        before != (self.raised.len(), self.accounts.len(), matches!(self.exhaustion, Exhaustion::Total))
+    }
+
+    fn watch_account(&mut self, member: &Member, now: Millis) {
+        let (id, provider) = (member.id(), member.account.settings.provider.name());
+        let (known, current) = (self.accounts.get(id).copied(), trouble(member));
+        if known == current.map(|(trouble, _)| trouble) {
+            return;
+        }
+        let Some((trouble, reason)) = current else {
+            self.accounts.remove(id);
+            let data = json!({"account_id": id, "provider": provider});
+            return self.raise(EventType::AccountRecovered, format!("The account {id} is back in use."), data, now);
+        };
+        self.accounts.insert(id.clone(), trouble);
+        let data = json!({"account_id": id, "provider": provider, "reason": reason});
+        if known.is_none() {
+            self.raise(EventType::AccountDisabled, format!("The account {id} is out: {reason}."), data.clone(), now);
+        }
+        if trouble == Trouble::Revoked {
+            let message = format!("The account {id} needs a new credential: {}.", member.remedy().unwrap_or_default());
+            self.raise(EventType::SignInNeeded, message, data, now);
+        }
+    }
+
+    fn is_exhausted(&self, now: Millis) -> bool {
+        match self.exhaustion {
+            Exhaustion::None => false,
+            Exhaustion::Resting { until } => now < until,
+            Exhaustion::Total => true,
+        }
+    }
+
+    /// Takes the pool's refusal of a lease. True if there is something new to remember.
+    pub(crate) fn watch_refusal(&mut self, refusal: &ApiError, now: Millis) -> bool {
+        let Some(counts) = refusal.pool.filter(|counts| self.is_on && counts.accounts_available == 0) else {
+            return false;
+        };
+        if !self.is_exhausted(now) {
+            self.raise(
+                EventType::PoolExhausted,
+                format!("Calls are failing: {}.", refusal.message),
+                json!(counts),
+                now,
+            );
+        }
+        self.exhaustion = match self.exhaustion {
+            Exhaustion::None | Exhaustion::Resting { .. } if counts.accounts_total > 0 => {
+                Exhaustion::Resting { until: now.plus_secs(QUIET_SECS) }
+            }
+            _ => Exhaustion::Total,
+        };
+        true
+    }
+
+    /// Takes a charge that `counters` have already. An agent can make any number of task keys, so those raise nothing
+    /// by themselves.
+    pub(crate) fn watch_spend(&mut self, level: Level<'_>, counters: &mut KeyCounters, cost: NanoUsd, now: Millis) {
+        let (kind, id) = match Principal::of(level.id()) {
+            Principal::Key(id) => ("key", id),
+            Principal::Group(id) => ("group", id),
+            Principal::Rule(id) => ("trust_rule", id),
+            _ => return,
+        };
+        let is_surge = kind != "group" && counters.hourly.add(cost, now);
+        if !self.is_on {
+            return;
+        }
+        let (name, limits) = (&level.record.name, &level.record.limits);
+        let who = || format!("The {} {name}", kind.replace('_', " "));
+        if is_surge {
+            let (spent, usual) = (counters.hourly.spent.usd(), counters.hourly.usual.usd());
+            let message = format!("{} has spent ${spent:.2} this hour, against ${usual:.2} in its usual hour.", who());
+            let data = json!({"kind": kind, "id": id, "name": name, "spent_usd": spent, "usual_usd": usual});
+            self.raise(EventType::SpendSurge, message, data, now);
+        }
+        let Some(budget) = limits.budget_usd else { return };
+        let (spent, end) = (level.spent(counters, now), level.budget_end(now));
+        for percent in counters.alerted.pass(spent, NanoUsd::from_usd(budget), end) {
+            let period = if limits.budget_period == Period::Day { "day" } else { "month" };
+            let message = format!(
+                "{} has reached {percent}% of its budget of ${budget} a {period}. It resets on {} at 00:00 UTC.",
+                who(),
+                end.date()
+            );
+            let data = json!({
+                "kind": kind, "id": id, "name": name, "percent": percent, "budget_usd": budget, "budget_period": period,
+                "spent_usd": spent.usd(), "resets_at": end,
+            });
+            self.raise(EventType::BudgetThreshold, message, data, now);
+        }
+    }
+}

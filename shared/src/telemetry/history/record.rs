@@ -1,0 +1,173 @@
+//! One request, as it is stored and shown. It holds no prompt, and no words of an upstream.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+
+use super::id::request_id;
+use super::traceparent::TraceParent;
+use crate::access::lineage::Lineage;
+use crate::accounts::kind::ProviderKind;
+use crate::base::fields::is_default;
+use crate::base::money::NanoUsd;
+use crate::base::time::Millis;
+use crate::routing::request::RequestId;
+use crate::telemetry::spending::UsageTotals;
+use crate::telemetry::summary::{Attempt, AttemptDetails, ErrorRecord, Summary};
+use crate::wire::labels::Labels;
+use crate::wire::usage::Tokens;
+use crate::wire::verdict::Verdict;
+
+/// Listing files can take an attempt for each.
+const MAX_ATTEMPTS: usize = 20;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RequestRecord {
+    pub id: String,
+    /// Counts up as requests are recorded, which is when they have ended.
+    pub seq: u64,
+    pub time: Millis,
+    pub method: String,
+    pub route: String,
+    pub status: u16,
+    pub failed: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<ErrorRecord>,
+    pub duration_ms: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub first_byte_ms: Option<u64>,
+    pub key_id: String,
+    pub key_name: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parent_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subject: Option<String>,
+    #[serde(flatten)]
+    pub labels: Labels,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub model: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub stream: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_tokens: Option<u64>,
+    #[serde(flatten)]
+    pub tokens: Tokens,
+    /// Null if the model has no price.
+    pub cost_nano_usd: Option<NanoUsd>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message_id: Option<String>,
+    /// If the reply names another than `model`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub response_model: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stop_reason: Option<String>,
+    /// The caller's, or that of the spans which were exported.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trace_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parent_span_id: Option<String>,
+    pub attempts: Vec<AttemptRecord>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct AttemptRecord {
+    #[serde(flatten)]
+    pub attempt: Attempt,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub provider: Option<ProviderKind>,
+    #[serde(flatten)]
+    pub details: AttemptDetails,
+}
+
+impl RequestRecord {
+    /// A Worker of an earlier release gives a request no id, so one is made of its `number`.
+    pub(crate) fn new(
+        (number, summary): (RequestId, Summary),
+        lineage: &Lineage,
+        used: &UsageTotals,
+        provider_of: impl Fn(&str) -> Option<ProviderKind>,
+    ) -> Self {
+        let failed = summary.failed();
+        let Summary {
+            id,
+            time,
+            method,
+            route,
+            status,
+            duration_ms,
+            first_byte_ms,
+            model,
+            labels,
+            error,
+            attempts,
+            mut details,
+            ..
+        } = summary;
+        // From the end, since a completion that was simplified keeps only its last attempt.
+        let described = attempts.into_iter().rev().take(MAX_ATTEMPTS).map(|attempt| AttemptRecord {
+            provider: provider_of(&attempt.account),
+            details: details.attempts.pop().unwrap_or_default(),
+            attempt,
+        });
+        let mut attempts: Vec<AttemptRecord> = described.collect();
+        attempts.reverse();
+        let (trace_id, parent_span_id) = details
+            .traceparent
+            .as_deref()
+            .and_then(TraceParent::parse)
+            .map(|parent| (parent.trace_id, parent.span_id))
+            .unzip();
+        Self {
+            id: id.unwrap_or_else(|| request_id(time, number.0)),
+            seq: 0,
+            time,
+            method,
+            route,
+            status,
+            failed,
+            error: failed.then(|| error.or_else(|| upstreams_error(status, &attempts))).flatten(),
+            duration_ms,
+            first_byte_ms,
+            key_id: lineage.own().id().into(),
+            key_name: lineage.key.name.clone(),
+            parent_id: lineage.own().is_task().then(|| lineage.root_id().into()),
+            group: lineage.group().map(Into::into),
+            subject: lineage.subject().map(Into::into),
+            labels,
+            model,
+            stream: details.stream,
+            max_tokens: details.max_tokens,
+            tokens: used.tokens,
+            cost_nano_usd: (used.unpriced_requests == 0).then_some(used.cost_nano_usd),
+            message_id: details.message_id,
+            response_model: details.response_model,
+            stop_reason: details.stop_reason,
+            trace_id,
+            parent_span_id,
+            attempts,
+        }
+    }
+}
+
+impl AttemptRecord {
+    /// Why it was not served, as far as Tidegate can say in words of its own.
+    pub fn explanation(&self) -> Option<&str> {
+        match &self.attempt.verdict {
+            Verdict::OutOfCredit { reason, .. } | Verdict::CredentialRefused { reason } | Verdict::Fault { reason } => {
+                Some(reason)
+            }
+            _ => self.details.cause.as_deref(),
+        }
+    }
+}
+
+/// The client got the most telling refusal, which need not be the last.
+fn upstreams_error(status: u16, attempts: &[AttemptRecord]) -> Option<ErrorRecord> {
+    let relayed = attempts.iter().rfind(|attempt| attempt.details.status == status).or(attempts.last())?;
+    Some(ErrorRecord { kind: relayed.details.error_type.clone()?, message: relayed.explanation().map(Into::into) })
+}

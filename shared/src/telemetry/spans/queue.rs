@@ -1,0 +1,99 @@
+//! The requests whose spans have yet to be exported. They are in memory only, and bounded.
+
+use alloc::collections::VecDeque;
+use alloc::format;
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::settings::{SpanCounts, Tracing, TracingView};
+use crate::base::time::Millis;
+use crate::telemetry::alerts::DeliveryResult;
+use crate::telemetry::history::RequestRecord;
+use crate::wire::upstream_call::UpstreamCall;
+
+pub const TIMEOUT_SECS: u64 = 10;
+/// How long a request waits for others to go with.
+pub const BATCH_DELAY_MS: u64 = 1000;
+const MAX_QUEUED: usize = 4000;
+const MAX_BATCH: usize = 250;
+const WAITS_SECS: [u64; 4] = [1, 2, 5, 15];
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SpanQueue {
+    #[serde(skip)]
+    pub tracing: Option<Tracing>,
+    #[serde(skip)]
+    requests: VecDeque<RequestRecord>,
+    counts: SpanCounts,
+}
+
+#[non_exhaustive]
+pub struct SpanBatch {
+    requests: Vec<RequestRecord>,
+    tries: usize,
+}
+
+impl SpanQueue {
+    /// For a collector that the operator has just set or removed.
+    pub fn new(tracing: Option<Tracing>) -> Self {
+        Self { tracing, ..Self::default() }
+    }
+
+    pub fn view(&self) -> TracingView {
+        self.tracing.as_ref().map(|tracing| tracing.view(self.counts.clone())).unwrap_or_default()
+    }
+
+    /// Whether the request is to be exported, in which case it has a trace from now on. The choice goes by Tidegate's own
+    /// id, so a caller can neither force it nor hide.
+    pub(crate) fn samples(&self, record: &mut RequestRecord) -> bool {
+        let Some(tracing) = &self.tracing else { return false };
+        let digest = Sha256::digest(&record.id);
+        let draw = digest.iter().rev().take(4).fold(0.0, |share, byte| (share + f64::from(*byte)) / 256.0);
+        if draw < tracing.sample {
+            record.trace_id.get_or_insert_with(|| format!("{digest:.32x}"));
+        }
+        draw < tracing.sample
+    }
+
+    pub(crate) fn add(&mut self, record: RequestRecord) {
+        if self.requests.len() >= MAX_QUEUED {
+            self.requests.pop_front();
+            self.counts.dropped += 1;
+        }
+        self.requests.push_back(record);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.requests.is_empty()
+    }
+
+    pub fn has_full_batch(&self) -> bool {
+        self.requests.len() >= MAX_BATCH
+    }
+
+    pub fn take_batch(&mut self) -> SpanBatch {
+        SpanBatch { requests: self.requests.drain(..self.requests.len().min(MAX_BATCH)).collect(), tries: 0 }
+    }
+
+    /// Nothing if tracing has been turned off since the batch was taken.
+    pub fn call(&self, batch: &SpanBatch) -> Option<UpstreamCall<'static>> {
+        self.tracing.as_ref().filter(|_| !batch.requests.is_empty()).map(|tracing| tracing.call(&batch.requests))
+    }
+
+    /// Gives when to send the batch again, if OTLP allows that.
+    pub fn settle(&mut self, batch: &mut SpanBatch, result: DeliveryResult) -> Option<Millis> {
+        let may_retry = matches!(result.status, None | Some(429 | 502..=504));
+        let retry = WAITS_SECS.get(batch.tries).filter(|_| may_retry).map(|secs| result.retry_time(*secs, 30));
+        batch.tries += 1;
+        if retry.is_none() {
+            *(if result.delivered { &mut self.counts.exported } else { &mut self.counts.dropped }) +=
+                batch.requests.len() as u64;
+        }
+        self.counts.last_result = Some(result);
+        retry
+    }
+}

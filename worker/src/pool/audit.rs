@@ -1,0 +1,117 @@
+//! Records each change in the same transaction that makes it.
+
+use serde_json::{Value, json};
+use tidegate_core::base::error::ApiError;
+use tidegate_core::base::time::Millis;
+use tidegate_core::coordinator::Coordinator;
+use tidegate_core::coordinator::storage::Storage;
+use tidegate_core::telemetry::audit::{Actor, Event};
+
+use super::protocol::Admin;
+use super::state::PoolState;
+
+/// Stands for the operator, where events are counted by who caused them.
+const OPERATOR: &str = "";
+
+/// What kind of thing a command changes.
+#[derive(Clone, Copy)]
+pub(super) enum Target {
+    Account,
+    Key,
+    Group,
+    TrustRule,
+    Webhook,
+    Config,
+    Tracing,
+    /// Its answer says what was done.
+    Backup,
+    SignIn,
+}
+
+/// Nothing for a command that only reads. One that makes its target has no id yet.
+fn describe(command: &Admin) -> Option<(&'static str, Target, Option<&String>)> {
+    Some(match command {
+        Admin::AddAccount(_) => ("account.added", Target::Account, None),
+        Admin::ChangeAccount { id, .. } => ("account.changed", Target::Account, Some(id)),
+        Admin::RemoveAccount { id } => ("account.removed", Target::Account, Some(id)),
+        Admin::InitOauth(_) => ("account.sign_in_begun", Target::SignIn, None),
+        Admin::CreateKey(_) => ("key.created", Target::Key, None),
+        Admin::ChangeKey { id, .. } => ("key.changed", Target::Key, Some(id)),
+        Admin::RotateKey { id, .. } => ("key.rotated", Target::Key, Some(id)),
+        Admin::RevokeKey { id } => ("key.revoked", Target::Key, Some(id)),
+        Admin::AddGroup(_) => ("group.added", Target::Group, None),
+        Admin::ChangeGroup { id, .. } => ("group.changed", Target::Group, Some(id)),
+        Admin::RemoveGroup { id } => ("group.removed", Target::Group, Some(id)),
+        Admin::AddTrustRule(_) => ("trust_rule.added", Target::TrustRule, None),
+        Admin::ChangeTrustRule { id, .. } => ("trust_rule.changed", Target::TrustRule, Some(id)),
+        Admin::RemoveTrustRule { id } => ("trust_rule.removed", Target::TrustRule, Some(id)),
+        Admin::AddWebhook(_) => ("webhook.added", Target::Webhook, None),
+        Admin::RemoveWebhook { id } => ("webhook.removed", Target::Webhook, Some(id)),
+        Admin::SetTracing(_) => ("tracing.changed", Target::Tracing, None),
+        Admin::StopTracing => ("tracing.removed", Target::Tracing, None),
+        Admin::ChangeConfig(_) => ("config.changed", Target::Config, None),
+        Admin::BackUp(_) => ("backup.made", Target::Backup, None),
+        Admin::Restore(_) => ("backup.restored", Target::Backup, None),
+        Admin::ListAccounts
+        | Admin::ShowPool
+        | Admin::ListKeys
+        | Admin::ListTasks { .. }
+        | Admin::ListGroups
+        | Admin::ListTrustRules
+        | Admin::Usage(_)
+        | Admin::Overview
+        | Admin::ListRequests(_)
+        | Admin::ShowRequest { .. }
+        | Admin::ListAudit(_)
+        | Admin::ListWebhooks
+        | Admin::ShowTracing
+        | Admin::ShowConfig => return None,
+    })
+}
+
+impl PoolState {
+    pub(super) fn run_audited(&mut self, command: Admin, actor: Actor, now: Millis) -> Result<Value, ApiError> {
+        let Some((action, target, id)) = describe(&command) else { return self.run_admin(command, now) };
+        let (id, before) = (id.cloned(), self.audit_view(target, id.map(String::as_str))?);
+        // A rotation changes no field, so its terms are shown instead.
+        let terms = if let Admin::RotateKey { request, .. } = &command { request.as_object().cloned() } else { None };
+        let answer = self.run_admin(command, now)?;
+        let id = id.or_else(|| Some(answer.get("id").or(answer.get("account_id"))?.as_str()?.into()));
+        let mut after = match (target, answer.as_object()) {
+            (Target::Backup, Some(fields)) => fields
+                .iter()
+                .filter(|(_, count)| count.is_number())
+                .map(|(name, count)| (name.clone(), count.clone()))
+                .collect(),
+            _ if answer.get("revoked").is_some() => Value::Null,
+            _ => self.audit_view(target, id.as_deref())?,
+        };
+        after.as_object_mut().into_iter().zip(terms).for_each(|(fields, terms)| fields.extend(terms));
+        self.audit(&Event::new(actor, (action, id), (&before, &after), now)).map(|()| answer)
+    }
+
+    /// With its secrets, so that a change of one is seen. The event masks them.
+    pub(super) fn audit_view(&self, target: Target, id: Option<&str>) -> Result<Value, ApiError> {
+        let Coordinator { pool, books } = &self.coordinator;
+        Ok(match (target, id) {
+            (Target::Account, Some(id)) => json!(pool.members.get(id).map(|member| member.account.portable())),
+            (Target::Key, Some(id)) => json!(self.store.principal(id)?.as_deref()),
+            (Target::Group, Some(id)) => json!(self.store.group(id)?.map(|group| group.record)),
+            (Target::TrustRule, Some(id)) => json!(self.store.trust_rule(id)?.map(|rule| rule.record)),
+            (Target::Webhook, Some(id)) => self.webhook(id).map(|webhook| webhook.settings()).unwrap_or_default(),
+            (Target::Config, _) => json!(pool.config),
+            (Target::Tracing, _) => json!(books.spans.tracing),
+            _ => Value::Null,
+        })
+    }
+
+    pub(super) fn audit(&mut self, event: &Event) -> Result<(), ApiError> {
+        self.audit_of(OPERATOR, event)
+    }
+
+    /// `source` is the key or trust rule that has delegated.
+    pub(super) fn audit_of(&mut self, source: &str, event: &Event) -> Result<(), ApiError> {
+        self.maintenance.rows_since_prune += 1;
+        self.store.add_audit_event(source, event)
+    }
+}
