@@ -21,6 +21,10 @@ pub enum Failure {
     NotSignedIn(&'static str),
     #[error("{0}")]
     Exists(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    CannotServe(String),
 }
 
 pub fn report(error: &anyhow::Error, as_json: bool) -> ExitCode {
@@ -29,10 +33,10 @@ pub fn report(error: &anyhow::Error, as_json: bool) -> ExitCode {
         (Some(Failure::BadInput(_)), _)
         | (_, Some(Error::Url(_) | Error::Input(_) | Error::Refused { status: 400 | 413, .. })) => 2,
         (Some(Failure::NotSignedIn(_)), _) | (_, Some(Error::Refused { status: 401 | 403, .. })) => 3,
-        (_, Some(Error::Refused { status: 404, .. })) => 4,
+        (Some(Failure::NotFound(_)), _) | (_, Some(Error::Refused { status: 404, .. })) => 4,
         (Some(Failure::Exists(_)), _) | (_, Some(Error::Refused { status: 409, .. })) => 5,
         (_, Some(Error::Transport(_) | Error::NotAGateway { .. })) => 6,
-        (_, Some(Error::Refused { status: 429 | 503 | 529, .. })) => CANNOT_SERVE,
+        (Some(Failure::CannotServe(_)), _) | (_, Some(Error::Refused { status: 429 | 503 | 529, .. })) => CANNOT_SERVE,
         _ => 1,
     };
     let message = format!("{error:#}");

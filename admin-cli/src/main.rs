@@ -2,6 +2,7 @@
 
 mod args;
 mod commands;
+mod credential_file;
 mod exit;
 mod input;
 mod output;

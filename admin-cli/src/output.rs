@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use anyhow::Result;
 use comfy_table::{Row, Table, presets};
+use serde_json::Value;
 use tidegate_core::access::keys::KeyView;
 use tidegate_core::access::limits::{Balance, Limits, Period};
 use tidegate_core::base::time::Millis;
@@ -21,7 +22,37 @@ pub fn print(bytes: &[u8]) -> Result<()> {
 
 /// Agents choose model names and models write replies; neither may drive the operator's terminal.
 pub fn printable(text: &str) -> String {
-    text.replace(|c: char| c.is_control() && c != '\n' && c != '\t', "\u{fffd}")
+    let reverses_text = |c: char| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    text.replace(|c: char| (c.is_control() && c != '\n' && c != '\t') || reverses_text(c), "\u{fffd}")
+}
+
+/// A name with a line break in it could pass for another row.
+pub fn one_line(text: &str) -> String {
+    text.replace(['\n', '\t', '\u{2028}', '\u{2029}'], "\u{fffd}")
+}
+
+/// To the second, by UTC.
+pub fn clock(time: Millis) -> String {
+    time.rfc3339().chars().take(19).collect::<String>().replace('T', " ")
+}
+
+pub fn elapsed(ms: u64) -> String {
+    match ms {
+        0..1000 => format!("{ms} ms"),
+        1000..60_000 => format!("{:.1} s", ms as f64 / 1000.0),
+        _ => duration(ms / 1000),
+    }
+}
+
+/// A name and its value on each line, without those that have none.
+pub fn fields<'a>(all: impl IntoIterator<Item = (&'a str, Option<String>)>) -> String {
+    let given: Vec<_> = all.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
+    let width = given.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
+    given.iter().map(|(name, value)| format!("{name:width$}  {}", one_line(value))).collect::<Vec<_>>().join("\n")
+}
+
+pub fn json_text(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), Into::into)
 }
 
 pub fn table(header: impl Into<Row>, rows: impl Iterator<Item = impl Into<Row>>) -> String {
@@ -63,7 +94,7 @@ pub fn exclusions(account: &AccountView) -> impl Iterator<Item = String> {
     all.map(|exclusion| format!("{}; next try in {}", exclusion.describe(), duration(exclusion.next_try_secs)))
 }
 
-fn limitations(account: &AccountView) -> impl Iterator<Item = String> {
+pub fn limitations(account: &AccountView) -> impl Iterator<Item = String> {
     let demoted = account.demoted_models.iter().filter(|(model, _)| !account.skipped_models.contains_key(*model));
     exclusions(account).chain(demoted.map(|(model, secs)| {
         format!("goes last for {} for calls to {model} like those that it refused", duration(*secs))
@@ -99,6 +130,7 @@ pub fn limits(limits: &Limits, now: Millis) -> String {
         limits.max_concurrent.map(|most| format!("{most} at once")),
         limits.models.as_ref().map(|models| models.join(" ")),
         limits.group.as_ref().map(|group| format!("in group {group}")),
+        limits.account.as_ref().map(|account| format!("only on account {account}")),
         limits.parent.as_ref().map(|parent| format!("task of {parent}")),
         limits.can_delegate.then(|| "can delegate".into()),
         (limits.expires_at)

@@ -40,6 +40,7 @@ pub enum Keys {
     },
     /// Change a key's name or limits
     Set {
+        /// The key's id or name
         id: String,
         /// A new name
         #[arg(long)]
@@ -54,6 +55,7 @@ pub enum Keys {
     List,
     /// Give a key a new secret. It keeps its id, limits, spend and files
     Rotate {
+        /// The key's id or name
         id: String,
         /// How long the old secret still works, such as 1h [default: not at all]
         #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
@@ -84,7 +86,10 @@ pub enum Keys {
         parent: Option<String>,
     },
     /// Revoke a key or a task key, from its next request on
-    Revoke { id: String },
+    Revoke {
+        /// The key's id or name
+        id: String,
+    },
 }
 
 #[derive(Args)]
@@ -130,6 +135,9 @@ pub struct MemberLimits {
     /// A group whose limits hold as well
     #[arg(long, value_name = "ID")]
     pub group: Option<String>,
+    /// The only account that its calls go to
+    #[arg(long, value_name = "ID")]
+    pub account: Option<String>,
     /// Let it make task keys
     #[arg(long)]
     pub can_delegate: bool,

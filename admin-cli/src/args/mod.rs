@@ -1,6 +1,7 @@
 //! The command line. No argument takes a secret: arguments show in process lists and shell history.
 
 pub mod access;
+pub mod telemetry;
 
 use std::path::PathBuf;
 
@@ -9,6 +10,10 @@ use serde::Serialize;
 use tidegate_core::accounts::oauth::sign_in::DEFAULT_PORT;
 
 use self::access::{Groups, IdentityToken, Keys, Trust};
+use self::telemetry::{Audit, Logs, Tracing, Usage, Webhooks};
+
+/// For checks and tests, as it is cheap and every provider has it.
+pub const USUAL_MODEL: &str = "claude-haiku-4-5";
 
 /// Run a Tidegate gateway: its accounts, keys and settings.
 #[derive(Parser)]
@@ -84,8 +89,18 @@ pub enum Command {
         #[arg(long)]
         watch: bool,
     },
-    /// Show tokens and cost by day, key, account and model
-    Usage(Usage),
+    /// Show tokens and cost by day, key, account, model, tag or conversation
+    Usage(Box<Usage>),
+    /// List past requests, or tell the story of one
+    Logs(Box<Logs>),
+    /// Show who changed what
+    Audit(Audit),
+    /// Manage the webhooks that get alerts
+    #[command(subcommand)]
+    Webhooks(Webhooks),
+    /// Export spans to an OpenTelemetry collector
+    #[command(subcommand)]
+    Tracing(Tracing),
     /// Open the dashboard in a browser, with the read-only token
     Dashboard {
         /// Only print its address
@@ -99,10 +114,10 @@ pub enum Command {
     /// Check the URL, token, versions, vault and each account, and say how to mend what fails
     Doctor {
         /// The model whose tokens each account is asked to count, which is free
-        #[arg(long, default_value = "claude-haiku-4-5")]
+        #[arg(long, default_value = USUAL_MODEL)]
         model: String,
     },
-    /// Save the accounts, keys, groups, trust rules and settings to a file, under a passphrase
+    /// Save the accounts, keys, groups, trust rules, webhooks and settings to a file, under a passphrase
     Backup(BackupFile),
     /// Add what a backup holds to the gateway
     Restore {
@@ -150,10 +165,12 @@ pub enum Accounts {
     Login(Box<LoginAccount>),
     /// Add an Anthropic account with no API key, after registering what `tidegate federation` prints
     Federate(Federate),
-    /// Add an account from a Google key or gcloud file, Entra or AWS credentials, or a bare key
+    /// Add an account from a Google key or gcloud file, Entra or AWS credentials, an AWS console's CSV, a .env file or a bare key
     Import(ImportAccount),
     /// List the accounts
     List,
+    /// Show an account's fields and state
+    Show { id: String },
     /// Change an account's fields
     Set {
         id: String,
@@ -188,6 +205,9 @@ pub struct AddAccount {
     /// Replace the credential of an account with this id
     #[arg(long)]
     pub replace: bool,
+    /// Do not have the account count tokens, to check it
+    #[arg(long)]
+    pub no_check: bool,
     #[command(flatten)]
     pub fields: AccountFields,
 }
@@ -212,6 +232,9 @@ pub struct Federate {
 #[derive(Args)]
 pub struct ImportAccount {
     pub file: PathBuf,
+    /// Which profile, row or variable to take, if the file has several
+    #[arg(long, alias = "aws-profile", value_name = "NAME")]
+    pub entry: Option<String>,
     /// Another token endpoint than the file's, or the vendor's usual one
     #[arg(long)]
     pub token_url: Option<String>,
@@ -269,6 +292,9 @@ pub struct Target {
     /// Replace the credential of an account with this id, without asking
     #[arg(long)]
     pub replace: bool,
+    /// Do not have the account count tokens, to check it
+    #[arg(long)]
+    pub no_check: bool,
 }
 
 #[derive(Args, Serialize)]
@@ -325,38 +351,6 @@ pub struct AccountFields {
     pub models: Vec<String>,
 }
 
-#[derive(Args, Serialize)]
-pub struct Usage {
-    /// The first day, by UTC
-    #[arg(long, value_name = "YYYY-MM-DD")]
-    pub from: Option<String>,
-    /// The last day
-    #[arg(long, value_name = "YYYY-MM-DD")]
-    pub to: Option<String>,
-    /// Only the keys or the trust rule with this id or name, and their task keys
-    #[arg(long)]
-    pub key: Option<String>,
-    /// Only this account
-    #[arg(long)]
-    pub account: Option<String>,
-    /// Only this model
-    #[arg(long)]
-    pub model: Option<String>,
-    /// Only this group
-    #[arg(long)]
-    pub group: Option<String>,
-    /// Only this subject of a trust rule
-    #[arg(long)]
-    pub subject: Option<String>,
-    /// Some of day, key, account, model, batch, group and subject, with commas between [default: the first five]
-    #[arg(long, value_name = "LIST")]
-    pub group_by: Option<String>,
-    /// Print CSV
-    #[arg(long, conflicts_with = "json")]
-    #[serde(skip)]
-    pub csv: bool,
-}
-
 #[derive(Subcommand)]
 pub enum Config {
     /// Print the settings as TOML
@@ -369,9 +363,12 @@ pub enum Config {
 
 #[derive(Args)]
 pub struct TestCall {
-    /// The model to call
-    #[arg(long, default_value = "claude-haiku-4-5")]
-    pub model: String,
+    /// The model to call [default: claude-haiku-4-5, or one that --account lists]
+    #[arg(long)]
+    pub model: Option<String>,
+    /// Call this account and no other
+    #[arg(long, value_name = "ID", conflicts_with = "key_env")]
+    pub account: Option<String>,
     /// What to ask
     #[arg(long, default_value = "Say hello in five words.")]
     pub prompt: String,

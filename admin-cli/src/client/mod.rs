@@ -1,6 +1,7 @@
 //! A blocking client for the admin API. It honours `HTTPS_PROXY`, `ALL_PROXY` and `NO_PROXY`.
 
 mod access;
+mod telemetry;
 
 use std::env;
 use std::time::{Duration, Instant};
@@ -17,11 +18,11 @@ use tidegate_core::base::secret::Secret;
 use tidegate_core::base::urls::{is_loopback, origin};
 use tidegate_core::coordinator::overview::Overview;
 use tidegate_core::routing::status::{AccountView, PoolView};
-use tidegate_core::telemetry::spending::Report;
 use tidegate_core::wire::headers::USER_AGENT;
 use tidegate_core::wire::verdict::Verdict;
 
 pub use self::access::{AccessToken, TaskListing, TrustListing, TrustTest, exchange};
+pub use self::telemetry::NewWebhook;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -168,13 +169,6 @@ impl Client {
 
     pub fn change_key(&self, id: &str, patch: &Value) -> Result<KeyView, Error> {
         self.admin(Method::PATCH, &item("keys", id)?, Some(patch))
-    }
-
-    /// The text fields of `query` are the route's parameters.
-    pub fn usage(&self, query: &Value) -> Result<Report, Error> {
-        let pairs =
-            query.as_object().into_iter().flatten().filter_map(|(name, value)| Some((name.as_str(), value.as_str()?)));
-        self.admin(Method::GET, &with_query("usage", pairs), None)
     }
 
     pub fn overview(&self) -> Result<Overview, Error> {

@@ -3,9 +3,11 @@
 use anyhow::Result;
 use serde_json::json;
 use tidegate::client::Client;
+use tidegate_core::routing::status::AccountView;
 
 use super::{add_account, patch};
 use crate::args::{Accounts, Global};
+use crate::exit::Failure;
 use crate::output;
 
 pub fn run(command: Accounts, client: &Client, global: &Global) -> Result<()> {
@@ -17,6 +19,10 @@ pub fn run(command: Accounts, client: &Client, global: &Global) -> Result<()> {
         Accounts::List => {
             let accounts = client.pool()?.accounts;
             global.show(&json!({"accounts": accounts}), &output::accounts(&accounts))
+        }
+        Accounts::Show { id } => {
+            let account = find(&id, client)?;
+            global.show(&account, &describe(&account))
         }
         Accounts::Set { id, fields, unset } => global.show(
             &client.change_account(&id, &patch(add_account::flags(&fields), &unset))?,
@@ -30,4 +36,28 @@ pub fn run(command: Accounts, client: &Client, global: &Global) -> Result<()> {
             global.show(&client.change_account(&id, &json!({"enabled": false}))?, &format!("Disabled account {id}."))
         }
     }
+}
+
+pub fn find(id: &str, client: &Client) -> Result<AccountView> {
+    let found = client.pool()?.accounts.into_iter().find(|account| account.settings.id == id);
+    Ok(found
+        .ok_or_else(|| Failure::NotFound(format!("no account is named {id}; `tidegate accounts list` shows them")))?)
+}
+
+fn describe(account: &AccountView) -> String {
+    let settings = json!(account.settings);
+    let given = settings.as_object().into_iter().flatten().filter(|(name, value)| *name != "id" && !value.is_null());
+    let state = [
+        ("id", Some(account.settings.id.clone())),
+        ("status", Some(account.status.name().into())),
+        ("why", Some(output::why_out(account)).filter(|why| !why.is_empty())),
+        ("back in", account.cooldown_remaining_secs.map(output::duration)),
+    ];
+    let notes = output::limitations(account).map(|note| ("note", Some(note)));
+    output::fields(
+        state
+            .into_iter()
+            .chain(given.map(|(name, value)| (name.as_str(), Some(output::json_text(value)))))
+            .chain(notes),
+    )
 }

@@ -11,10 +11,14 @@ use tidegate_core::accounts::account::Account;
 use tidegate_core::accounts::oauth::import;
 use tidegate_core::accounts::oauth::sign_in::SignIn;
 use tidegate_core::accounts::settings::AccountSettings;
+use tidegate_core::base::error::FieldError;
+use tidegate_core::base::secret::Secret;
 
-use crate::args::{AccountFields, AddAccount, Federate, Global, ImportAccount, LoginAccount, Target};
+use super::check::{self, Finding, Grade};
+use crate::args::{AccountFields, AddAccount, Federate, Global, ImportAccount, LoginAccount, Target, USUAL_MODEL};
 use crate::exit::Failure;
-use crate::input;
+use crate::output::printable;
+use crate::{credential_file, input};
 
 pub fn add(add: &AddAccount, client: &Client, global: &Global) -> Result<()> {
     if add.provider == "vertex" {
@@ -23,7 +27,11 @@ pub fn add(add: &AddAccount, client: &Client, global: &Global) -> Result<()> {
         )
         .into());
     }
-    let target = Target { id: None, replace: true };
+    let target = Target { id: None, replace: true, no_check: add.no_check };
+    if !add.replace && client.pool()?.accounts.iter().any(|account| account.settings.id == add.id) {
+        let remedy = "pass --replace to change its credential, or name another, as in `tidegate accounts add second`";
+        return Err(Failure::Exists(format!("an account named {} already exists; {remedy}", add.id)).into());
+    }
     let replaced = if add.replace { to_replace(&add.id, &add.provider, &target, client)? } else { None };
     let auth = match add.sigv4 {
         true => {
@@ -38,13 +46,25 @@ pub fn add(add: &AddAccount, client: &Client, global: &Global) -> Result<()> {
         false => {
             let key = input::secret("API key", add.key_env.as_deref())?;
             key.check_bare("the input")?;
+            warn_of_other_provider(&key, add);
             json!({"type": "api_key", "key": key})
         }
     };
     let given = json!({"id": add.id, "provider": add.provider, "auth": auth});
     // Checked here too, so that a refused credential never leaves this machine.
     let account = Account::parse(layered([json!(replaced), given, flags(&add.fields)]))?;
-    upload(&add.id, &json!(account), replaced.is_some(), client, global)
+    upload(&json!(account), replaced.is_some(), &target, client, global)
+}
+
+fn warn_of_other_provider(key: &Secret, add: &AddAccount) {
+    if let Some(issuer) = import::issuer_of(key).filter(|issuer| *issuer != add.provider) {
+        let (id, region) = (&add.id, if issuer == "bedrock" { " --region REGION" } else { "" });
+        eprintln!(
+            "warning: this key has the form of {issuer}'s, but the account's provider is {}\n  To mend it: \
+             `tidegate accounts remove {id}`, then `tidegate accounts add {id} --provider {issuer}{region}`",
+            add.provider
+        );
+    }
 }
 
 pub fn federate(args: &Federate, client: &Client, global: &Global) -> Result<()> {
@@ -55,7 +75,7 @@ pub fn federate(args: &Federate, client: &Client, global: &Global) -> Result<()>
         "federation_rule_id": args.rule_id,
     });
     let account = layered([json!({"id": id, "provider": "anthropic", "auth": auth}), flags(&args.fields)]);
-    upload(id, &account, replaced.is_some(), client, global)
+    upload(&account, replaced.is_some(), &args.target, client, global)
 }
 
 pub fn identity(issuer: Option<&str>, rotate: bool, client: &Client, global: &Global) -> Result<()> {
@@ -75,7 +95,8 @@ pub fn identity(issuer: Option<&str>, rotate: bool, client: &Client, global: &Gl
 }
 
 pub fn import(args: &ImportAccount, client: &Client, global: &Global) -> Result<()> {
-    let mut file = import::account(&input::text_file(&args.file)?).with_context(|| args.file.display().to_string())?;
+    let mut file = credential_file::account(&input::text_file(&args.file)?, args.entry.as_deref())
+        .with_context(|| args.file.display().to_string())?;
     if let (Some(url), Some(auth)) = (&args.token_url, file.get_mut("auth").and_then(Value::as_object_mut)) {
         auth.insert("token_url".into(), json!(url));
     }
@@ -86,9 +107,18 @@ pub fn import(args: &ImportAccount, client: &Client, global: &Global) -> Result<
     // A key file's project is where the key was made; the account being replaced knows better.
     let kept = json!({"id": id, "project": replaced.as_ref().map(|old| &old.project)});
     let account = layered([json!(replaced), file.clone(), kept, flags(&args.fields)]);
-    let account = Account::parse(account)
+    let account = Account::parse(account.clone())
+        .map_err(|error| with_flag(error, &account))
         .with_context(|| format!("{}, read as a credential for {provider}", args.file.display()))?;
-    upload(id, &json!(account), replaced.is_some(), client, global)
+    upload(&json!(account), replaced.is_some(), &args.target, client, global)
+}
+
+/// Few files say where their credential is to be used.
+fn with_flag(mut error: FieldError, account: &Value) -> FieldError {
+    if ["region", "resource", "project"].contains(&error.field.as_str()) && account.get(&error.field).is_none() {
+        error.problem += &format!("; the file has none, so pass --{}", error.field);
+    }
+    error
 }
 
 pub fn login(args: &LoginAccount, client: &Client, global: &Global) -> Result<()> {
@@ -132,7 +162,7 @@ pub fn login(args: &LoginAccount, client: &Client, global: &Global) -> Result<()
             pending.code_in_paste(&pasted).map_err(login::Error::from)?
         }
     };
-    upload(id, &json!(login::exchange(pending, &code)?), replaced.is_some(), client, global)
+    upload(&json!(login::exchange(pending, &code)?), replaced.is_some(), &args.target, client, global)
 }
 
 /// Asks for what the flags left out. Google wants the secret even with PKCE; Entra's public clients have none.
@@ -167,7 +197,9 @@ fn to_replace(id: &str, provider: &str, target: &Target, client: &Client) -> Res
     Ok(Some(existing))
 }
 
-fn upload(id: &str, account: &Value, replace: bool, client: &Client, global: &Global) -> Result<()> {
+/// A check that fails is only a warning, since the account is stored all the same.
+fn upload(account: &Value, replace: bool, target: &Target, client: &Client, global: &Global) -> Result<()> {
+    let id = account.get("id").and_then(Value::as_str).unwrap_or_default();
     let (view, did) = if replace {
         // An account that the operator switched off stays off.
         let mut patch = account.as_object().cloned().unwrap_or_default();
@@ -176,7 +208,14 @@ fn upload(id: &str, account: &Value, replace: bool, client: &Client, global: &Gl
     } else {
         (client.add_account(account)?, "Added")
     };
-    global.show(&view, &format!("{did} account {id}. Try it with `tidegate test-call`."))
+    let finding = (!target.no_check).then(|| check::account(client, &view, USUAL_MODEL));
+    let Some(Finding { result, detail, remedy, .. }) = finding.filter(|finding| finding.result != Grade::Ok) else {
+        return global.show(&view, &format!("{did} account {id}. Try it with `tidegate test-call --account {id}`."));
+    };
+    global.show(&view, &format!("{did} account {id}."))?;
+    let state = if result == Grade::Failed { "does not work" } else { "could not be checked" };
+    eprintln!("{}", printable(&format!("warning: account {id} {state}: {detail}\n  To mend it: {remedy}")));
+    Ok(())
 }
 
 pub fn flags(fields: &AccountFields) -> Value {

@@ -3,37 +3,15 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use serde::Serialize;
 use serde_json::{Value, json};
 use tidegate::client::{Client, Error};
-use tidegate_core::routing::status::{AccountView, SWITCHED_OFF, Status};
-use tidegate_core::wire::verdict::Verdict;
+use tidegate_core::routing::status::Status;
 
+use super::check::{Finding, Grade, account, finding};
 use crate::args::Global;
 use crate::output;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-enum Grade {
-    Ok,
-    Warning,
-    Failed,
-}
-
-#[derive(Serialize)]
-struct Finding {
-    check: String,
-    result: Grade,
-    detail: String,
-    #[serde(skip_serializing_if = "String::is_empty")]
-    remedy: String,
-}
-
-fn finding(check: &str, result: Grade, detail: impl ToString, remedy: &str) -> Finding {
-    Finding { check: check.into(), result, detail: detail.to_string(), remedy: remedy.into() }
-}
 
 pub fn run(client: Result<Client>, model: &str, global: &Global) -> Result<ExitCode> {
     let mut findings = Vec::new();
@@ -132,66 +110,4 @@ fn vault(health: &Value) -> Result<Finding, Finding> {
             finding("vault", Grade::Warning, format!("KV lacks the latest of {count} accounts"), remedy)
         }
     })
-}
-
-fn account(client: &Client, view: &AccountView, usual_model: &str) -> Finding {
-    let id = &view.settings.id;
-    let found = |result, detail: &str, remedy: &str| finding(&format!("account {id}"), result, detail, remedy);
-    let replace = format!(
-        "give it a working credential with --replace, or run `tidegate accounts enable {id}` once the cause is gone"
-    );
-    let why = &output::why_out(view);
-    match view.status {
-        Status::Disabled if why == SWITCHED_OFF => return found(Grade::Ok, why, ""),
-        Status::Disabled => return found(Grade::Failed, why, &replace),
-        Status::CoolingDown => {
-            return found(
-                Grade::Warning,
-                why,
-                &format!("wait, or run `tidegate accounts enable {id}` once the cause is gone"),
-            );
-        }
-        Status::Available => {}
-    }
-    let listed = view
-        .settings
-        .models
-        .as_ref()
-        .filter(|models| !models.contains_key(usual_model))
-        .and_then(|models| models.keys().next());
-    let model = listed.map_or(usual_model, String::as_str);
-    let untried = "its credential is untried; name another with --model, or run `tidegate test-call`";
-    let check = client.check_account_in_full(id, model);
-    let words = check.as_ref().ok().and_then(|check| check.message.clone()).unwrap_or_default();
-    let is_denied = check.as_ref().is_ok_and(|check| check.status == 403);
-    match check.map(|check| check.result) {
-        Ok(Verdict::Served) => found(Grade::Ok, &format!("counts tokens for {model}"), ""),
-        Ok(Verdict::Unauthenticated) => {
-            found(Grade::Failed, "the upstream refuses the credential (HTTP 401)", &replace)
-        }
-        Ok(Verdict::CredentialRefused { reason }) => found(Grade::Failed, &reason, &replace),
-        Ok(Verdict::OutOfCredit { reason, .. }) => {
-            found(Grade::Failed, &reason, &format!("add credit, then run `tidegate accounts enable {id}`"))
-        }
-        Ok(Verdict::WrongLocation) => found(
-            Grade::Failed,
-            "the upstream does not serve the gateway's location",
-            "set `placement` in wrangler.toml to a region that it serves",
-        ),
-        Ok(Verdict::Fault { reason }) => {
-            found(Grade::Failed, &reason, "check its base_url, region or resource, and the vendor's status page")
-        }
-        Ok(Verdict::Throttled { .. }) => found(Grade::Warning, "rate limited just now", "wait"),
-        Ok(Verdict::ModelNotOffered) | Err(Error::Refused { status: 404, .. }) => {
-            found(Grade::Warning, &format!("cannot count tokens for {model}"), untried)
-        }
-        Ok(Verdict::Declined) if !is_denied => {
-            found(Grade::Warning, &format!("cannot count tokens for {model}: {words}"), untried)
-        }
-        Ok(_) => {
-            let remedy = "check the account's permissions with the vendor, and the `betas` and `headers` settings";
-            found(Grade::Failed, &format!("the upstream refuses a plain request: {words}"), remedy)
-        }
-        Err(error) => found(Grade::Failed, &error.to_string(), "`tidegate status` shows why"),
-    }
 }

@@ -21,7 +21,8 @@ impl KeyLimits {
 
 impl MemberLimits {
     pub(super) fn with(&self, other: Value, unset: &[String]) -> Value {
-        let membership = json!({"group": self.group, "can_delegate": self.can_delegate.then_some(true)});
+        let membership =
+            json!({"group": self.group, "account": self.account, "can_delegate": self.can_delegate.then_some(true)});
         self.limits.with(joined(membership, other), unset)
     }
 }

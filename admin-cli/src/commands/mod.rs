@@ -2,31 +2,39 @@
 
 mod accounts;
 mod add_account;
+mod audit;
 mod backup;
+mod check;
 mod config;
 mod doctor;
 mod groups;
 mod keys;
 mod limits;
+mod logs;
 mod manual;
 mod set_up;
 mod sign_in;
 mod status;
 mod test_call;
 mod token;
+mod tracing;
 mod trust;
 mod usage;
+mod webhooks;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
+use serde::Serialize;
 use serde_json::{Map, Value};
+use tidegate::client;
 
 use crate::args::{Command, Global};
 use crate::exit::Failure;
 use crate::input;
 use crate::output::{print, printable};
-use serde::Serialize;
+
+const MAX_PAGE: usize = 1000;
 
 pub fn run(command: Command, global: &Global) -> Result<ExitCode> {
     let client = || sign_in::connect(global).map(|(client, _)| client);
@@ -44,6 +52,10 @@ pub fn run(command: Command, global: &Global) -> Result<ExitCode> {
         Command::Status { watch: false } => return status::once(&client()?, global),
         Command::Status { watch: true } => return status::watch(&client()?, global),
         Command::Usage(args) => usage::run(&args, &client()?, global)?,
+        Command::Logs(args) => logs::run(&args, &client()?, global)?,
+        Command::Audit(args) => audit::run(&args, &client()?, global)?,
+        Command::Webhooks(command) => return webhooks::run(command, &client()?, global),
+        Command::Tracing(command) => tracing::run(command, &client()?, global)?,
         Command::Dashboard { no_open } => status::dashboard(!no_open, &client()?, global)?,
         Command::ReadToken => status::read_token(&client()?, global)?,
         Command::Doctor { model } => return doctor::run(client(), &model, global),
@@ -76,4 +88,22 @@ fn patch(given: Value, unset: &[String]) -> Value {
     fields.retain(|_, value| !value.is_null());
     fields.extend(unset.iter().map(|name| (name.replace('-', "_"), Value::Null)));
     fields.into()
+}
+
+/// The newest `limit` of a route's items, from as many of its pages as that takes, and where to go on.
+fn paged<T>(
+    query: Value,
+    limit: usize,
+    mut page: impl FnMut(&Value) -> Result<(Vec<T>, Option<String>), client::Error>,
+) -> Result<(Vec<T>, Option<String>), client::Error> {
+    let (mut query, mut items) = (query.as_object().cloned().unwrap_or_default(), Vec::new());
+    loop {
+        query.insert("limit".into(), (limit - items.len()).min(MAX_PAGE).into());
+        let (more, next) = page(&query.clone().into())?;
+        items.extend(more);
+        match next {
+            Some(next) if items.len() < limit => query.insert("next".into(), next.into()),
+            next => return Ok((items, next)),
+        };
+    }
 }

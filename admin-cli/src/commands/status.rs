@@ -78,16 +78,18 @@ fn accounts(client: &Client, pool: &PoolView) -> String {
 
 fn board(client: &Client, overview: &Overview) -> String {
     let (today, tokens) = (&overview.today, overview.today.tally.tokens);
+    let hours = || overview.hours.iter().filter(|hour| hour.time.date() == overview.time.date());
     let summary = format!(
-        "Today (UTC): {} calls, {}, {}% of input from the cache; {} in flight\nLast hour: {}",
-        today.tally.requests,
+        "Today (UTC): {} calls, {} failed, {}, {}% of input from the cache; {} in flight\nLast hour: {}",
+        hours().map(|hour| hour.requests).sum::<u64>(),
+        hours().map(|hour| hour.errors).sum::<u64>(),
         today.cost_usd.map_or_else(|| "unpriced".into(), output::dollars),
         (tokens.cache_read_input_tokens * 100).checked_div(tokens.prompt()).unwrap_or(0),
         overview.in_flight,
         sparkline(overview),
     );
     let keys = output::keys(overview.keys.get(..ROWS).unwrap_or(&overview.keys), output::NO_KEYS, overview.time);
-    let recent = overview.recent.iter().take(ROWS).map(|RecentRequest { summary, .. }| {
+    let recent = overview.recent.iter().take(ROWS).map(|RecentRequest { summary, key_name, .. }| {
         let steps = summary.attempts.iter().map(|attempt| match attempt.verdict {
             Verdict::Served => attempt.account.clone(),
             _ => format!("{} ({})", attempt.account, attempt.verdict.name()),
@@ -95,12 +97,13 @@ fn board(client: &Client, overview: &Overview) -> String {
         [
             output::duration(summary.time.secs_until(overview.time)),
             summary.status.to_string(),
-            summary.model.clone().unwrap_or_else(|| summary.route.clone()),
-            format!("{} ms", summary.duration_ms),
+            key_name.clone(),
+            output::one_line(summary.model.as_ref().unwrap_or(&summary.route)),
+            output::elapsed(summary.duration_ms),
             steps.collect::<Vec<_>>().join(" > "),
         ]
     });
-    let recent = output::table(["AGO", "STATUS", "MODEL", "TOOK", "ATTEMPTS"], recent);
+    let recent = output::table(["AGO", "STATUS", "KEY", "MODEL", "TOOK", "ATTEMPTS"], recent);
     [accounts(client, &overview.pool), summary, keys, recent].join("\n\n")
 }
 

@@ -5,32 +5,60 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
-use tidegate::client::Client;
+use tidegate::client::{Client, Error};
 use tidegate_core::base::secret::Secret;
-use tidegate_core::wire::headers::ACCOUNT;
+use tidegate_core::routing::status::{AccountView, SWITCHED_OFF, Status};
+use tidegate_core::wire::headers::{ACCOUNT, REQUEST_ID};
 use tidegate_core::wire::usage::Usage;
 
-use crate::args::{Global, TestCall};
+use super::{accounts, check, patch};
+use crate::args::{Global, TestCall, USUAL_MODEL};
+use crate::exit::Failure;
 use crate::{input, output};
 
 pub fn run(call: &TestCall, client: &Client, global: &Global) -> Result<()> {
-    if let Some(name) = &call.key_env {
-        return stream(call, client, &input::secret("gateway key", Some(name))?, global);
-    }
-    let temporary = client.create_key("test-call")?;
-    let called = stream(call, client, &temporary.key, global);
-    let id = &temporary.record.id;
-    client.revoke_key(id).with_context(|| format!("the temporary key was left; run `tidegate keys revoke {id}`"))?;
-    called
+    let account = call.account.as_deref().map(|id| accounts::find(id, client)).transpose()?;
+    let usual = account.as_ref().map_or(USUAL_MODEL, |view| check::model_for(view, USUAL_MODEL));
+    let model = call.model.as_deref().unwrap_or(usual);
+    let body = json!({"model": model, "max_tokens": 256, "stream": true, "messages": [{"role": "user", "content": call.prompt}]});
+    let called = match &call.key_env {
+        Some(name) => stream(&body, client, &input::secret("gateway key", Some(name))?, global),
+        None => {
+            let temporary =
+                client.create_limited_key(&patch(json!({"name": "test-call", "account": call.account}), &[]))?;
+            let called = stream(&body, client, &temporary.key, global);
+            let id = &temporary.record.id;
+            client
+                .revoke_key(id)
+                .with_context(|| format!("the temporary key was left; run `tidegate keys revoke {id}`"))?;
+            called
+        }
+    };
+    called.map_err(|error| with_reasons(error, call.account.as_deref(), client))
 }
 
-fn stream(call: &TestCall, client: &Client, key: &Secret, global: &Global) -> Result<()> {
+/// An agent is told only that no account can serve. The operator can know why.
+fn with_reasons(error: anyhow::Error, only: Option<&str>, client: &Client) -> anyhow::Error {
+    if !matches!(error.downcast_ref(), Some(Error::Refused { status: 503, .. })) {
+        return error;
+    }
+    let accounts = client.pool().map(|pool| pool.accounts).unwrap_or_default();
+    let out =
+        accounts.iter().filter(|view| view.status != Status::Available && only.is_none_or(|id| id == view.settings.id));
+    let reason = |view: &AccountView| {
+        let (id, why) = (&view.settings.id, output::why_out(view));
+        let remedy = if why == SWITCHED_OFF { format!("; run `tidegate accounts enable {id}`") } else { String::new() };
+        format!("\n  {id}: {why}{remedy}")
+    };
+    Failure::CannotServe(format!("{error}{}", out.map(reason).collect::<String>())).into()
+}
+
+fn stream(body: &Value, client: &Client, key: &Secret, global: &Global) -> Result<()> {
     let started = Instant::now();
-    let body = json!({"model": call.model, "max_tokens": 256, "stream": true, "messages": [{"role": "user", "content": call.prompt}]});
-    let response = client.message(key, &body)?;
+    let response = client.message(key, body)?;
     let header =
         |name| response.headers().get(name).and_then(|value| value.to_str().ok()).unwrap_or_default().to_owned();
-    let (account, request_id) = (header(ACCOUNT), header("request-id"));
+    let (account, request_id, id) = (header(ACCOUNT), header("request-id"), header(REQUEST_ID));
 
     let (mut text, mut usage) = (String::new(), Usage::default());
     for line in BufReader::new(response).lines() {
@@ -52,8 +80,8 @@ fn stream(call: &TestCall, client: &Client, key: &Secret, global: &Global) -> Re
             "message_stop" => {
                 let ms = started.elapsed().as_millis();
                 return global.show(
-                    &json!({"account": account, "request_id": request_id, "text": text, "usage": usage, "duration_ms": ms}),
-                    &format!("\n\nServed by account {account} in {ms} ms (request {request_id})."),
+                    &json!({"id": id, "account": account, "request_id": request_id, "text": text, "usage": usage, "duration_ms": ms}),
+                    &format!("\n\nServed by account {account} in {ms} ms (request {request_id}). For its story: tidegate logs {id}"),
                 );
             }
             _ => {}

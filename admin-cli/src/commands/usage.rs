@@ -7,7 +7,8 @@ use serde_json::json;
 use tidegate::client::Client;
 use tidegate_core::telemetry::spending::{Report, Row};
 
-use crate::args::{Global, Usage};
+use crate::args::Global;
+use crate::args::telemetry::Usage;
 use crate::output;
 
 type Column = (&'static str, fn(&Row) -> Option<String>);
@@ -22,12 +23,20 @@ const HEADINGS: [Column; 6] = [
 ];
 
 /// Only for a report that is grouped by them.
-const ATTRIBUTES: [Column; 2] = [("group", |row| row.group.clone()), ("subject", |row| row.subject.clone())];
+const ATTRIBUTES: [Column; 4] = [
+    ("group", |row| row.group.clone()),
+    ("subject", |row| row.subject.clone()),
+    ("session", |row| row.session.clone()),
+    ("tag", |row| row.tag.clone()),
+];
 
 pub fn run(args: &Usage, client: &Client, global: &Global) -> Result<()> {
     let report = client.usage(&json!(args))?;
-    if report.truncated {
-        eprintln!("warning: only the newest {} rows are shown; narrow the dates or use --group-by", report.rows.len());
+    if report.truncated && args.top.is_none() {
+        eprintln!(
+            "warning: only the first {} rows are shown; narrow the dates, or use --group-by or --top",
+            report.rows.len()
+        );
     }
     let is_asked =
         |(name, _): &Column| args.group_by.iter().flat_map(|list| list.split(',')).any(|by| by.trim() == *name);
@@ -64,10 +73,13 @@ fn table(report: &Report, attributes: &[Column]) -> String {
     let names = shown.iter().map(|(name, _)| name.split('_').next().unwrap_or(name).to_uppercase());
     let header =
         names.chain(["CALLS", "PARTIAL", "INPUT", "OUTPUT", "CACHE READ", "CACHE WRITE", "COST"].map(String::from));
-    let rows = report
-        .rows
-        .iter()
-        .map(|row| shown.iter().map(|(_, cell)| cell(row).unwrap_or_default()).chain(counts(row)).collect());
+    let rows = report.rows.iter().map(|row| {
+        shown
+            .iter()
+            .map(|(_, cell)| cell(row).map_or_else(|| "(none)".into(), |text| output::one_line(&text)))
+            .chain(counts(row))
+            .collect()
+    });
     let total = (0..shown.len())
         .map(|column| if column == 0 { "total".into() } else { String::new() })
         .chain(counts(&report.total));

@@ -88,7 +88,8 @@ impl Runtime {
             let for_batches = store.next_reconciliation()?.filter(|_| !is_reconciling);
             let for_tasks = store.next_sweep()?.map(|due| due.max(now.plus_secs(1)));
             // One that is overdue waits for a call in flight, whose end sees to it. The alarm is then for a reset.
-            let for_alerts = store.next_delivery()?.map(|due| if due <= now { now.plus_secs(OVERDUE_ALERT_SECS) } else { due });
+            let for_alerts =
+                store.next_delivery()?.map(|due| if due <= now { now.plus_secs(OVERDUE_ALERT_SECS) } else { due });
             Ok([for_alerts, for_kv, for_tokens, for_bills, for_batches, for_tasks, pool.next_probe_at()]
                 .into_iter()
                 .flatten()

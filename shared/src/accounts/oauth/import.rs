@@ -9,6 +9,12 @@ use crate::base::error::FieldError;
 use crate::base::fields::is_name;
 use crate::base::secret::Secret;
 
+/// The provider whose API keys have this form. Foundry's have none of their own.
+pub fn issuer_of(key: &Secret) -> Option<&'static str> {
+    let starts = [("sk-ant-", "anthropic"), ("bedrock-api-key-", "bedrock"), ("ABSK", "bedrock")];
+    starts.into_iter().find(|(start, _)| key.expose().starts_with(start)).map(|(_, provider)| provider)
+}
+
 /// The account fields that a credential file gives.
 pub fn account(text: &str) -> Result<Value, FieldError> {
     let bare = Secret::pasted(text);
@@ -17,10 +23,9 @@ pub fn account(text: &str) -> Result<Value, FieldError> {
         bare.check_bare("file")?;
     }
     if bare.is_token() && !is_json {
-        let starts = [("sk-ant-", "anthropic"), ("bedrock-api-key-", "bedrock"), ("ABSK", "bedrock")];
-        let provider =
-            starts.iter().find(|(start, _)| bare.expose().starts_with(start)).map_or("foundry", |(_, name)| name);
-        return Ok(json!({"provider": provider, "auth": {"type": "api_key", "key": bare}}));
+        return Ok(
+            json!({"provider": issuer_of(&bare).unwrap_or("foundry"), "auth": {"type": "api_key", "key": bare}}),
+        );
     }
     let file = parse(text)?;
     let get = |names: &[&str]| names.iter().find_map(|name| file.get(name));
@@ -31,6 +36,11 @@ pub fn account(text: &str) -> Result<Value, FieldError> {
             "type": "sigv4", "access_key_id": id, "secret_access_key": aws.get("SecretAccessKey"),
             "session_token": aws.get("SessionToken"),
         }}));
+    }
+    // `aws iam create-service-specific-credential`. The API's reference and Bedrock's guide name the key differently.
+    if let Some(made) = get(&["ServiceSpecificCredential"]) {
+        let key = made.get("ServiceCredentialSecret").or(made.get("ServiceApiKeyValue"));
+        return Ok(json!({"provider": "bedrock", "auth": {"type": "api_key", "key": key}}));
     }
     let tenant = get(&["tenant", "tenantId", "tenant_id"]).and_then(Value::as_str).filter(is_name);
     Ok(match (get(&["type"]).and_then(Value::as_str), tenant) {

@@ -34,7 +34,3 @@ pub(super) fn arrival(id: &str) -> Option<Millis> {
         |digits: &&str| digits.len() == 2 * HALF && digits.bytes().all(|b| matches!(b, b'0'..=b'9' | b'a'..=b'f'));
     u64::from_str_radix(id.strip_prefix(PREFIX).filter(is_hex)?.get(..HALF)?, 16).ok().map(Millis)
 }
-
-pub fn is_request_id(text: &str) -> bool {
-    arrival(text).is_some()
-}

@@ -7,7 +7,7 @@ mod record;
 mod search;
 mod traceparent;
 
-pub use self::id::{RequestIds, is_request_id};
+pub use self::id::RequestIds;
 pub use self::pages::{HistoryBuffer, PageInfo, Retention};
 pub use self::record::{AttemptRecord, RequestRecord};
 pub use self::search::{Filter, Listing};

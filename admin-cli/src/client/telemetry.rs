@@ -1,0 +1,77 @@
+//! Usage, the history of requests, the audit log, webhooks and tracing.
+
+use reqwest::Method;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tidegate_core::base::secret::Secret;
+use tidegate_core::telemetry::alerts::{DeliveryResult, WebhookView};
+use tidegate_core::telemetry::history::{self, RequestRecord};
+use tidegate_core::telemetry::spans::TracingView;
+use tidegate_core::telemetry::{audit, spending};
+
+use super::{Client, Error, item, with_query};
+
+#[derive(Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NewWebhook {
+    pub secret: Secret,
+    #[serde(flatten)]
+    pub view: WebhookView,
+}
+
+impl Client {
+    /// Here and below, the fields of `query` are the route's parameters.
+    pub fn usage(&self, query: &Value) -> Result<spending::Report, Error> {
+        self.search("usage", query)
+    }
+
+    pub fn requests(&self, query: &Value) -> Result<history::Listing, Error> {
+        self.search("requests", query)
+    }
+
+    pub fn request(&self, id: &str) -> Result<RequestRecord, Error> {
+        self.admin(Method::GET, &item("requests", id)?, None)
+    }
+
+    pub fn audit(&self, query: &Value) -> Result<audit::Listing, Error> {
+        self.search("audit", query)
+    }
+
+    pub fn webhooks(&self) -> Result<Vec<WebhookView>, Error> {
+        #[derive(Deserialize)]
+        struct Listing {
+            webhooks: Vec<WebhookView>,
+        }
+        self.admin::<Listing>(Method::GET, "webhooks", None).map(|listing| listing.webhooks)
+    }
+
+    pub fn add_webhook(&self, webhook: &Value) -> Result<NewWebhook, Error> {
+        self.admin(Method::POST, "webhooks", Some(webhook))
+    }
+
+    pub fn test_webhook(&self, id: &str) -> Result<DeliveryResult, Error> {
+        self.admin(Method::POST, &format!("{}/test", item("webhooks", id)?), None)
+    }
+
+    pub fn remove_webhook(&self, id: &str) -> Result<Value, Error> {
+        self.admin(Method::DELETE, &item("webhooks", id)?, None)
+    }
+
+    pub fn tracing(&self) -> Result<TracingView, Error> {
+        self.admin(Method::GET, "tracing", None)
+    }
+
+    /// With `None`, exporting stops.
+    pub fn set_tracing(&self, tracing: Option<&Value>) -> Result<TracingView, Error> {
+        self.admin(if tracing.is_some() { Method::PUT } else { Method::DELETE }, "tracing", tracing)
+    }
+
+    fn search<T: DeserializeOwned>(&self, route: &str, query: &Value) -> Result<T, Error> {
+        let given = query.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+        let pairs: Vec<(&str, String)> = given
+            .map(|(name, value)| (name.as_str(), value.as_str().map_or_else(|| value.to_string(), Into::into)))
+            .collect();
+        self.admin(Method::GET, &with_query(route, pairs.iter().map(|(name, value)| (*name, value.as_str()))), None)
+    }
+}

@@ -1,0 +1,144 @@
+//! Finds the credentials in a file of names and values: `~/.aws/credentials`, a console's CSV, or a `.env`. No message
+//! repeats a value.
+
+mod records;
+
+use serde_json::{Value, json};
+use tidegate_core::accounts::oauth::import;
+use tidegate_core::accounts::scope;
+use tidegate_core::base::secret::Secret;
+
+use self::records::{Field, Record};
+use crate::exit::Failure;
+
+const ACCESS_KEY_ID: [&str; 2] = ["awsaccesskeyid", "accesskeyid"];
+const SECRET_ACCESS_KEY: [&str; 3] = ["awssecretaccesskey", "secretaccesskey", "awssecretkey"];
+const REGION: [&str; 3] = ["awsregion", "awsdefaultregion", "region"];
+/// A key under any other name is known by its form.
+const KEY_NAMES: [(&str, &str); 4] = [
+    ("anthropicapikey", "anthropic"),
+    ("anthropicfoundryapikey", "foundry"),
+    ("awsbearertokenbedrock", "bedrock"),
+    ("apikey", "bedrock"),
+];
+
+/// One credential, with the name by which the operator can choose it.
+struct Entry {
+    name: String,
+    line: usize,
+    account: Value,
+}
+
+/// The account fields that the file gives. `wanted` chooses among several.
+pub fn account(text: &str, wanted: Option<&str>) -> anyhow::Result<Value> {
+    let is_json = serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok() || text.trim_start().starts_with('{');
+    let records =
+        if is_json { Vec::new() } else { records::read(text, &[ACCESS_KEY_ID.as_slice(), &["apikey"]].concat()) };
+    let mut entries: Vec<Entry> = Vec::new();
+    for mut entry in records.iter().flat_map(entries_of) {
+        if entries.iter().any(|other| other.name == entry.name && other.account != entry.account) {
+            entry.name = format!("{}:{}", entry.name, entry.line);
+        }
+        entries.push(entry);
+    }
+    if entries.is_empty() && (is_json || is_bare(text)) {
+        return Ok(import::account(text)?);
+    }
+    Ok(choose(entries, wanted)
+        .map_err(|problem| Failure::BadInput(problem.unwrap_or_else(|| why_none(text, &records))))?)
+}
+
+/// Base64 has `=` at its end only.
+fn is_bare(text: &str) -> bool {
+    let word = Secret::pasted(text);
+    word.is_token()
+        && word.check_bare("").is_ok()
+        && !word.expose().contains(['[', ','])
+        && !word.expose().contains("_KEY=")
+}
+
+/// The error is absent if there is nothing to choose from.
+fn choose(entries: Vec<Entry>, wanted: Option<&str>) -> Result<Value, Option<String>> {
+    let first = entries.first().ok_or(None)?;
+    let chosen = match wanted {
+        Some(name) => entries.iter().find(|entry| entry.name == name),
+        None => entries.iter().all(|entry| entry.account == first.account).then_some(first),
+    };
+    chosen.map(|entry| entry.account.clone()).ok_or_else(|| {
+        let provider =
+            |entry: &Entry| entry.account.get("provider").and_then(Value::as_str).unwrap_or_default().to_owned();
+        let listed: String = entries
+            .iter()
+            .map(|entry| format!("\n  {} ({}, line {})", entry.name, provider(entry), entry.line))
+            .collect();
+        let problem = if wanted.is_some() { "has no credential of that name" } else { "holds several credentials" };
+        Some(format!("{problem}; choose one with --entry NAME:{listed}"))
+    })
+}
+
+fn why_none(text: &str, records: &[Record]) -> String {
+    let borrowed = ["ssosession", "ssostarturl", "rolearn", "credentialprocess", "loginsession"];
+    if scope::is_subscription_token(text) {
+        scope::REFUSAL.into()
+    } else if records.iter().any(|record| record.value(&borrowed).is_some()) {
+        "its profiles get their keys elsewhere; save what `aws configure export-credentials --profile NAME` prints, and import that".into()
+    } else if records.iter().flat_map(|record| &record.fields).any(|field| is_gateway_key(&field.value)) {
+        "holds a key of a Tidegate gateway, which is for agents; an account needs the vendor's own".into()
+    } else {
+        "holds no credential that Tidegate knows: ANTHROPIC_API_KEY, ANTHROPIC_FOUNDRY_API_KEY, AWS_BEARER_TOKEN_BEDROCK, \
+         AWS_ACCESS_KEY_ID or AZURE_CLIENT_SECRET as NAME=value, an AWS profile or CSV, a cloud's JSON, or an API key alone"
+            .into()
+    }
+}
+
+fn is_gateway_key(value: &Secret) -> bool {
+    value.expose().starts_with("tg_")
+}
+
+fn entries_of(record: &Record) -> Vec<Entry> {
+    let entry = |field: &Field, mut account: Value| {
+        let is = |provider| account.get("provider").is_some_and(|given| given == provider);
+        let place = match () {
+            () if is("bedrock") => ("region", record.value(&REGION)),
+            () if is("foundry") => ("resource", record.value(&["anthropicfoundryresource"])),
+            // A key that is meant for a proxy must not go to Anthropic.
+            () => (
+                "base_url",
+                record.value(&["anthropicbaseurl"]).filter(|url| !url.starts_with("https://api.anthropic.com")),
+            ),
+        };
+        account.as_object_mut().into_iter().for_each(|fields| drop(fields.insert(place.0.into(), json!(place.1))));
+        Entry { name: record.name.clone().unwrap_or_else(|| field.name.clone()), line: field.line, account }
+    };
+    let api_keys = record.fields.iter().filter_map(|field| {
+        Some(entry(
+            field,
+            json!({"provider": provider_of(field, record)?, "auth": {"type": "api_key", "key": field.value}}),
+        ))
+    });
+    let aws = record.field(&ACCESS_KEY_ID).map(|id| {
+        entry(
+            id,
+            json!({"provider": "bedrock", "auth": {
+                "type": "sigv4", "access_key_id": id.value, "secret_access_key": record.value(&SECRET_ACCESS_KEY),
+                "session_token": record.value(&["awssessiontoken", "sessiontoken", "awssecuritytoken"]),
+            }}),
+        )
+    });
+    let entra = record.field(&["azureclientsecret"]).and_then(|secret| {
+        let client = json!({"tenant": record.value(&["azuretenantid"]), "client_id": record.value(&["azureclientid"]), "client_secret": secret.value});
+        Some(entry(secret, import::account(&client.to_string()).ok()?))
+    });
+    api_keys.chain(aws).chain(entra).collect()
+}
+
+/// If the field holds an API key that can serve messages.
+fn provider_of(field: &Field, record: &Record) -> Option<&'static str> {
+    let key = &field.value;
+    if scope::is_subscription_token(key.expose()) || key.expose().starts_with("sk-ant-admin") || is_gateway_key(key) {
+        return None;
+    }
+    // In a `.env`, API_KEY could be any service's.
+    let names = KEY_NAMES.iter().filter(|(name, _)| *name != "apikey" || record.is_row);
+    import::issuer_of(key).or_else(|| names.into_iter().find(|(name, _)| field.is(name)).map(|(_, provider)| *provider))
+}
