@@ -32,10 +32,8 @@ export async function demo(args) {
       for (const { id, name } of cli(["keys", "list"]).keys)
         if (name.startsWith("simulated-")) cli(["keys", "revoke", id]);
       for (const [name, state, priority] of ACCOUNTS) {
-        cli(
-          ["accounts", "add", `simulated-${name}`, "--base-url", upstream.url, "--priority", String(priority)],
-          upstream.issueKey(state),
-        );
+        const flags = ["--base-url", upstream.url, "--priority", String(priority), "--no-check"];
+        cli(["accounts", "add", `simulated-${name}`, ...flags], upstream.issueKey(state));
       }
       // A real account that was added to the demo must not be billed for made-up traffic.
       if (cli(["accounts", "list"]).accounts.length === ACCOUNTS.length) {
@@ -43,7 +41,6 @@ export async function demo(args) {
           converse(url, cli(["keys", "create", name, ...limits]).key, model);
       }
       console.log("\nSIMULATED: these accounts, agents and replies are made up, and nothing reaches Anthropic.");
-      console.log(`The dashboard: ${cli(["dashboard", "--no-open"]).url}`);
       return "status";
     },
   });
@@ -58,6 +55,7 @@ export async function demo(args) {
 async function converse(url, key, model) {
   const words = (/** @type {number} */ most) => "word ".repeat(1 + Math.random() * most);
   for (;;) {
+    const headers = { "x-api-key": key, "x-tidegate-tag": `simulated-task-${1 + Math.floor(Math.random() * 9)}` };
     const messages = [{ role: "user", content: `Task ${Math.random()}: ${words(8000)}` }];
     for (let turns = 3 + Math.random() * 25; turns > 0; turns--) {
       const body = JSON.stringify({
@@ -67,9 +65,7 @@ async function converse(url, key, model) {
         cache_control: { type: "ephemeral" },
         messages,
       });
-      const reply = await fetch(`${url}/v1/messages`, { method: "POST", headers: { "x-api-key": key }, body }).catch(
-        () => undefined,
-      );
+      const reply = await fetch(`${url}/v1/messages`, { method: "POST", headers, body }).catch(() => undefined);
       await reply?.text().catch(() => undefined);
       if (reply?.ok && !reply.headers.get("x-tidegate-account")?.startsWith("simulated-")) return;
       messages.push({ role: "assistant", content: "Done." }, { role: "user", content: words(1500) });

@@ -2,6 +2,7 @@
 import { execFileSync, spawn } from "node:child_process";
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
+import { createInterface } from "node:readline";
 import { parseArgs, parseEnv } from "node:util";
 import { buildCli, buildWorker, hasCurrentCli } from "./build.mjs";
 import { callGateway } from "./gateway.mjs";
@@ -22,6 +23,7 @@ export async function start(args, variant) {
     args,
     options: {
       port: { type: "string", default: "8787" },
+      verbose: { type: "boolean" },
       data: { type: "string", default: join(ROOT, ".tidegate", variant?.profile ?? "local") },
     },
   });
@@ -40,12 +42,18 @@ export async function start(args, variant) {
     {
       cwd: ROOT,
       env: { ...process.env, ...secrets, WRANGLER_SEND_METRICS: "false", CLOUDFLARE_CF_FETCH_ENABLED: "false" },
-      stdio: ["ignore", "inherit", "inherit"],
+      stdio: ["ignore", "pipe", "inherit"],
     },
   );
+  // Wrangler's line for each request, and the Worker's own, would scroll the instructions away.
+  let isUp = false;
+  createInterface(wrangler.stdout).on("line", (line) => {
+    if (values.verbose || (isUp && line.includes("[custom build]"))) console.log(line);
+  });
 
   async function welcome() {
     await step("Starting wrangler dev", () => untilServing(`${url}/health`));
+    isUp = true;
     const running = `
 Tidegate is running. An agent needs:
 
@@ -72,11 +80,15 @@ Tidegate is running. An agent needs:
     cli(["login", "--profile", profile]);
     const next = variant ? await variant.prepare(cli, url) : "accounts add";
     console.log(`${running}
+The dashboard: ${cli(["dashboard", "--no-open"]).url}
+To change things there, sign in with the admin token in ${secretsFile}
+
 Next, in another terminal:
 
   export PATH="${dirname(CLI)}:$PATH"
   ${tidegate} ${next}
   ${tidegate} test-call
+  ${tidegate} logs --follow
 `);
   }
   await Promise.all([supervise(wrangler, { stoppedCode: 0 }), welcome()]);

@@ -1,19 +1,15 @@
-// Elements and numbers. Text only ever becomes text nodes, so no name can be markup.
-
-/** @param {string} tag @param {string} className @param {...(Node | string)} children */
-export function element(tag, className, ...children) {
-  const made = Object.assign(document.createElement(tag), { className });
-  made.append(...children);
-  return made;
-}
-
-/** @param {string} id */
-export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+// Numbers and times.
 
 export const count = new Intl.NumberFormat("en", { notation: "compact", maximumFractionDigits: 1 }).format;
 
-/** @param {number} usd */
-export const dollars = (usd) => `$${usd.toFixed(usd > 0 && usd < 0.1 ? 4 : 2)}`;
+/** @param {number | null} usd */
+export function dollars(usd) {
+  if (usd === null) return "unpriced";
+  return usd > 0 && usd < 0.00005 ? "<$0.0001" : `$${usd.toFixed(usd > 0 && usd < 0.1 ? 4 : 2)}`;
+}
+
+/** @param {number | null} nanoUsd */
+export const cost = (nanoUsd) => dollars(nanoUsd === null ? null : nanoUsd / 1e9);
 
 /** @param {number} share */
 export const percent = (share) => `${Math.round(share * 100)}%`;
@@ -22,6 +18,15 @@ export const percent = (share) => `${Math.round(share * 100)}%`;
 export const clock = (time, parts) =>
   new Date(time).toLocaleString("en", { hour: "2-digit", minute: "2-digit", hourCycle: "h23", ...parts });
 
+/** With the date, unless it is today's. @param {number} time */
+export function moment(time) {
+  const isToday = new Date(time).toDateString() === new Date().toDateString();
+  return clock(time, { second: "2-digit", ...(!isToday && { month: "short", day: "numeric" }) });
+}
+
+/** By UTC. @param {number} time */
+export const dayOf = (time) => new Date(time).toISOString().slice(0, 10);
+
 /** @param {number} secs */
 export function span(secs) {
   const [days, hours, minutes] = [Math.floor(secs / 86_400), Math.floor(secs / 3600) % 24, Math.floor(secs / 60) % 60];
@@ -29,3 +34,13 @@ export function span(secs) {
   if (hours) return `${hours}h ${minutes}m`;
   return minutes ? `${minutes}m ${secs % 60}s` : `${secs}s`;
 }
+
+/** @param {number} ms */
+export function elapsed(ms) {
+  if (ms < 1000) return ms ? `${ms} ms` : "<1 ms";
+  return ms < 60_000 ? `${(ms / 1000).toFixed(1)} s` : span(Math.round(ms / 1000));
+}
+
+/** All of the input, cached or not. @param {import("./api.js").Tokens} tokens */
+export const promptTokens = (tokens) =>
+  tokens.input_tokens + tokens.cache_read_input_tokens + tokens.cache_write_5m_tokens + tokens.cache_write_1h_tokens;

@@ -1,4 +1,4 @@
-//! The dashboard's files. They hold no data: the page asks for a token and reads `/admin/overview`.
+//! The dashboard's files. They hold no data: the page asks for a token, and calls the admin API with it.
 
 use tidegate_core::base::error::ApiError;
 use tidegate_core::wire::reply::Reply;
@@ -6,18 +6,43 @@ use tidegate_core::wire::reply::Reply;
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 
+macro_rules! files {
+    ($($name:literal),* $(,)?) => { [$(($name, include_str!($name))),*] };
+}
+
+const FILES: &[(&str, &str)] = &files![
+    "index.html",
+    "style.css",
+    "icon.svg",
+    "api.js",
+    "app.js",
+    "chart.js",
+    "dialog.js",
+    "dom.js",
+    "format.js",
+    "views/account-dialogs.js",
+    "views/accounts.js",
+    "views/audit.js",
+    "views/key-dialogs.js",
+    "views/keys.js",
+    "views/overview.js",
+    "views/request.js",
+    "views/requests.js",
+    "views/spend.js",
+    "views/test-call.js",
+    "views/welcome.js",
+];
+
 pub(crate) fn asset(path: &str) -> Result<Reply, ApiError> {
-    let (kind, text) = match path.strip_prefix("/admin/assets/") {
-        None => ("text/html", include_str!("index.html")),
-        Some("style.css") => ("text/css", include_str!("style.css")),
-        Some("icon.svg") => ("image/svg+xml", include_str!("icon.svg")),
-        Some("app.js") => ("text/javascript", include_str!("app.js")),
-        Some("charts.js") => ("text/javascript", include_str!("charts.js")),
-        Some("format.js") => ("text/javascript", include_str!("format.js")),
-        Some("panels.js") => ("text/javascript", include_str!("panels.js")),
-        Some(_) => return Err(ApiError::new(404, "no such file")),
+    let name = path.strip_prefix("/admin/assets/").unwrap_or("index.html");
+    let (_, text) = FILES.iter().find(|(known, _)| *known == name).ok_or_else(|| ApiError::new(404, "no such file"))?;
+    let kind = match name.rsplit('.').next() {
+        Some("html") => "text/html",
+        Some("css") => "text/css",
+        Some("svg") => "image/svg+xml",
+        _ => "text/javascript",
     };
-    let mut reply = Reply::text(&format!("{kind}; charset=utf-8"), text);
+    let mut reply = Reply::text(&format!("{kind}; charset=utf-8"), *text);
     let headers = [
         ("content-security-policy", POLICY),
         ("x-content-type-options", "nosniff"),

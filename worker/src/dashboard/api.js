@@ -1,0 +1,73 @@
+// The admin API, with the token of this tab.
+
+/**
+ * @typedef {{kind: string, model: string, beta?: string, evidence: string, next_try_secs: number}} Exclusion
+ * @typedef {{id: string, provider: string, priority: number, status: string, cooldown_remaining_secs?: number,
+ *   last_error?: string, next_try_secs?: number, exclusions?: Exclusion[], models?: Record<string, string>}} Account
+ * @typedef {{rpm?: number, max_concurrent?: number, models?: string[], expires_at?: number, budget_usd?: number,
+ *   budget_period: string, group?: string, account?: string, can_delegate?: boolean, spent_usd: number}} Limits
+ * @typedef {Limits & {id: string, name: string}} Key
+ * @typedef {{account: string, verdict: string, reason?: string, cause?: string, status?: number, error_type?: string,
+ *   request_id?: string | null, start_ms?: number, duration_ms?: number}} Attempt
+ * @typedef {{input_tokens: number, output_tokens: number, cache_read_input_tokens: number, cache_write_5m_tokens: number,
+ *   cache_write_1h_tokens: number}} Tokens
+ * @typedef {{id?: string, time: number, method: string, route: string, status: number, key_id: string, key_name: string,
+ *   model?: string, tag?: string, session?: string, attempts?: Attempt[], duration_ms: number, first_byte_ms?: number,
+ *   output_tokens: number, cost_nano_usd: number | null, error?: {type: string, message?: string}}} Summary
+ * @typedef {Summary & Tokens & {failed: boolean, stream?: boolean, parent_id?: string, group?: string, subject?: string,
+ *   stop_reason?: string, trace_id?: string}} RequestRecord
+ * @typedef {Tokens & {requests: number, unpriced_requests: number, cost_usd: number | null, cost_nano_usd: number} &
+ *   Partial<Record<"day" | "key_id" | "key_name" | "model" | "account_id" | "group" | "subject" | "session" | "tag", string>>} Usage
+ * @typedef {{time: number, requests: number, errors: number, prompt_tokens: number, cache_read_tokens: number,
+ *   cost_nano_usd: number}} Point
+ * @typedef {{time: number, mode: string, strategy: string, in_flight: number, today: Usage, keys: Key[], minutes: Point[],
+ *   hours: Point[], recent: (Summary & {prompt_tokens: number})[], pool: {status: string, accounts_total: number,
+ *   accounts_available: number, accounts: Account[]}}} Overview
+ */
+
+export class Refusal extends Error {
+  /** @param {number} status @param {string} message */
+  constructor(status, message) {
+    super(message);
+    this.status = status;
+  }
+}
+
+export const session = {
+  /** Unknown until the gateway has accepted the token. @type {string | undefined} */
+  role: undefined,
+  get isAdmin() {
+    return this.role === "admin";
+  },
+};
+
+/**
+ * @param {string} path
+ * @param {{method?: string, token: string, body?: object, timeoutMs: number}} options
+ * @returns {Promise<{body: any, headers: Headers}>}
+ */
+export async function call(path, { method, token, body, timeoutMs }) {
+  const headers = { authorization: `Bearer ${token}`, "content-type": "application/json" };
+  let reply, answer;
+  try {
+    reply = await fetch(path, { method, headers, body: JSON.stringify(body), signal: AbortSignal.timeout(timeoutMs) });
+    answer = await reply.json();
+  } catch {
+    throw new Refusal(0, "The gateway does not answer. What is shown may be out of date.");
+  }
+  if (!reply.ok) throw new Refusal(reply.status, answer.error?.message ?? `HTTP ${reply.status}`);
+  return { body: answer, headers: reply.headers };
+}
+
+/** @param {string} route @param {Record<string, string> | URLSearchParams} [query] */
+export async function read(route, query) {
+  const path = `/admin/${route}${query ? `?${new URLSearchParams(query)}` : ""}`;
+  return (await call(path, { token: sessionStorage.token, timeoutMs: 20_000 })).body;
+}
+
+/** The view is then drawn again. @param {string} method @param {string} route @param {object} [body] */
+export async function change(method, route, body) {
+  const reply = await call(`/admin/${route}`, { method, token: sessionStorage.token, body, timeoutMs: 60_000 });
+  dispatchEvent(new Event("changed"));
+  return reply.body;
+}

@@ -1,0 +1,75 @@
+// One request, and its attempts on a timeline.
+import { box, card, chip, element, link, quiet, table, toneOf } from "../dom.js";
+import { clock, cost, elapsed, promptTokens } from "../format.js";
+
+/** A stream that broke has status 200. @param {import("../api.js").Summary} request */
+export function statusChip({ status, first_byte_ms, attempts = [] }) {
+  const ending = attempts.at(-1)?.verdict ?? "served";
+  if (status === 499 || ending === "client_left") return chip("client_left", `${status} left`);
+  if (first_byte_ms !== undefined && ending !== "served") return chip("failed", `${status} broke`);
+  return chip(status < 400 ? "served" : "failed", String(status));
+}
+
+/** @param {import("../api.js").RequestRecord} request */
+export function requestStory(request) {
+  const { id, time, error, key_id, key_name, first_byte_ms, duration_ms, attempts = [] } = request;
+  /** @param {string} filter @param {string | undefined} value @param {string} [words] */
+  const similar = (filter, value, words = value) => value && link({ view: "requests", [filter]: value }, words);
+  const written = request.cache_write_5m_tokens + request.cache_write_1h_tokens;
+  const tokens = `${request.input_tokens} input, ${request.cache_read_input_tokens} read from the cache, ${written} written to it, ${request.output_tokens} output`;
+  const facts = Object.entries({
+    Arrived: clock(time, { second: "2-digit", year: "numeric", month: "short", day: "numeric", timeZoneName: "short" }),
+    Call: `${request.method} ${request.route}${request.stream ? ", streamed" : ""}`,
+    Key: similar("key", key_id, key_name || key_id),
+    "Made by": similar("key", request.parent_id),
+    Group: similar("group", request.group),
+    Subject: similar("subject", request.subject),
+    Conversation: similar("session", request.session),
+    Tag: similar("tag", request.tag),
+    Model: similar("model", request.model),
+    "Stopped by": request.stop_reason,
+    Tokens: promptTokens(request) && tokens,
+    Cost: cost(request.cost_nano_usd),
+    Took: elapsed(duration_ms) + (first_byte_ms === undefined ? "" : `, ${elapsed(first_byte_ms)} to the first byte`),
+    Trace: request.trace_id,
+  }).filter(([, value]) => value);
+
+  /** @param {import("../api.js").Attempt} attempt */
+  function track({ start_ms = 0, duration_ms: took = 0, verdict }) {
+    const [bar, whole] = [box(`bar ${toneOf(verdict)}`), Math.max(1, duration_ms)];
+    Object.assign(bar.style, {
+      marginLeft: `${Math.min(99, (100 * start_ms) / whole)}%`,
+      width: `${(100 * took) / whole}%`,
+    });
+    return [box("track", bar), quiet(`from ${start_ms} ms, for ${elapsed(took)}`)];
+  }
+  return [
+    card(
+      `Request ${id}`,
+      { id: "request", className: "wide", action: statusChip(request) },
+      error && element("p", { className: "problem" }, [error.type, error.message].filter(Boolean).join(": ")),
+      element(
+        "dl",
+        { className: "facts" },
+        ...facts.flatMap(([name, value]) => [element("dt", {}, name), element("dd", {}, value)]),
+      ),
+    ),
+    card(
+      "Attempts",
+      { id: "attempts", className: "wide" },
+      table(attempts, "No account was tried.", [
+        ["Account", ({ account }) => similar("account", account)],
+        ["Timeline", track, "timeline"],
+        ["Status", ({ status }) => status && String(status)],
+        [
+          "Verdict",
+          ({ verdict, error_type, reason, cause }) => [
+            chip(verdict),
+            box("quiet", [error_type, reason ?? cause].filter(Boolean).join(": ")),
+          ],
+        ],
+        ["Upstream's id", ({ request_id }) => request_id],
+      ]),
+    ),
+  ];
+}

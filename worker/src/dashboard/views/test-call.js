@@ -1,0 +1,54 @@
+// One message, by the way that agents take.
+import { call, change } from "../api.js";
+import { actions, closeDialog, field, input, show, showForm } from "../dialog.js";
+import { button, element, link } from "../dom.js";
+
+/** @typedef {import("../api.js").Account} Account */
+
+const USUAL_MODEL = "claude-haiku-4-5";
+
+/** The usual model, unless the accounts list only others. @param {Account[]} accounts */
+export function modelFor(accounts) {
+  const hasUsual = !accounts.length || accounts.some(({ models }) => !models || USUAL_MODEL in models);
+  return hasUsual ? USUAL_MODEL : Object.keys(accounts[0].models ?? {})[0];
+}
+
+/** It makes a key for the call. @param {Account[]} accounts @param {string} [only] The one account to call. */
+export function showTestCall(accounts, only) {
+  /** @param {Record<string, string>} values */
+  async function submit({ model, prompt }) {
+    const { id, key } = await change("POST", "keys", { name: "test-call", account: only });
+    try {
+      const body = { model, max_tokens: 256, messages: [{ role: "user", content: prompt }] };
+      showReply(await call("/v1/messages", { method: "POST", token: key, body, timeoutMs: 120_000 }));
+    } finally {
+      await change("DELETE", `keys/${id}`);
+    }
+  }
+  showForm(
+    "Send a test message",
+    { verb: "Send", submit },
+    field(
+      "Message",
+      input("prompt", { required: true, value: "Say hello in five words." }),
+      "The account is billed for it.",
+    ),
+    field("Model", input("model", { required: true, value: modelFor(accounts) })),
+  );
+}
+
+/** @param {{body: {content: {text?: string}[]}, headers: Headers}} reply */
+function showReply({ body, headers }) {
+  const id = headers.get("x-tidegate-request-id") ?? "";
+  show(
+    "The gateway works",
+    element("blockquote", {}, ...body.content.map(({ text }) => text)),
+    element(
+      "p",
+      {},
+      `Served by the account ${headers.get("x-tidegate-account")}. `,
+      link({ view: "requests", id }, "See the request"),
+    ),
+    actions(button("Close", closeDialog, { className: "primary" })),
+  );
+}
