@@ -2,7 +2,7 @@ openapi: 3.1.0
 info:
   title: Tidegate admin API
   version: 0.1.0
-  description: The meaning of each field is in admin-api.md, settings.md, keys.md, workload-identity.md and usage.md. In a PATCH, null restores a default.
+  description: The meaning of each field is in admin-api.md, settings.md, keys.md, workload-identity.md, usage.md, history.md and alerts.md. In a PATCH, null restores a default.
 security: [{ admin: [] }]
 paths:
   /admin/accounts:
@@ -189,7 +189,10 @@ paths:
         - { name: model, in: query, schema: { type: string } }
         - { name: group, in: query, schema: { type: string } }
         - { name: subject, in: query, schema: { type: string } }
-        - { name: group_by, in: query, explode: false, schema: { type: array, items: { enum: [day, key, account, model, batch, group, subject] } } }
+        - { name: session, in: query, schema: { type: string } }
+        - { name: tag, in: query, schema: { type: string } }
+        - { name: top, in: query, schema: { type: integer, minimum: 1, maximum: 10000 } }
+        - { name: group_by, in: query, explode: false, schema: { type: array, items: { enum: [day, key, account, model, batch, group, subject, session, tag] } } }
       responses:
         "200":
           description: The report
@@ -199,6 +202,106 @@ paths:
                 type: object
                 required: [total, rows]
                 properties: { total: &row { $ref: "#/components/schemas/UsageRow" }, rows: { type: array, items: *row }, truncated: { type: boolean }, prices_dated: { type: string } }
+        default: *error
+  /admin/requests:
+    get:
+      summary: Search the history, newest first
+      security: *readers
+      parameters:
+        - { name: failed, in: query, schema: { type: boolean } }
+        - { name: status, in: query, schema: { type: integer } }
+        - { name: key, in: query, schema: { type: string } }
+        - { name: account, in: query, schema: { type: string } }
+        - { name: model, in: query, schema: { type: string } }
+        - { name: group, in: query, schema: { type: string } }
+        - { name: subject, in: query, schema: { type: string } }
+        - { name: session, in: query, schema: { type: string } }
+        - { name: tag, in: query, schema: { type: string } }
+        - { name: after, in: query, schema: { type: integer } }
+        - &from { name: from, in: query, schema: { type: string } }
+        - &to { name: to, in: query, schema: { type: string } }
+        - &limit { name: limit, in: query, schema: { type: integer, minimum: 1, maximum: 1000 } }
+        - &next { name: next, in: query, schema: { type: string } }
+      responses:
+        "200":
+          description: One page
+          content: { application/json: { schema: { type: object, required: [requests, last_seq], properties: { requests: { type: array, items: { $ref: "#/components/schemas/Request" } }, next: { type: string }, last_seq: { type: integer } } } } }
+        default: *error
+  /admin/requests/{id}:
+    parameters: *id
+    get:
+      summary: One request, by its x-tidegate-request-id
+      security: *readers
+      responses:
+        "200": { description: The record, content: { application/json: { schema: { $ref: "#/components/schemas/Request" } } } }
+        default: *error
+  /admin/audit:
+    get:
+      summary: Search the audit log, newest first
+      parameters:
+        - { name: action, in: query, schema: { type: string } }
+        - { name: target, in: query, schema: { type: string } }
+        - { name: credential, in: query, schema: { type: string } }
+        - *from
+        - *to
+        - *limit
+        - *next
+      responses:
+        "200":
+          description: One page
+          content: { application/json: { schema: { type: object, required: [events], properties: { events: { type: array, items: { $ref: "#/components/schemas/AuditEvent" } }, next: { type: string } } } } }
+        default: *error
+  /admin/webhooks:
+    get:
+      summary: List the webhooks
+      responses:
+        "200": { description: The webhooks, content: { application/json: { schema: { type: object, required: [webhooks], properties: { webhooks: { type: array, items: { $ref: "#/components/schemas/WebhookView", unevaluatedProperties: false } } } } } } }
+        default: *error
+    post:
+      summary: Add a webhook
+      requestBody: { required: true, content: { application/json: { schema: { $ref: "#/components/schemas/WebhookFields", required: [id, url], properties: { url: { type: string } } } } } }
+      responses:
+        "201": { description: "The webhook, with its secret this once", content: { application/json: { schema: { $ref: "#/components/schemas/WebhookView", required: [secret], properties: { secret: { type: string } } } } } }
+        default: *error
+  /admin/webhooks/{id}:
+    parameters: *id
+    delete:
+      summary: Remove a webhook
+      responses: { "200": *removed, default: *error }
+  /admin/webhooks/{id}/test:
+    parameters: *id
+    post:
+      summary: Send a test alert
+      responses:
+        "200": { description: How it went, content: { application/json: { schema: { $ref: "#/components/schemas/Delivery" } } } }
+        default: *error
+  /admin/tracing:
+    get:
+      summary: The collector, and how exports have gone
+      responses: &tracing
+        "200":
+          description: The state of tracing
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [enabled, header_names, exported, dropped]
+                additionalProperties: false
+                properties: { enabled: { type: boolean }, endpoint: { type: string }, sample: { type: number }, header_names: { type: array, items: { type: string } }, exported: { type: integer }, dropped: { type: integer }, last_result: { $ref: "#/components/schemas/Delivery" } }
+        default: *error
+    put:
+      summary: Export spans to a collector
+      requestBody: { required: true, content: { application/json: { schema: { type: object, required: [endpoint], properties: { endpoint: { type: string }, headers: { type: object, additionalProperties: { type: string } }, sample: { type: number, minimum: 0, maximum: 1 } } } } } }
+      responses: *tracing
+    delete:
+      summary: Stop exporting spans
+      responses: *tracing
+  /admin/whoami:
+    get:
+      summary: What the token may do
+      security: *readers
+      responses:
+        "200": { description: Its role, content: { application/json: { schema: { type: object, required: [role], properties: { role: { enum: [admin, read_only] } } } } } }
         default: *error
   /admin/overview:
     get:
@@ -226,7 +329,7 @@ paths:
       responses: { "200": *config, default: *error }
   /admin/backup:
     post:
-      summary: Seal the accounts, keys, groups, trust rules and settings under a key of 32 bytes in base64
+      summary: Seal the accounts, keys, groups, trust rules, webhooks and settings under a key of 32 bytes in base64
       requestBody: { required: true, content: { application/json: { schema: { type: object, required: [key], properties: { key: { type: string } } } } } }
       responses:
         "200": { description: The backup, content: { application/json: { schema: { type: object, required: [sealed, accounts, keys, groups, trust_rules, task_keys, task_keys_truncated] } } } }
@@ -384,7 +487,7 @@ components:
         budget_period: { enum: [day, month, null] }
     MemberLimits:
       $ref: "#/components/schemas/Limits"
-      properties: { group: *maybeText, can_delegate: { type: [boolean, "null"] } }
+      properties: { group: *maybeText, account: *maybeText, can_delegate: { type: [boolean, "null"] } }
     Balance:
       type: object
       required: [id, created_at, spent_usd]
@@ -435,6 +538,8 @@ components:
         parent_id: { type: string }
         group: { type: string }
         subject: { type: string }
+        session: { type: string }
+        tag: { type: string }
         requests: { type: integer }
         partial_requests: { type: integer }
         unpriced_requests: { type: integer }
@@ -447,6 +552,77 @@ components:
         web_search_requests: { type: integer }
         cost_nano_usd: { type: integer }
         cost_usd: *maybeDollars
+    Request:
+      type: object
+      required: [id, seq, time, method, route, status, failed, duration_ms, key_id, key_name, cost_nano_usd, attempts]
+      additionalProperties: false
+      properties:
+        id: { type: string }
+        method: { type: string }
+        route: { type: string }
+        key_id: { type: string }
+        key_name: { type: string }
+        parent_id: { type: string }
+        group: { type: string }
+        subject: { type: string }
+        session: { type: string }
+        tag: { type: string }
+        model: { type: string }
+        message_id: { type: string }
+        response_model: { type: string }
+        stop_reason: { type: string }
+        trace_id: { type: string }
+        parent_span_id: { type: string }
+        seq: { type: integer }
+        time: { type: integer }
+        status: { type: integer }
+        duration_ms: { type: integer }
+        first_byte_ms: { type: integer }
+        max_tokens: { type: integer }
+        input_tokens: { type: integer }
+        output_tokens: { type: integer }
+        cache_read_input_tokens: { type: integer }
+        cache_write_5m_tokens: { type: integer }
+        cache_write_1h_tokens: { type: integer }
+        web_search_requests: { type: integer }
+        failed: { type: boolean }
+        stream: { type: boolean }
+        cost_nano_usd: *maybeCount
+        error: { type: object, required: [type], properties: { type: { type: string }, message: { type: string } } }
+        attempts:
+          type: array
+          items:
+            type: object
+            required: [account, verdict, status, start_ms, duration_ms]
+            properties: { account: { type: string }, provider: { type: string }, verdict: { type: string }, status: { type: integer }, start_ms: { type: integer }, duration_ms: { type: integer }, request_id: *maybeText, error_type: { type: string }, reason: { type: string }, cause: { type: string } }
+    AuditEvent:
+      type: object
+      required: [id, time, credential, action, changes]
+      additionalProperties: false
+      properties:
+        id: { type: integer }
+        time: { type: integer }
+        credential: { type: string }
+        address: { type: string }
+        user_agent: { type: string }
+        action: { type: string }
+        target: { type: string }
+        target_name: { type: string }
+        changes: { type: object, additionalProperties: { type: object, required: [from, to] } }
+    WebhookFields:
+      type: object
+      properties:
+        id: { type: string }
+        format: { enum: [standard, slack, discord] }
+        events: { type: array, minItems: 1, items: { enum: [account.disabled, account.recovered, account.sign_in_needed, pool.exhausted, budget.threshold, key.spend_surge] } }
+    WebhookView:
+      $ref: "#/components/schemas/WebhookFields"
+      required: [id, origin, format, pending, dropped, gone]
+      properties: { origin: { type: string }, created_at: { type: integer }, pending: { type: integer }, dropped: { type: integer }, gone: { type: boolean }, last_result: { $ref: "#/components/schemas/Delivery" } }
+    Delivery:
+      type: object
+      required: [time, delivered]
+      properties: { time: { type: integer }, delivered: { type: boolean }, status: { type: integer } }
     Config:
       type: object
       additionalProperties: false
@@ -464,6 +640,8 @@ components:
         assemble_over_tokens: { type: [integer, "null"], minimum: 0 }
         reserve_output_tokens: *maybeCount
         usage_retention_days: *maybeCount
+        history_days: { type: [integer, "null"], minimum: 0 }
+        history_mb: *maybeCount
         model_aliases: { type: [object, "null"], maxProperties: 256, additionalProperties: { type: string } }
         auto_cache: { enum: [openai, all, "off", null] }
         cors_origins: { type: [array, string, "null"], maxItems: 256, items: { type: string } }

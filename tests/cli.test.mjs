@@ -130,17 +130,71 @@ test("the proxy variables are honoured, but plain HTTP never leaves the machine"
 
 test("a .env line is not taken for a key, and a new key leaves a disabled account off", async (t) => {
   const gateway = await gatewayWith(t, { main: "healthy" });
-  const [line, file] = [`ANTHROPIC_API_KEY=${gateway.upstreamKeys.main}\n`, join(scratch(), ".env")];
-  writeFileSync(file, `export ${line}`);
-  for (const args of [
-    ["add", "other"],
-    ["import", file],
-  ]) {
-    const { code, stderr } = await gateway.cli(["accounts", ...args], { input: line });
-    assert.deepEqual([code, /NAME=value/.test(stderr), stderr.includes("sk-ant")], [2, true, false]);
-  }
+  const input = `ANTHROPIC_API_KEY=${gateway.upstreamKeys.main}\n`;
+  const { code, stderr } = await gateway.cli(["accounts", "add", "other"], { input });
+  assert.deepEqual([code, /NAME=value/.test(stderr), stderr.includes("sk-ant")], [2, true, false]);
   await succeeds(gateway.cli(["accounts", "disable", "main"]));
   await succeeds(gateway.cli(["accounts", "add", "main", "--replace"], { input: gateway.upstreamKeys.main }));
   assert.equal((await gateway.account("main")).status, "disabled");
   assert.match((await gateway.cli(["--profile", "new", "whoami"])).stderr, /--profile new is not used/);
+});
+
+test("accounts add checks the key at once, and warns with the cause and the remedy", async (t) => {
+  const gateway = await gatewayWith(t);
+  const add = (id, input, ...flags) =>
+    gateway.cli(["accounts", "add", id, "--base-url", gateway.upstream.url, ...flags], { input });
+  const good = await add("good", gateway.upstream.issueKey("healthy"));
+  assert.deepEqual([good.stderr, good.stdout.includes("test-call --account good")], ["", true]);
+  for (const [id, key, warning] of [
+    ["wrong", "sk-ant-api03-wrong", /does not work: .*HTTP 401.*\n.*--replace/],
+    ["spent", gateway.upstream.issueKey("no-credit"), /credit balance is too low.*\n.*add credit/],
+    ["aws", "ABSKunknown", /form of bedrock's[^]*--provider bedrock --region/],
+  ]) {
+    const { code, stdout, stderr } = await add(id, key, "--json");
+    assert.deepEqual([code, JSON.parse(stdout)], [0, { ...(await gateway.account("good")), id }]);
+    assert.match(stderr, warning);
+  }
+  assert.equal((await gateway.account("spent")).status, "cooling_down");
+  assert.equal((await add("unchecked", "sk-ant-api03-wrong", "--no-check")).stderr, "");
+  const again = await add("good", "sk-ant-api03-other");
+  assert.deepEqual([again.code, again.stderr.includes("--replace")], [5, true]);
+  assert.match(
+    await succeeds(gateway.cli(["accounts", "show", "wrong"])),
+    /status +disabled\nwhy +authentication failed[^]*provider +anthropic/,
+  );
+  assert.equal((await gateway.cli(["accounts", "show", "none"])).code, 4);
+});
+
+test("test-call reaches the account that is named and no other, and says why one cannot serve", async (t) => {
+  const gateway = await gatewayWith(t, { first: "healthy" });
+  await gateway.addAccount("second", "healthy", { priority: 1, models: ["claude-opus-5-5"] });
+  assert.match(
+    await succeeds(gateway.cli(["test-call", "--account", "second"])),
+    /account second .*tidegate logs tgreq_/,
+  );
+  await gateway.admin("PATCH", "/admin/accounts/second", { enabled: false });
+  const off = await gateway.cli(["test-call", "--account", "second"]);
+  assert.deepEqual([off.code, gateway.callsTo("first")], [7, []]);
+  assert.match(off.stderr, /second: disabled by the operator; run `tidegate accounts enable second`/);
+  await gateway.admin("PATCH", "/admin/accounts/first", { enabled: false });
+  assert.match((await gateway.cli(["test-call"])).stderr, /first: disabled by the operator/);
+  assert.equal((await gateway.cli(["test-call", "--account", "none"])).code, 4);
+});
+
+test("a key goes by its name too, and an ambiguous name lists its matches", async (t) => {
+  const gateway = await gatewayWith(t, { a: "healthy" });
+  const twins = [await gateway.newKey({ name: "twin" }), await gateway.newKey({ name: "twin" })];
+  const boss = await gateway.newKey({ name: "the boss", can_delegate: true });
+  const [task, namesake] = [
+    await gateway.newTask(boss.key, { name: "chore" }),
+    await gateway.newTask(boss.key, { name: "tests" }),
+  ];
+  await succeeds(gateway.cli(["keys", "set", "the boss", "--rpm", "9"]));
+  assert.equal((await gateway.balance(boss.key)).rpm, 9);
+  assert.ok((await succeeds(gateway.cli(["keys", "tasks", "the boss"]))).includes(task.id));
+  const { code, stderr } = await gateway.cli(["keys", "revoke", "twin"]);
+  assert.deepEqual([code, ...twins.map(({ id }) => stderr.includes(id))], [2, true, true]);
+  for (const name of ["tests", "chore"]) await succeeds(gateway.cli(["keys", "revoke", name]));
+  const statuses = await Promise.all([gateway, task, namesake, ...twins].map(({ key }) => gateway.statusWith(key)));
+  assert.deepEqual([statuses, (await gateway.cli(["keys", "rotate", "nobody"])).code], [[401, 401, 200, 200, 200], 4]);
 });

@@ -13,8 +13,10 @@ import { REPLY } from "./upstream/messages.mjs";
 test("the README's first screen works, and a second start keeps the key and the account", async (t) => {
   const upstream = await startUpstream();
   t.after(upstream.close);
-  const options = { data: scratch(), env: { TIDEGATE_CONFIG_DIR: scratch() }, ready: /tidegate .*test-call/ };
+  const options = { data: scratch(), env: { TIDEGATE_CONFIG_DIR: scratch() }, ready: /tidegate .*logs --follow/ };
   const first = await npmRun(t, "start", options);
+  let later = "";
+  first.child.stdout.on("data", (text) => (later += text));
   const blocks = [...readFileSync(join(ROOT, "README.md"), "utf8").matchAll(/```sh\n([^]*?)```/g)].map(
     ([, block]) => block,
   );
@@ -28,6 +30,8 @@ test("the README's first screen works, and a second start keeps the key and the 
   const added = await follow(add, first, upstream.issueKey("healthy"));
   assert.ok(added.stdout.includes(REPLY), added.stdout + added.stderr);
   await first.stop();
+  assert.match(first.output, /The dashboard: http:\/\/127.0.0.1:\d+\/admin#tgr_/);
+  assert.doesNotMatch(first.output + later, /\/v1\/messages|"event":"request"/);
 
   const second = await npmRun(t, "start", options);
   assert.equal(second.exported.ANTHROPIC_API_KEY, first.exported.ANTHROPIC_API_KEY);

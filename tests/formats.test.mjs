@@ -65,7 +65,25 @@ async function assertAccess(gateway) {
   assert.deepEqual([rule.budget_usd, rule.group], [3, "team"]);
 }
 
-for (const format of ["format-1", "format-2", "format-3", "format-4", "format-5"]) {
+async function assertDestinations(gateway, pending) {
+  const [webhook] = (await gateway.admin("GET", "/admin/webhooks")).body.webhooks;
+  assert.deepEqual(
+    [webhook.id, webhook.format, webhook.events, webhook.pending],
+    ["ops", "slack", ["budget.threshold"], pending],
+  );
+  assert.deepEqual((await gateway.admin("GET", "/admin/tracing")).body.header_names, ["authorization"]);
+}
+
+/** What format 6 added. Its dates were moved to the year 2100, so that nothing expires. */
+async function assertRecords(gateway) {
+  await assertDestinations(gateway, 2);
+  const { requests } = await gateway.requests("from=2100-01-01&tag=fixture&limit=1000");
+  assert.deepEqual([requests.length, requests[0].attempts[0].account], [128, "tagged"]);
+  assert.equal((await gateway.usage("tag=fixture")).total.requests, 130);
+  assert.equal((await gateway.admin("GET", "/admin/audit?action=webhook")).body.events[0].changes.format.to, "slack");
+}
+
+for (const format of ["format-1", "format-2", "format-3", "format-4", "format-5", "format-6"]) {
   test(`the Pool's tables of ${format} open whole, serve, and open again`, async (t) => {
     const gateway = await gatewayFrom(t, format, ["pool", "kv"]);
     await gateway.configure({ usage_retention_days: 3660 });
@@ -92,6 +110,7 @@ for (const format of ["format-1", "format-2", "format-3", "format-4", "format-5"
       [["2026-12-18", 2, 368_000]],
     );
     if (format >= "format-5") await assertAccess(gateway);
+    if (format >= "format-6") await assertRecords(gateway);
     if (format >= "format-3") {
       const { exclusions } = await gateway.account("revoked");
       assert.deepEqual(
@@ -145,7 +164,7 @@ test("what format 2 had taken out comes back, but for a revoked grant and what t
   }
 });
 
-for (const format of ["format-2", "format-5"]) {
+for (const format of ["format-2", "format-5", "format-6"]) {
   test(`the backup file of ${format} restores`, async (t) => {
     const gateway = await gatewayWith(t);
     assert.equal(
@@ -155,5 +174,6 @@ for (const format of ["format-2", "format-5"]) {
     );
     await assertAccounts(gateway);
     if (format >= "format-5") await assertAccess(gateway);
+    if (format >= "format-6") await assertDestinations(gateway, 0);
   });
 }

@@ -9,6 +9,7 @@ import { ROOT } from "../scripts/lib/shell.mjs";
 import { pythonTools } from "../scripts/lib/toolchain.mjs";
 import { ask, execute, gatewayWith } from "./support/gateway.mjs";
 import { GRANT, exchange, startIssuer } from "./support/issuer.mjs";
+import { startReceiver } from "./support/receiver.mjs";
 import { startTokenServer } from "./support/token-server.mjs";
 import { REPLY } from "./upstream/messages.mjs";
 
@@ -112,6 +113,14 @@ test("the OpenAPI file has exactly the admin routes, and every reply fits its sc
   );
   for (const path of ["accounts", "pool", "keys", "tasks", "groups", "trust", "usage", "overview", "config"])
     await call("GET", `/admin/${path}`);
+  const receiver = await startReceiver(t);
+  await call("POST", "/admin/webhooks", { id: "ops", url: receiver.url, events: ["key.spend_surge"] });
+  await call("POST", "/admin/webhooks/{id}/test", undefined, "ops");
+  await call("PUT", "/admin/tracing", { endpoint: receiver.url, headers: { a: "b" }, sample: 0.5 });
+  await call("GET", "/admin/requests/{id}", undefined, (await call("GET", "/admin/requests")).requests[0].id);
+  for (const path of ["audit", "webhooks", "tracing", "whoami"]) await call("GET", `/admin/${path}`);
+  await call("DELETE", "/admin/webhooks/{id}", undefined, "ops");
+  await call("DELETE", "/admin/tracing");
   await call("GET", "/health");
   const key = Buffer.alloc(32).toString("base64");
   await call("POST", "/admin/restore", {

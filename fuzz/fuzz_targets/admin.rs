@@ -19,7 +19,8 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     let _any_result =
         (Operation::route("GET", text), PageQuery::parse(ResourceKind::File, Some(text)), Query::parse(Some(text)));
     let _any_result = (ExchangeRequest::parse(text.as_bytes()), Assertion::parse(text));
-    let _any_result = (history::Filter::parse(Some(text)), history::Filter::for_id(text), audit::Filter::parse(Some(text)));
+    let _any_result =
+        (history::Filter::parse(Some(text)), history::Filter::for_id(text), audit::Filter::parse(Some(text)));
     if let Ok(value) = serde_json::from_str::<serde_json::Value>(text) {
         let _any_result = (Webhook::new(value.clone(), [0; 32], Millis(0)), Tracing::parse(value));
     }

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { readdirSync } from "node:fs";
+import { readFileSync, readdirSync } from "node:fs";
 import { connect } from "node:net";
 import { join } from "node:path";
 import { DatabaseSync } from "node:sqlite";
@@ -150,6 +150,25 @@ export class Gateway {
 
   async usage(query = "") {
     return (await this.admin("GET", `/admin/usage?${query}`)).body;
+  }
+
+  async requests(query = "") {
+    const { status, body } = await this.admin("GET", `/admin/requests?${query}`);
+    assert.equal(status, 200, JSON.stringify(body));
+    return body;
+  }
+
+  /** Reads a reply to its end, and gives its record in the history. */
+  async recordOf(reply) {
+    if (!reply.bodyUsed) await reply.arrayBuffer();
+    const find = () => this.admin("GET", `/admin/requests/${reply.headers.get("x-tidegate-request-id")}`);
+    return until(() => find().then(({ status, body }) => status === 200 && body), "the request's record");
+  }
+
+  /** All that is on disk. */
+  storedText() {
+    const files = readdirSync(this.data, { recursive: true, withFileTypes: true }).filter((entry) => entry.isFile());
+    return files.map(({ parentPath, name }) => readFileSync(join(parentPath, name), "latin1")).join("");
   }
 
   async metric(name) {

@@ -12,6 +12,7 @@ const VERSIONS = new Map([
 const BETAS = [...CLOUD_BETAS, "effort-2025-11-24"];
 const MODELS = new Map([
   ["anthropic.claude-haiku-4-5-20251001-v1:0", "claude-haiku-4-5"],
+  ["anthropic.claude-haiku-4-5", "claude-haiku-4-5"],
   ["anthropic.claude-sonnet-4-5-20250929-v1:0", "claude-sonnet-4-5"],
   ["anthropic.claude-fable-5-2", "claude-fable-5-2"],
   ["anthropic.claude-sonnet-5-5", "claude-sonnet-5-5"],

@@ -205,7 +205,7 @@ pub struct AddAccount {
     /// Replace the credential of an account with this id
     #[arg(long)]
     pub replace: bool,
-    /// Do not have the account count tokens, to check it
+    /// Do not check the key with a token count
     #[arg(long)]
     pub no_check: bool,
     #[command(flatten)]
@@ -235,6 +235,9 @@ pub struct ImportAccount {
     /// Which profile, row or variable to take, if the file has several
     #[arg(long, alias = "aws-profile", value_name = "NAME")]
     pub entry: Option<String>,
+    /// Do not check a key with a token count
+    #[arg(long)]
+    pub no_check: bool,
     /// Another token endpoint than the file's, or the vendor's usual one
     #[arg(long)]
     pub token_url: Option<String>,
@@ -292,9 +295,6 @@ pub struct Target {
     /// Replace the credential of an account with this id, without asking
     #[arg(long)]
     pub replace: bool,
-    /// Do not have the account count tokens, to check it
-    #[arg(long)]
-    pub no_check: bool,
 }
 
 #[derive(Args, Serialize)]

@@ -8,11 +8,13 @@ use serde_json::{Value, json};
 use tidegate::client::Client;
 use tidegate::login::{self, Listener};
 use tidegate_core::accounts::account::Account;
+use tidegate_core::accounts::auth::Auth;
 use tidegate_core::accounts::oauth::import;
 use tidegate_core::accounts::oauth::sign_in::SignIn;
 use tidegate_core::accounts::settings::AccountSettings;
 use tidegate_core::base::error::FieldError;
 use tidegate_core::base::secret::Secret;
+use tidegate_core::routing::status::AccountView;
 
 use super::check::{self, Finding, Grade};
 use crate::args::{AccountFields, AddAccount, Federate, Global, ImportAccount, LoginAccount, Target, USUAL_MODEL};
@@ -27,7 +29,7 @@ pub fn add(add: &AddAccount, client: &Client, global: &Global) -> Result<()> {
         )
         .into());
     }
-    let target = Target { id: None, replace: true, no_check: add.no_check };
+    let target = Target { id: None, replace: true };
     if !add.replace && client.pool()?.accounts.iter().any(|account| account.settings.id == add.id) {
         let remedy = "pass --replace to change its credential, or name another, as in `tidegate accounts add second`";
         return Err(Failure::Exists(format!("an account named {} already exists; {remedy}", add.id)).into());
@@ -53,7 +55,8 @@ pub fn add(add: &AddAccount, client: &Client, global: &Global) -> Result<()> {
     let given = json!({"id": add.id, "provider": add.provider, "auth": auth});
     // Checked here too, so that a refused credential never leaves this machine.
     let account = Account::parse(layered([json!(replaced), given, flags(&add.fields)]))?;
-    upload(&json!(account), replaced.is_some(), &target, client, global)
+    let uploaded = upload(&add.id, &json!(account), replaced.is_some(), client)?;
+    if add.no_check { uploaded.show(global) } else { uploaded.check_and_show(client, global) }
 }
 
 fn warn_of_other_provider(key: &Secret, add: &AddAccount) {
@@ -75,7 +78,7 @@ pub fn federate(args: &Federate, client: &Client, global: &Global) -> Result<()>
         "federation_rule_id": args.rule_id,
     });
     let account = layered([json!({"id": id, "provider": "anthropic", "auth": auth}), flags(&args.fields)]);
-    upload(&account, replaced.is_some(), &args.target, client, global)
+    upload(id, &account, replaced.is_some(), client)?.show(global)
 }
 
 pub fn identity(issuer: Option<&str>, rotate: bool, client: &Client, global: &Global) -> Result<()> {
@@ -110,7 +113,10 @@ pub fn import(args: &ImportAccount, client: &Client, global: &Global) -> Result<
     let account = Account::parse(account.clone())
         .map_err(|error| with_flag(error, &account))
         .with_context(|| format!("{}, read as a credential for {provider}", args.file.display()))?;
-    upload(&json!(account), replaced.is_some(), &args.target, client, global)
+    let uploaded = upload(id, &json!(account), replaced.is_some(), client)?;
+    // Checking any other kind would spend a refresh token, or wait for a token server.
+    let is_key = matches!(account.auth, Auth::ApiKey { .. } | Auth::Sigv4(_));
+    if is_key && !args.no_check { uploaded.check_and_show(client, global) } else { uploaded.show(global) }
 }
 
 /// Few files say where their credential is to be used.
@@ -162,7 +168,7 @@ pub fn login(args: &LoginAccount, client: &Client, global: &Global) -> Result<()
             pending.code_in_paste(&pasted).map_err(login::Error::from)?
         }
     };
-    upload(&json!(login::exchange(pending, &code)?), replaced.is_some(), &args.target, client, global)
+    upload(id, &json!(login::exchange(pending, &code)?), replaced.is_some(), client)?.show(global)
 }
 
 /// Asks for what the flags left out. Google wants the secret even with PKCE; Entra's public clients have none.
@@ -197,25 +203,48 @@ fn to_replace(id: &str, provider: &str, target: &Target, client: &Client) -> Res
     Ok(Some(existing))
 }
 
-/// A check that fails is only a warning, since the account is stored all the same.
-fn upload(account: &Value, replace: bool, target: &Target, client: &Client, global: &Global) -> Result<()> {
-    let id = account.get("id").and_then(Value::as_str).unwrap_or_default();
-    let (view, did) = if replace {
+struct Uploaded {
+    view: AccountView,
+    is_replacement: bool,
+}
+
+fn upload(id: &str, account: &Value, replace: bool, client: &Client) -> Result<Uploaded> {
+    let view = if replace {
         // An account that the operator switched off stays off.
         let mut patch = account.as_object().cloned().unwrap_or_default();
         patch.retain(|name, value| name != "enabled" || *value == false);
-        (client.change_account(id, &patch.into())?, "Replaced")
+        client.change_account(id, &patch.into())?
     } else {
-        (client.add_account(account)?, "Added")
+        client.add_account(account)?
     };
-    let finding = (!target.no_check).then(|| check::account(client, &view, USUAL_MODEL));
-    let Some(Finding { result, detail, remedy, .. }) = finding.filter(|finding| finding.result != Grade::Ok) else {
-        return global.show(&view, &format!("{did} account {id}. Try it with `tidegate test-call --account {id}`."));
-    };
-    global.show(&view, &format!("{did} account {id}."))?;
-    let state = if result == Grade::Failed { "does not work" } else { "could not be checked" };
-    eprintln!("{}", printable(&format!("warning: account {id} {state}: {detail}\n  To mend it: {remedy}")));
-    Ok(())
+    Ok(Uploaded { view, is_replacement: replace })
+}
+
+impl Uploaded {
+    fn done(&self) -> String {
+        format!("{} account {}.", if self.is_replacement { "Replaced" } else { "Added" }, self.view.settings.id)
+    }
+
+    fn show(&self, global: &Global) -> Result<()> {
+        global.show(
+            &self.view,
+            &format!("{} Try it with `tidegate test-call --account {}`.", self.done(), self.view.settings.id),
+        )
+    }
+
+    /// A check that fails is only a warning, since the account is stored all the same.
+    fn check_and_show(&self, client: &Client, global: &Global) -> Result<()> {
+        let Finding { result, detail, remedy, .. } = check::account(client, &self.view, USUAL_MODEL);
+        let state = match result {
+            Grade::Ok => return self.show(global),
+            Grade::Warning => "could not be checked",
+            Grade::Failed => "does not work",
+        };
+        global.show(&self.view, &self.done())?;
+        let id = &self.view.settings.id;
+        eprintln!("{}", printable(&format!("warning: account {id} {state}: {detail}\n  To mend it: {remedy}")));
+        Ok(())
+    }
 }
 
 pub fn flags(fields: &AccountFields) -> Value {

@@ -58,8 +58,11 @@ fn rows(text: &str, delimiter: u8, columns: &[&str]) -> Vec<Record> {
     let mut reader =
         csv::ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(text.as_bytes());
     let is_header = |row: &csv::StringRecord| {
-        row.len() > 1
-            && row.iter().any(|cell| !cell.contains('=') && columns.iter().any(|column| is_named(cell, column)))
+        let is_comment = row.get(0).is_some_and(|cell| cell.trim_start().starts_with(['#', ';']));
+        let is_column = |cell: &str| columns.iter().any(|column| is_named(cell, column));
+        // An INI's `; Access key ID` would be an empty cell and a column.
+        let named = row.iter().filter(|cell| !cell.trim().is_empty()).count();
+        !is_comment && named > 1 && !row.iter().any(|cell| cell.contains('=')) && row.iter().any(is_column)
     };
     let mut rows = reader.records().flatten().skip_while(|row| !is_header(row));
     let Some(header) = rows.next() else { return Vec::new() };
@@ -72,7 +75,7 @@ fn rows(text: &str, delimiter: u8, columns: &[&str]) -> Vec<Record> {
         record
     };
     // Files that were joined repeat their header.
-    rows.filter(|row| !is_header(row)).map(record).collect()
+    rows.filter(|row| row.len() > 1 && !is_header(row)).map(record).collect()
 }
 
 fn sections(text: &str) -> Vec<Record> {

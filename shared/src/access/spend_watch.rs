@@ -25,11 +25,10 @@ impl BudgetMark {
     pub(crate) fn pass(&mut self, spent: NanoUsd, budget: NanoUsd, until: Millis) -> impl Iterator<Item = u64> + use<> {
         let before = if (self.budget, self.until) == (budget, until) { self.percent } else { 0 };
         let is_reached = move |percent: &u64| spent.0.saturating_mul(100) >= budget.0.saturating_mul(*percent);
-        let passed = THRESHOLDS.into_iter().filter(move |percent| *percent > before && is_reached(percent));
-        if let Some(percent) = passed.clone().next_back() {
-            *self = Self { budget, until, percent };
-        }
-        passed
+        let reached = THRESHOLDS.into_iter().filter(is_reached);
+        // It falls again when a batch's prepayment is refunded.
+        *self = reached.clone().next_back().map(|percent| Self { budget, until, percent }).unwrap_or_default();
+        reached.filter(move |percent| *percent > before)
     }
 }
 

@@ -137,7 +137,7 @@ impl Coordinator {
                     counters.refund(paid.amount.minus(owed), level.budget_time(paid.at));
                 }
                 counters.charge(owed.minus(paid.amount), level.budget_time(now));
-                alerts.watch_spend(level, counters, owed.minus(paid.amount), now);
+                alerts.watch_spend(level, counters, used.cost_nano_usd, now);
             })?;
         }
         Ok(used)

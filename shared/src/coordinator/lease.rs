@@ -10,6 +10,7 @@ use super::storage::Storage;
 use crate::access::level::LimitError;
 use crate::access::lineage::Lineage;
 use crate::base::error::ApiError;
+use crate::base::money::NanoUsd;
 use crate::base::time::Millis;
 use crate::provider::passthrough;
 use crate::routing::affinity::{Affinity, AffinityLookup};
@@ -46,6 +47,15 @@ impl Coordinator {
         }
         self.books.budget_queue.leave(request.id);
         match admitted {
+            Err(LimitError::Firm(refusal)) if refusal.budget_spent && self.books.alerts.is_on => {
+                // No charge may follow, as when a budget has been lowered.
+                for level in lineage.levels() {
+                    self.books.update_key_counters(level.id(), storage, |counters, alerts| {
+                        alerts.watch_spend(level, counters, NanoUsd(0), now);
+                    })?;
+                }
+                return Err(refusal);
+            }
             Err(LimitError::Busy(_) | LimitError::Reserved { .. }) if request.tried.waits == 0 => {
                 return Ok(Leased::Wait(COMPLETION_GRACE_MS));
             }
@@ -58,7 +68,7 @@ impl Coordinator {
         let lookup = self.pool.look_up_affinity(request, |name| self.books.affinity(name, storage), now)?;
         let placement = self.placement(lineage, request, lookup.as_ref(), storage, now)?;
         let mut leased = (self.pool.lease(&request.lane, &placement, &request.tried, now))
-            .inspect_err(|refusal| self.books.unsaved |= self.books.alerts.watch_refusal(refusal, now))
+            .inspect_err(|refusal| self.books.unsaved |= self.books.alerts.watch_refusal(&self.pool, refusal, now))
             .map_err(|refusal| self.stranded_thread(request, &placement, &refusal, now).unwrap_or(refusal))?;
         if let Leased::Ready(lease) = &mut leased {
             self.record_lease(request.id, lease, lookup, now);

@@ -26,6 +26,7 @@ use crate::base::time::Millis;
 use crate::routing::affinity::Affinity;
 use crate::routing::lease::Outcome;
 use crate::routing::pool::Pool;
+use crate::wire::verdict::Verdict;
 
 /// All of the Pool's state that is in memory. No method waits, so each is atomic.
 pub struct Coordinator {
@@ -52,6 +53,9 @@ impl Coordinator {
 
     fn settle_attempt(&mut self, outcome: &Outcome, now: Millis) {
         self.pool.settle(outcome, now);
+        if outcome.verdict == Verdict::Served && outcome.ticket.lane.is_message() {
+            self.books.alerts.watch_served(&outcome.ticket.account_id);
+        }
         if let Some(conversation) = outcome.moved_conversation() {
             self.books.set_affinity(conversation.clone(), Affinity::to(&outcome.ticket, now));
         }

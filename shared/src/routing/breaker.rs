@@ -169,6 +169,15 @@ impl Breakers {
         self.account.open.as_ref().map(|open| open.reason.as_str())
     }
 
+    /// A model whose breaker has stayed open past a trial, and why.
+    pub(crate) fn lasting_lane_failure(&self) -> Option<(&str, &str)> {
+        let mut models = self.lanes.iter().filter(|(name, _)| Lane::names_messages(name));
+        models.find_map(|(name, breaker)| {
+            let open = breaker.open.as_ref().filter(|open| open.secs > FIRST_OPEN_SECS)?;
+            Some((name.as_str(), open.reason.as_str()))
+        })
+    }
+
     pub(crate) fn open_lanes(&self, now: Millis) -> impl Iterator<Item = (&String, Millis, &str)> {
         self.lanes
             .iter()

@@ -14,6 +14,7 @@ use crate::base::time::Millis;
 /// A 401 on a token younger than this is not the token's age speaking.
 const JUST_REFRESHED_SECS: u64 = 30;
 const MAX_BACKOFF_SECS: u64 = 300;
+const LASTING_BACKOFF_SECS: u64 = 16;
 
 impl Member {
     pub(crate) fn refreshes_before_use(&self, now: Millis) -> bool {
@@ -23,6 +24,12 @@ impl Member {
     /// The wait of an account that has no good token and may not ask for one yet.
     pub(crate) fn awaiting_token(&self, now: Millis) -> Option<&Backoff> {
         self.backoff(now).filter(|_| self.account.auth.token().is_some_and(|token| token.ms_left(now) == 0))
+    }
+
+    /// Why it has no good token, once several refreshes in a row have failed.
+    pub(crate) fn lasting_token_failure(&self, now: Millis) -> Option<&str> {
+        let backoff = self.health.refresh.as_ref().filter(|backoff| backoff.secs >= LASTING_BACKOFF_SECS)?;
+        self.account.auth.token().filter(|token| token.ms_left(now) == 0).map(|_| backoff.reason.as_str())
     }
 
     /// Takes a 401 for the token that was `obtained` then. False if a refresh cannot be the cure.

@@ -169,7 +169,7 @@ impl Summary {
     /// For an error whose words quote nothing of a prompt. The first stands.
     pub fn refused(&mut self, error: &ApiError) {
         let words = error.refused_key.as_ref().map_or(&error.message, |key| &key.why);
-        let message = Some(words.chars().take(MAX_MESSAGE_CHARS).collect());
+        let message = Some(labels::one_line(words).take(MAX_MESSAGE_CHARS).collect());
         self.error.get_or_insert(ErrorRecord { kind: error.kind().into(), message });
     }
 

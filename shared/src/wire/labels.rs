@@ -41,10 +41,14 @@ fn header<'a>(request: &'a Headers, name: &str) -> Option<&'a str> {
 
 /// One short line. A long label ends in a digest of the whole, so that two which begin alike stay apart.
 pub(crate) fn bounded(text: &str) -> String {
-    let shown = text.chars().map(|c| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c });
+    let shown = one_line(text);
     if text.chars().nth(MAX_CHARS).is_none() {
         return shown.collect();
     }
     let start: String = shown.take(MAX_CHARS - DIGEST_CHARS - 1).collect();
     format!("{start}…{:.DIGEST_CHARS$x}", Sha256::digest(text))
+}
+
+pub(crate) fn one_line(text: &str) -> impl Iterator<Item = char> {
+    text.chars().map(|c| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c })
 }

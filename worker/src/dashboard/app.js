@@ -74,7 +74,8 @@ function signOut(problem) {
 async function refresh({ hasMoved } = {}) {
   const own = ++turn;
   if (!sessionStorage.token) return signOut();
-  askedAt = Date.now();
+  // Until this one has ended, or a slow gateway's every answer would be overtaken.
+  askedAt = Infinity;
   try {
     const role = session.role ?? (await read("whoami")).role;
     if (own !== turn) return;
@@ -90,6 +91,8 @@ async function refresh({ hasMoved } = {}) {
     if (error.status === 401 || error.status === 403) return signOut(error.message);
     if (hasMoved) board.replaceChildren();
     drawFrame(error.message);
+  } finally {
+    if (own === turn) askedAt = Date.now();
   }
 }
 

@@ -52,6 +52,7 @@ export function go(query) {
 /** A choice that is part of the page's address. @param {string} name @param {string} label @param {string[][]} options */
 export function choice(name, label, options) {
   const query = Object.fromEntries(new URLSearchParams(location.search));
+  delete query.next;
   const value = options.some(([known]) => known === query[name]) ? query[name] : options[0][0];
   const onchange = () => go({ ...query, [name]: control.value });
   const control = select({ id: name, ariaLabel: label, value, onchange }, options);

@@ -1,5 +1,7 @@
 //! Records each change in the same transaction that makes it.
 
+use std::collections::BTreeMap;
+
 use serde_json::{Value, json};
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
@@ -12,6 +14,8 @@ use super::state::PoolState;
 
 /// Stands for the operator, where events are counted by who caused them.
 const OPERATOR: &str = "";
+
+type Views = BTreeMap<(&'static str, Option<String>), Value>;
 
 /// What kind of thing a command changes.
 #[derive(Clone, Copy)]
@@ -75,7 +79,9 @@ impl PoolState {
         let (id, before) = (id.cloned(), self.audit_view(target, id.map(String::as_str))?);
         // A rotation changes no field, so its terms are shown instead.
         let terms = if let Admin::RotateKey { request, .. } = &command { request.as_object().cloned() } else { None };
+        let replaceable = matches!(command, Admin::Restore(_)).then(|| self.restorable()).transpose()?;
         let answer = self.run_admin(command, now)?;
+        replaceable.map_or(Ok(()), |before| self.audit_restore(&before, &actor, now))?;
         let id = id.or_else(|| Some(answer.get("id").or(answer.get("account_id"))?.as_str()?.into()));
         let mut after = match (target, answer.as_object()) {
             (Target::Backup, Some(fields)) => fields
@@ -88,6 +94,35 @@ impl PoolState {
         };
         after.as_object_mut().into_iter().zip(terms).for_each(|(fields, terms)| fields.extend(terms));
         self.audit(&Event::new(actor, (action, id), (&before, &after), now)).map(|()| answer)
+    }
+
+    /// All that a restore can replace, by its action and id. Keys it can only add, so those are counted.
+    fn restorable(&self) -> Result<Views, ApiError> {
+        let identity = self.identity()?.map(|identity| identity.public());
+        let mut views = Views::from([(("federation.restored", None), json!(identity))]);
+        let accounts = self.coordinator.pool.members.keys().map(|id| ("account.restored", Target::Account, id.clone()));
+        let groups = self.store.groups()?.into_iter().map(|group| ("group.restored", Target::Group, group.record.id));
+        let rules = self.store.trust_rule_ids()?.into_iter().map(|id| ("trust_rule.restored", Target::TrustRule, id));
+        let webhooks = self.webhooks.iter().map(|webhook| ("webhook.restored", Target::Webhook, webhook.id.clone()));
+        let named =
+            accounts.chain(groups).chain(rules).chain(webhooks).map(|(action, target, id)| (action, target, Some(id)));
+        for (action, target, id) in
+            named.chain([("config.restored", Target::Config, None), ("tracing.restored", Target::Tracing, None)])
+        {
+            let view = self.audit_view(target, id.as_deref())?;
+            views.insert((action, id), view);
+        }
+        Ok(views)
+    }
+
+    fn audit_restore(&mut self, before: &Views, actor: &Actor, now: Millis) -> Result<(), ApiError> {
+        for (name, after) in self.restorable()? {
+            let before = before.get(&name).unwrap_or(&Value::Null);
+            if *before != after {
+                self.audit(&Event::new(actor.clone(), name, (before, &after), now))?;
+            }
+        }
+        Ok(())
     }
 
     /// With its secrets, so that a change of one is seen. The event masks them.

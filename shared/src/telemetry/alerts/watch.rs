@@ -1,5 +1,6 @@
 //! Raises each alert once for each occasion. What it remembers is stored with the write buffer.
 
+use alloc::borrow::Cow;
 use alloc::collections::BTreeMap;
 use alloc::format;
 use alloc::string::String;
@@ -20,6 +21,7 @@ use crate::routing::member::Member;
 use crate::routing::pool::Pool;
 use crate::routing::status::SWITCHED_OFF;
 use crate::settings::config::Mode;
+use crate::wire::labels::bounded;
 
 /// Rate limits come and go, so refusals that are closer together than this are one occasion.
 const QUIET_SECS: u64 = 600;
@@ -27,12 +29,18 @@ const QUIET_SECS: u64 = 600;
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Trouble {
+    /// It keeps failing on some model, and may serve others.
+    Faulting,
     Out,
+    /// Its cooldown ends by the clock, which shows nothing, so after that it is back only once it serves.
+    OutOfCredit {
+        until: Millis,
+    },
     /// Only a new credential mends it.
     Revoked,
 }
 
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Exhaustion {
     #[default]
@@ -57,13 +65,26 @@ pub struct Watch {
 }
 
 /// A breaker counts until a trial closes it, or each trial would be an occasion. A rate limit does not count.
-fn trouble(member: &Member) -> Option<(Trouble, &str)> {
-    match &member.health.state {
-        _ if !member.account.enabled => Some((Trouble::Out, SWITCHED_OFF)),
-        State::Revoked { reason } => Some((Trouble::Revoked, reason)),
-        State::Disabled { reason, .. } | State::Cooling { reason, .. } => Some((Trouble::Out, reason)),
-        State::Active => member.health.breakers.tripped_for_account().map(|reason| (Trouble::Out, reason)),
-    }
+fn trouble(member: &Member, now: Millis) -> Option<(Trouble, Cow<'_, str>)> {
+    let health = &member.health;
+    let (trouble, reason) = match &health.state {
+        _ if !member.account.enabled => (Trouble::Out, SWITCHED_OFF),
+        State::Revoked { reason } => (Trouble::Revoked, reason.as_str()),
+        State::Disabled { reason, .. } => (Trouble::Out, reason.as_str()),
+        State::Cooling { reason, until, .. } if now < *until => {
+            (Trouble::OutOfCredit { until: *until }, reason.as_str())
+        }
+        State::Active | State::Cooling { .. } => {
+            match health.breakers.tripped_for_account().or_else(|| member.lasting_token_failure(now)) {
+                Some(reason) => (Trouble::Out, reason),
+                None => {
+                    let (model, reason) = health.breakers.lasting_lane_failure()?;
+                    return Some((Trouble::Faulting, format!("on {}, {reason}", bounded(model)).into()));
+                }
+            }
+        }
+    };
+    Some((trouble, reason.into()))
 }
 
 impl Watch {
@@ -76,45 +97,52 @@ impl Watch {
         if !self.is_on {
             return false;
         }
-        let before = (self.raised.len(), self.accounts.len(), matches!(self.exhaustion, Exhaustion::Total));
+        let before = (self.accounts.clone(), self.exhaustion);
         self.accounts.retain(|id, _| pool.members.contains_key(id));
         pool.members.values().for_each(|member| self.watch_account(member, now));
-        let (total, out) = (pool.members.len(), self.accounts.len());
-        match self.exhaustion {
-            Exhaustion::Total if out < total => self.exhaustion = Exhaustion::None,
-            Exhaustion::None | Exhaustion::Resting { .. }
-                if out == total && total > 0 && pool.config.mode == Mode::Pool =>
-            {
-                if !self.is_exhausted(now) {
-                    let message = format!("No account can serve: the pool has {total}, and all are out.");
-                    self.raise(EventType::PoolExhausted, message, json!(pool.view(now).counts), now);
-                }
-                self.exhaustion = Exhaustion::Total;
+        let (total, out) =
+            (pool.members.len(), self.accounts.values().filter(|known| **known != Trouble::Faulting).count());
+        if out < total && self.exhaustion == Exhaustion::Total {
+            self.exhaustion = Exhaustion::None;
+        } else if out == total && total > 0 && pool.config.mode == Mode::Pool {
+            if !self.is_exhausted(now) {
+                let message = format!("No account can serve: the pool has {total}, and all are out.");
+                self.raise(EventType::PoolExhausted, message, json!(pool.view(now).counts), now);
             }
-            _ => {}
+            self.exhaustion = Exhaustion::Total;
         }
-        before != (self.raised.len(), self.accounts.len(), matches!(self.exhaustion, Exhaustion::Total))
+        (&before.0, before.1) != (&self.accounts, self.exhaustion)
     }
 
     fn watch_account(&mut self, member: &Member, now: Millis) {
         let (id, provider) = (member.id(), member.account.settings.provider.name());
-        let (known, current) = (self.accounts.get(id).copied(), trouble(member));
-        if known == current.map(|(trouble, _)| trouble) {
+        let (known, current) = (self.accounts.get(id).copied(), trouble(member, now));
+        let Some((trouble, reason)) = current else {
+            let is_untried = matches!(known, Some(Trouble::OutOfCredit { until }) if until <= now);
+            if !is_untried && self.accounts.remove(id).is_some() {
+                let data = json!({"account_id": id, "provider": provider});
+                self.raise(EventType::AccountRecovered, format!("The account {id} is back in use."), data, now);
+            }
+            return;
+        };
+        if known == Some(trouble) {
             return;
         }
-        let Some((trouble, reason)) = current else {
-            self.accounts.remove(id);
-            let data = json!({"account_id": id, "provider": provider});
-            return self.raise(EventType::AccountRecovered, format!("The account {id} is back in use."), data, now);
-        };
         self.accounts.insert(id.clone(), trouble);
         let data = json!({"account_id": id, "provider": provider, "reason": reason});
-        if known.is_none() {
+        if known.is_none_or(|known| known == Trouble::Faulting) {
             self.raise(EventType::AccountDisabled, format!("The account {id} is out: {reason}."), data.clone(), now);
         }
         if trouble == Trouble::Revoked {
             let message = format!("The account {id} needs a new credential: {}.", member.remedy().unwrap_or_default());
             self.raise(EventType::SignInNeeded, message, data, now);
+        }
+    }
+
+    /// Takes the news that the account has served a message.
+    pub(crate) fn watch_served(&mut self, account_id: &str) {
+        if let Some(known @ Trouble::OutOfCredit { .. }) = self.accounts.get_mut(account_id) {
+            *known = Trouble::Out;
         }
     }
 
@@ -127,10 +155,12 @@ impl Watch {
     }
 
     /// Takes the pool's refusal of a lease. True if there is something new to remember.
-    pub(crate) fn watch_refusal(&mut self, refusal: &ApiError, now: Millis) -> bool {
+    pub(crate) fn watch_refusal(&mut self, pool: &Pool, refusal: &ApiError, now: Millis) -> bool {
         let Some(counts) = refusal.pool.filter(|counts| self.is_on && counts.accounts_available == 0) else {
             return false;
         };
+        // The cause is told before its effect.
+        self.watch_accounts(pool, now);
         if !self.is_exhausted(now) {
             self.raise(
                 EventType::PoolExhausted,
@@ -148,7 +178,7 @@ impl Watch {
         true
     }
 
-    /// Takes a charge that `counters` have already. An agent can make any number of task keys, so those raise nothing
+    /// Takes what a call has cost, which `counters` have already. An agent can make any number of task keys, so those raise nothing
     /// by themselves.
     pub(crate) fn watch_spend(&mut self, level: Level<'_>, counters: &mut KeyCounters, cost: NanoUsd, now: Millis) {
         let (kind, id) = match Principal::of(level.id()) {

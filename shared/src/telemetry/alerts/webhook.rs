@@ -20,6 +20,7 @@ use crate::base::secret::Secret;
 use crate::base::time::Millis;
 use crate::base::urls::endpoint;
 use crate::telemetry::audit::origin_of;
+use crate::wire::labels::one_line;
 use crate::wire::upstream_call::UpstreamCall;
 
 pub const MAX_WEBHOOKS: usize = 20;
@@ -136,7 +137,7 @@ impl Webhook {
     }
 
     fn body(&self, alert: &Alert) -> Value {
-        let line = alert.message.chars().take(MAX_CHAT_CHARS).map(|c| if c.is_control() { ' ' } else { c });
+        let line = one_line(&alert.message).take(MAX_CHAT_CHARS);
         // A retry can come hours late.
         let text = format!("Tidegate, {} UTC: {}", alert.time.utc().format("%F %R"), line.collect::<String>());
         match self.format {

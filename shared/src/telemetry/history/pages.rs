@@ -15,6 +15,8 @@ use crate::base::time::Millis;
 use crate::settings::config::Config;
 
 const PAGE_RECORDS: usize = 128;
+/// An open page is written with each save of the buffer, and clients can make records large.
+const PAGE_BYTES: u64 = 96_000;
 /// A page is deleted whole, so its records should be of about one age.
 const MAX_OPEN_SECS: u64 = 86_400;
 /// A key's further failures in an hour last only as long as successes do, so that it cannot push out the others'.
@@ -56,7 +58,9 @@ pub struct HistoryBuffer {
 
 impl OpenPage {
     fn is_due(&self, now: Millis) -> bool {
-        self.records.len() >= PAGE_RECORDS || self.info.oldest.plus_secs(MAX_OPEN_SECS) < now
+        self.records.len() >= PAGE_RECORDS
+            || self.info.bytes >= PAGE_BYTES
+            || self.info.oldest.plus_secs(MAX_OPEN_SECS) < now
     }
 }
 

@@ -15,7 +15,7 @@ use crate::base::time::Millis;
 use crate::routing::request::RequestId;
 use crate::telemetry::spending::UsageTotals;
 use crate::telemetry::summary::{Attempt, AttemptDetails, ErrorRecord, Summary};
-use crate::wire::labels::Labels;
+use crate::wire::labels::{Labels, bounded};
 use crate::wire::usage::Tokens;
 use crate::wire::verdict::Verdict;
 
@@ -139,7 +139,7 @@ impl RequestRecord {
             group: lineage.group().map(Into::into),
             subject: lineage.subject().map(Into::into),
             labels,
-            model,
+            model: model.as_deref().map(bounded),
             stream: details.stream,
             max_tokens: details.max_tokens,
             tokens: used.tokens,

@@ -67,7 +67,7 @@ impl Filter {
             status: parameters.number("status", 100..=599)?,
             key: parameters.text("key")?,
             account: parameters.text("account")?,
-            model: parameters.text("model")?,
+            model: parameters.text("model")?.as_deref().map(bounded),
             group: parameters.text("group")?,
             subject: parameters.text("subject")?,
             session: parameters.text("session")?.as_deref().map(bounded),

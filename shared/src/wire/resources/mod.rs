@@ -18,6 +18,7 @@ pub use self::results::BatchResults;
 use super::operation::{Action, Operation, ResourceKind, is_id};
 use super::reply::Reply;
 use crate::base::error::ApiError;
+use crate::base::fields::is_name;
 use crate::base::json;
 use crate::base::splice::{self, Parts, Splice};
 use crate::base::time::Millis;
@@ -112,7 +113,9 @@ fn is_not_found(body: &str) -> bool {
 
 /// The same for an id that does not exist and for another key's.
 pub fn not_found(id: &str) -> ApiError {
-    let error = ApiError::new(404, format!("no file, batch, container or thread of this gateway key has the id {id}"));
+    // The history keeps these words, and a body can have any text where an id belongs.
+    let named = if is_name(&id) { format!("the id {id}") } else { "such an id".into() };
+    let error = ApiError::new(404, format!("no file, batch, container or thread of this gateway key has {named}"));
     // On this code a client sends its conversation again in full.
     if is_thread(id) { error.coded("thread_not_found") } else { error }
 }

@@ -1,6 +1,6 @@
 // Who changed what.
 import { read } from "../api.js";
-import { box, card, element, link, table } from "../dom.js";
+import { box, card, choice, element, link, table } from "../dom.js";
 import { moment } from "../format.js";
 
 /**
@@ -13,12 +13,18 @@ export const audit = {
   title: "Audit",
   needsAdmin: true,
   async render({ next: start }) {
+    // Agents can make task keys by the thousand.
+    const whose = choice("by", "Whose changes", [
+      ["admin", "By the operator"],
+      ["anyone", "With task keys"],
+    ]);
+    const query = { ...(whose.value === "admin" && { credential: "admin" }), ...(start && { next: start }) };
     /** @type {{events: AuditEvent[], next?: string}} */
-    const { events, next } = await read("audit", start ? { next: start } : {});
+    const { events, next } = await read("audit", query);
     return [
       card(
         "Audit log",
-        { id: "audit", className: "wide" },
+        { id: "audit", className: "wide", action: whose },
         table(events, "Nothing has been changed yet.", [
           ["Time", ({ time }) => moment(time), "whole"],
           ["By", ({ credential, address }) => [credential, address && box("quiet", address)], "name"],
@@ -26,7 +32,7 @@ export const audit = {
           ["Target", ({ target, target_name }) => [target_name ?? target, target_name && box("quiet", target)], "name"],
           ["Changes", changesOf, "quiet"],
         ]),
-        next && element("p", {}, link({ view: "audit", next }, "Older")),
+        next && element("p", {}, link({ view: "audit", by: whose.value, next }, "Older")),
       ),
     ];
   },

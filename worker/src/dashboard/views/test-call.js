@@ -15,12 +15,15 @@ export function modelFor(accounts) {
 
 /** It makes a key for the call. @param {Account[]} accounts @param {string} [only] The one account to call. */
 export function showTestCall(accounts, only) {
+  const message = input("prompt", { required: true, value: "Say hello in five words." });
   /** @param {Record<string, string>} values */
   async function submit({ model, prompt }) {
     const { id, key } = await change("POST", "keys", { name: "test-call", account: only });
     try {
       const body = { model, max_tokens: 256, messages: [{ role: "user", content: prompt }] };
-      showReply(await call("/v1/messages", { method: "POST", token: key, body, timeoutMs: 120_000 }));
+      const reply = await call("/v1/messages", { method: "POST", token: key, body, timeoutMs: 120_000 });
+      // Another dialog may be open by now.
+      if (message.isConnected) showReply(reply);
     } finally {
       await change("DELETE", `keys/${id}`);
     }
@@ -28,11 +31,7 @@ export function showTestCall(accounts, only) {
   showForm(
     "Send a test message",
     { verb: "Send", submit },
-    field(
-      "Message",
-      input("prompt", { required: true, value: "Say hello in five words." }),
-      "The account is billed for it.",
-    ),
+    field("Message", message, "The account is billed for it."),
     field("Model", input("model", { required: true, value: modelFor(accounts) })),
   );
 }
