@@ -198,3 +198,13 @@ test("a key goes by its name too, and an ambiguous name lists its matches", asyn
   const statuses = await Promise.all([gateway, task, namesake, ...twins].map(({ key }) => gateway.statusWith(key)));
   assert.deepEqual([statuses, (await gateway.cli(["keys", "rotate", "nobody"])).code], [[401, 401, 200, 200, 200], 4]);
 });
+
+test("Claude Code is told which model a Sonnet-only key allows", async (t) => {
+  const gateway = await gatewayWith(t);
+  const lines = (...flags) => succeeds(gateway.cli(["keys", "create", "k", "--client", "claude-code", ...flags]));
+  assert.match(
+    await lines("--model", "claude-sonnet-*"),
+    /ANTHROPIC_MODEL=claude-sonnet-5-5\n.*HAIKU_MODEL=claude-sonnet-5-5\n$/,
+  );
+  assert.doesNotMatch(await lines(), /MODEL/);
+});

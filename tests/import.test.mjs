@@ -79,6 +79,7 @@ test("API keys are read from Bedrock's CSV and JSON, and from a .env among other
     ],
     [`AWS_REGION=us-east-1\nAWS_BEARER_TOKEN_BEDROCK=${bedrock}`, "bedrock", bedrock],
     [`ANTHROPIC_API_KEY=${anthropic}`, "anthropic", anthropic],
+    [Buffer.from(`# clé\nANTHROPIC_API_KEY=${anthropic}`, "latin1"), "anthropic", anthropic],
     [`# API key, from the console\nANTHROPIC_API_KEY=${anthropic} # mine, for now`, "anthropic", anthropic],
     [
       `# ANTHROPIC_API_KEY=sk-ant-old\nDB=postgres://a:b@c/d\nAPI_KEY=other\nno assignment\nCLAUDE_KEY = "${anthropic}" # dev\nANTHROPIC_API_KEY=\${CLAUDE_KEY}\n`,

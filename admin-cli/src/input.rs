@@ -49,6 +49,16 @@ pub fn text_file(path: &Path) -> Result<String, Failure> {
     text.map_err(|problem| Failure::BadInput(format!("{}: {problem}", path.display())))
 }
 
+/// A credential is ASCII, so the code page of a comment or a name beside it does not matter. In JSON it could.
+pub fn credential_file(path: &Path) -> Result<String, Failure> {
+    text_file(path).or_else(|error| match fs::read(path) {
+        Ok(bytes) if !bytes.contains(&0) && !bytes.trim_ascii_start().starts_with(b"{") => {
+            Ok(String::from_utf8_lossy(&bytes).replace("\r\n", "\n"))
+        }
+        _ => Err(error),
+    })
+}
+
 /// UTF-8, or UTF-16 with a byte-order mark. CRLF becomes LF, so that a multi-line system prefix does
 /// not depend on the editor.
 fn decode(bytes: &[u8]) -> Result<String, String> {

@@ -98,7 +98,7 @@ pub fn identity(issuer: Option<&str>, rotate: bool, client: &Client, global: &Gl
 }
 
 pub fn import(args: &ImportAccount, client: &Client, global: &Global) -> Result<()> {
-    let mut file = credential_file::account(&input::text_file(&args.file)?, args.entry.as_deref())
+    let mut file = credential_file::account(&input::credential_file(&args.file)?, args.entry.as_deref())
         .with_context(|| args.file.display().to_string())?;
     if let (Some(url), Some(auth)) = (&args.token_url, file.get_mut("auth").and_then(Value::as_object_mut)) {
         auth.insert("token_url".into(), json!(url));

@@ -17,6 +17,11 @@ pub fn lines(client: AgentClient, url: &str, new: &NewKey) -> String {
     let openai = format!("export OPENAI_BASE_URL={url}/v1\nexport OPENAI_API_KEY={key}");
     match client {
         AgentClient::Anthropic => anthropic("ANTHROPIC_API_KEY"),
+        // It would choose models that the key may not use.
+        AgentClient::ClaudeCode if new.record.limits.models.is_some() && new.record.limits.allows(model) => format!(
+            "{}\nexport ANTHROPIC_MODEL={model}\nexport ANTHROPIC_DEFAULT_HAIKU_MODEL={model}",
+            anthropic("ANTHROPIC_AUTH_TOKEN")
+        ),
         AgentClient::ClaudeCode => anthropic("ANTHROPIC_AUTH_TOKEN"),
         AgentClient::Openai => openai,
         AgentClient::AiSdk => format!("{}\n{openai}", anthropic("ANTHROPIC_API_KEY")),
