@@ -15,6 +15,23 @@ pub struct Usage {
     /// The last day
     #[arg(long, value_name = "DAY", value_parser = day)]
     pub to: Option<String>,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub selection: Selection,
+    /// Only so many rows, the dearest first
+    #[arg(long, value_name = "COUNT")]
+    pub top: Option<String>,
+    /// Some of day, key, account, model, batch, group, subject, session and tag, with commas between [default: the first five]
+    #[arg(long, value_name = "LIST")]
+    pub group_by: Option<String>,
+    /// Print CSV
+    #[arg(long, conflicts_with = "json")]
+    #[serde(skip)]
+    pub csv: bool,
+}
+
+#[derive(Args, Serialize)]
+pub struct Selection {
     /// Only the keys or the trust rule with this id or name, and their task keys
     #[arg(long)]
     pub key: Option<String>,
@@ -36,16 +53,6 @@ pub struct Usage {
     /// Only calls with this x-tidegate-tag
     #[arg(long)]
     pub tag: Option<String>,
-    /// Only so many rows, the dearest first
-    #[arg(long, value_name = "COUNT")]
-    pub top: Option<String>,
-    /// Some of day, key, account, model, batch, group, subject, session and tag, with commas between [default: the first five]
-    #[arg(long, value_name = "LIST")]
-    pub group_by: Option<String>,
-    /// Print CSV
-    #[arg(long, conflicts_with = "json")]
-    #[serde(skip)]
-    pub csv: bool,
 }
 
 #[derive(Args, Serialize)]
@@ -79,27 +86,9 @@ pub struct Logs {
     /// Only this HTTP status
     #[arg(long)]
     pub status: Option<u16>,
-    /// Only the keys or the trust rule with this id or name, and their task keys
-    #[arg(long)]
-    pub key: Option<String>,
-    /// Only requests that tried this account
-    #[arg(long)]
-    pub account: Option<String>,
-    /// Only this model
-    #[arg(long)]
-    pub model: Option<String>,
-    /// Only this group
-    #[arg(long)]
-    pub group: Option<String>,
-    /// Only this subject of a trust rule
-    #[arg(long)]
-    pub subject: Option<String>,
-    /// Only this conversation
-    #[arg(long)]
-    pub session: Option<String>,
-    /// Only requests with this x-tidegate-tag
-    #[arg(long)]
-    pub tag: Option<String>,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub selection: Selection,
     #[command(flatten)]
     #[serde(flatten)]
     pub window: Window,
