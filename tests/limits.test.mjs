@@ -211,3 +211,26 @@ test("a bad limit is refused by name", async (t) => {
   }
   assert.equal((await gateway.cli(["keys", "create", "x", "--budget-usd", "NaN"])).code, 2);
 });
+
+test("a key that is tied to an account goes to no other, nor do its task keys or uploads", async (t) => {
+  const gateway = await gatewayWith(t, { first: "healthy", second: "healthy" });
+  const tied = await gateway.newKey({ account: "second", can_delegate: true });
+  for (const { key } of [tied, await gateway.newTask(tied.key)])
+    assert.equal(await gateway.servedBy(undefined, { headers: { "x-api-key": key } }), "second");
+  const { files } = gateway.sdk({ apiKey: tied.key });
+  const { id } = await files.upload({ file: new File(["a"], "a.txt") });
+  assert.equal(gateway.callsTo("first").length, 0);
+  await gateway.admin("PATCH", `/admin/keys/${tied.id}`, { account: "first" });
+  await assert.rejects(files.retrieveMetadata(id), /403.*an account that this key may not use/);
+  await gateway.admin("DELETE", "/admin/accounts/first");
+  await assertError(
+    await gateway.callWith(tied.key),
+    404,
+    "not_found_error",
+    /one account that this key may use has been removed/,
+  );
+  assert.match(
+    (await gateway.admin("POST", "/admin/keys", { name: "k", account: "first" })).body.error.message,
+    /^account: no account/,
+  );
+});

@@ -110,7 +110,7 @@ test("tidegate usage shows an unpriced model as unpriced, and its CSV keeps name
   assert.match(header, /^day,key_id,key_name,account_id,model,batch,requests,.*,cost_usd$/);
   assert.equal(line.slice(10), `,${id},"'=SUM(1,2) ""x""",a,${MODEL},false,1,0,0,4,0,2455,0,0,0,0.000253500`);
   assert.match(await usage("--to", "2020-01-01"), /No usage/);
-  assert.match((await gateway.cli(["usage", "--from", "yesterday"])).stderr, /from: must be a date/);
+  assert.match((await gateway.cli(["usage", "--from", "soon"])).stderr, /from: must be a date/);
 });
 
 test("promtool accepts /metrics, clients cannot add labels, and the read-only token only reads", async (t) => {

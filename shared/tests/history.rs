@@ -47,7 +47,10 @@ impl Recorder {
         }
         self.coordinator.handle(closed, &Tables::default(), self.now).unwrap();
         if self.coordinator.books.history.has_due_page(self.now) {
-            let store = |page: PageInfo, text| Ok(drop(self.pages.borrow_mut().insert(page.id, (page, text))));
+            let store = |page: PageInfo, text| {
+                self.pages.borrow_mut().insert(page.id, (page, text));
+                Ok(())
+            };
             self.coordinator.books.history.flush(self.now, store).unwrap();
             for id in self.retention().surplus(&self.index()) {
                 self.pages.borrow_mut().remove(&id);

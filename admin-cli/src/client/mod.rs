@@ -22,7 +22,6 @@ use tidegate_core::wire::headers::USER_AGENT;
 use tidegate_core::wire::verdict::Verdict;
 
 pub use self::access::{AccessToken, TaskListing, TrustListing, TrustTest, exchange};
-pub use self::telemetry::NewWebhook;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

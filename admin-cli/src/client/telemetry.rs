@@ -1,24 +1,15 @@
 //! Usage, the history of requests, the audit log, webhooks and tracing.
 
 use reqwest::Method;
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidegate_core::base::secret::Secret;
-use tidegate_core::telemetry::alerts::{DeliveryResult, WebhookView};
+use tidegate_core::telemetry::alerts::{DeliveryResult, NewWebhook, WebhookView};
 use tidegate_core::telemetry::history::{self, RequestRecord};
 use tidegate_core::telemetry::spans::TracingView;
 use tidegate_core::telemetry::{audit, spending};
 
 use super::{Client, Error, item, with_query};
-
-#[derive(Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct NewWebhook {
-    pub secret: Secret,
-    #[serde(flatten)]
-    pub view: WebhookView,
-}
 
 impl Client {
     /// Here and below, the fields of `query` are the route's parameters.

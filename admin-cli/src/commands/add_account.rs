@@ -235,14 +235,17 @@ impl Uploaded {
     /// A check that fails is only a warning, since the account is stored all the same.
     fn check_and_show(&self, client: &Client, global: &Global) -> Result<()> {
         let Finding { result, detail, remedy, .. } = check::account(client, &self.view, USUAL_MODEL);
-        let state = match result {
+        match result {
             Grade::Ok => return self.show(global),
-            Grade::Warning => "could not be checked",
-            Grade::Failed => "does not work",
-        };
-        global.show(&self.view, &self.done())?;
+            // Many an account that works cannot count tokens.
+            Grade::Warning => {
+                return global
+                    .show(&self.view, &format!("{} Its check showed nothing: {detail}\nNext: {remedy}", self.done()));
+            }
+            Grade::Failed => global.show(&self.view, &self.done())?,
+        }
         let id = &self.view.settings.id;
-        eprintln!("{}", printable(&format!("warning: account {id} {state}: {detail}\n  To mend it: {remedy}")));
+        eprintln!("{}", printable(&format!("warning: account {id} does not work: {detail}\n  To mend it: {remedy}")));
         Ok(())
     }
 }

@@ -80,11 +80,11 @@ fn board(client: &Client, overview: &Overview) -> String {
     let (today, tokens) = (&overview.today, overview.today.tally.tokens);
     let hours = || overview.hours.iter().filter(|hour| hour.time.date() == overview.time.date());
     let summary = format!(
-        "Today (UTC): {} calls, {} failed, {}, {}% of input from the cache; {} in flight\nLast hour: {}",
+        "Today (UTC): {} calls, {}, {}% of input from the cache; {} failed, {} in flight\nLast hour: {}",
         hours().map(|hour| hour.requests).sum::<u64>(),
-        hours().map(|hour| hour.errors).sum::<u64>(),
         today.cost_usd.map_or_else(|| "unpriced".into(), output::dollars),
         (tokens.cache_read_input_tokens * 100).checked_div(tokens.prompt()).unwrap_or(0),
+        hours().map(|hour| hour.errors).sum::<u64>(),
         overview.in_flight,
         sparkline(overview),
     );

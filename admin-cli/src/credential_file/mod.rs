@@ -97,17 +97,15 @@ fn is_gateway_key(value: &Secret) -> bool {
 
 fn entries_of(record: &Record) -> Vec<Entry> {
     let entry = |field: &Field, mut account: Value| {
-        let is = |provider| account.get("provider").is_some_and(|given| given == provider);
-        let place = match () {
-            () if is("bedrock") => ("region", record.value(&REGION)),
-            () if is("foundry") => ("resource", record.value(&["anthropicfoundryresource"])),
+        let (name, place) = match account.get("provider").and_then(Value::as_str) {
+            Some("bedrock") => ("region", record.value(&REGION)),
+            Some("foundry") => ("resource", record.value(&["anthropicfoundryresource"])),
             // A key that is meant for a proxy must not go to Anthropic.
-            () => (
-                "base_url",
-                record.value(&["anthropicbaseurl"]).filter(|url| !url.starts_with("https://api.anthropic.com")),
-            ),
+            _ => ("base_url", record.value(&["anthropicbaseurl"])),
         };
-        account.as_object_mut().into_iter().for_each(|fields| drop(fields.insert(place.0.into(), json!(place.1))));
+        if let Value::Object(fields) = &mut account {
+            fields.insert(name.into(), json!(place));
+        }
         Entry { name: record.name.clone().unwrap_or_else(|| field.name.clone()), line: field.line, account }
     };
     let api_keys = record.fields.iter().filter_map(|field| {

@@ -50,11 +50,14 @@ impl PoolState {
         self.store.remove_group(id).map(|()| json!({"id": id, "removed": true}))
     }
 
-    /// For a key or a trust rule that is to join one.
-    pub(super) fn require_group(&self, limits: &Limits) -> Result<(), ApiError> {
-        match &limits.group {
-            Some(id) if self.store.group(id)?.is_none() => {
+    /// The group and the account that a key or a trust rule names have to exist.
+    pub(super) fn require_named(&self, limits: &Limits) -> Result<(), ApiError> {
+        match (&limits.group, &limits.account) {
+            (Some(id), _) if self.store.group(id)?.is_none() => {
                 Err(ApiError::new(400, format!("group: no group is named {id}; make it with `tidegate groups add`")))
+            }
+            (_, Some(id)) if self.member(id).is_err() => {
+                Err(ApiError::new(400, format!("account: no account is named {id}")))
             }
             _ => Ok(()),
         }

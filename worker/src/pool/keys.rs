@@ -14,7 +14,7 @@ use crate::js;
 impl PoolState {
     pub(super) fn create_key(&mut self, request: Value, now: Millis) -> Result<NewKey, ApiError> {
         let new = NewKey::mint(request, js::random()?, js::random()?, now)?;
-        self.require_group(&new.record.limits)?;
+        self.require_named(&new.record.limits)?;
         self.store.add_key(&keys::hash(new.key.expose()), &new.record, &KeyCounters::default())?;
         self.keys = KeyCache::default();
         Ok(new)
@@ -22,7 +22,7 @@ impl PoolState {
 
     pub(super) fn change_key(&mut self, id: &str, patch: Value, now: Millis) -> Result<KeyView, ApiError> {
         let changed = self.gateway_key(id, now)?.record.patched(patch)?;
-        self.require_group(&changed.limits)?;
+        self.require_named(&changed.limits)?;
         self.store.change_key(&changed)?;
         self.gateway_key(id, now)
     }

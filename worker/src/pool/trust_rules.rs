@@ -18,7 +18,7 @@ impl PoolState {
     pub(super) fn add_trust_rule(&mut self, request: Value, now: Millis) -> Result<Value, ApiError> {
         let rule = TrustRule::new(request, now)?;
         self.require_no_trust_rule(&rule.id)?;
-        self.require_group(&rule.limits)?;
+        self.require_named(&rule.limits)?;
         if self.store.trust_rule_ids()?.len() >= MAX_RULES {
             return Err(ApiError::new(400, format!("a gateway has at most {MAX_RULES} trust rules")));
         }
@@ -42,7 +42,7 @@ impl PoolState {
     pub(super) fn change_trust_rule(&self, id: &str, patch: Value, now: Millis) -> Result<Value, ApiError> {
         let mut rule = self.trust_rule(id)?;
         rule.record = rule.record.patched(patch, now)?;
-        self.require_group(&rule.record.limits)?;
+        self.require_named(&rule.record.limits)?;
         self.store.put_trust_rule(&rule)?;
         Ok(self.rule_view(rule, now))
     }

@@ -22,11 +22,7 @@ impl PoolState {
         if self.webhooks.len() >= MAX_WEBHOOKS {
             return Err(ApiError::new(400, format!("a gateway has at most {MAX_WEBHOOKS} webhooks")));
         }
-        let mut answer = json!(webhook.view(0));
-        answer
-            .as_object_mut()
-            .into_iter()
-            .for_each(|fields| drop(fields.insert("secret".into(), json!(webhook.secret))));
+        let answer = json!(webhook.introduction());
         self.change_webhooks(|all| all.push(webhook)).map(|()| answer)
     }
 

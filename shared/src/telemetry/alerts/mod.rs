@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 pub use self::delivery::{Delivery, DeliveryResult, MAX_PENDING, NextStep, TIMEOUT_SECS, WebhookStatus};
 pub use self::watch::Watch;
-pub use self::webhook::{Format, MAX_WEBHOOKS, Webhook, WebhookView};
+pub use self::webhook::{Format, MAX_WEBHOOKS, NewWebhook, Webhook, WebhookView};
 use crate::base::time::Millis;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

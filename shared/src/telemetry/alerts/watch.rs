@@ -178,8 +178,8 @@ impl Watch {
         true
     }
 
-    /// Takes what a call has cost, which `counters` have already. An agent can make any number of task keys, so those raise nothing
-    /// by themselves.
+    /// Takes what a call has cost, which `counters` have already. An agent can make any number of task keys, so
+    /// those raise nothing by themselves.
     pub(crate) fn watch_spend(&mut self, level: Level<'_>, counters: &mut KeyCounters, cost: NanoUsd, now: Millis) {
         let (kind, id) = match Principal::of(level.id()) {
             Principal::Key(id) => ("key", id),

@@ -72,6 +72,14 @@ pub struct WebhookView {
     pub status: WebhookStatus,
 }
 
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NewWebhook {
+    pub secret: Secret,
+    #[serde(flatten)]
+    pub view: WebhookView,
+}
+
 impl Webhook {
     pub fn new(request: Value, secret: [u8; 32], now: Millis) -> Result<Self, FieldError> {
         let mut fields = Fields::of("", request)?;
@@ -100,6 +108,11 @@ impl Webhook {
             pending,
             status: self.status.clone(),
         }
+    }
+
+    /// The one time that its secret is shown.
+    pub fn introduction(&self) -> NewWebhook {
+        NewWebhook { secret: self.secret.clone(), view: self.view(0) }
     }
 
     /// What the operator chose, for the audit log.
