@@ -240,8 +240,10 @@ test("calls on a key with limits leave nothing behind in Wasm", async (t) => {
     await inParallel(calls, 8, () => gateway.servedBy(ask({ stream: true })));
     return (await gateway.admin("GET", "/health")).body.wasm_memory_bytes;
   };
-  const warm = await wasmAfter(1000);
-  assert.ok((await wasmAfter(4000)) - warm < 512 << 10);
+  // The write buffer's peak varies, and can add a step at any time. A leak adds to every round.
+  const sizes = [await wasmAfter(1000)];
+  for (let round = 0; round < 3; round++) sizes.push(await wasmAfter(2000));
+  assert.ok(Math.min(...sizes.slice(1).map((size, round) => size - sizes[round])) < 192 << 10, String(sizes));
 });
 
 test("streams that are abandoned, cut or stalled leave nothing behind in JavaScript", async (t) => {

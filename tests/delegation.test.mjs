@@ -371,7 +371,10 @@ test("a revoked key's many task keys cannot keep the Pool busy", async (t) => {
   await gateway.admin("DELETE", `/admin/keys/${parent.id}`);
   const [began, before] = [Date.now(), await gateway.metric("pool_calls_total")];
   await inParallel(keys.length, 16, async (i) => assert.equal(await gateway.statusWith(keys[i]), 401));
-  assert.ok((await gateway.metric("pool_calls_total")) - before <= 5150 + (Date.now() - began) / 500);
+  // Each key that the Pool was asked about has a record, and those go to it in batches, 25 ms apart at the least.
+  const [asked, ms] = [(await gateway.requests("limit=1")).last_seq, Date.now() - began];
+  const calls = (await gateway.metric("pool_calls_total")) - before;
+  assert.ok(asked <= 5150 + ms / 500 && calls <= asked + 20 + ms / 25, `${asked} asked, ${calls} calls in ${ms} ms`);
   assert.equal(
     await gateway.statusWith((await gateway.newTask((await gateway.newKey({ can_delegate: true })).key)).key),
     200,
