@@ -4,7 +4,7 @@ import { dirname, join } from "node:path";
 import { CLI, IS_PACKED, ROOT, run, step } from "./shell.mjs";
 import { digestOf, readStamp } from "./stamps.mjs";
 import { BINDGEN_SOURCES } from "./toolchain.mjs";
-import { WORKER_BUILD, compileQuickly, compileWorker } from "./wasm.mjs";
+import { WORKER_BUILD, compileOptimised, compileQuickly } from "./wasm.mjs";
 
 /**
  * @typedef {"release" | "quick"} Profile Cargo's. Both leave their result in the same place.
@@ -44,7 +44,7 @@ async function build(product, profile, compile) {
 /** @param {Profile} [profile] */
 export async function buildWorker(profile = "release") {
   if (IS_PACKED || isCurrent(WORKER, profile)) return;
-  await build(WORKER, profile, () => (profile === "quick" ? compileQuickly() : compileWorker(ROOT, "the Worker")));
+  await build(WORKER, profile, () => (profile === "quick" ? compileQuickly() : compileOptimised()));
 }
 
 /** A running `npm start` puts its own build there on each change. */

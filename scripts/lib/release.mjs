@@ -16,7 +16,7 @@ export async function buildPreviousRelease() {
     throw new Error(`the tests need the commit ${PREVIOUS_RELEASE}; in a shallow clone, run \`git fetch --unshallow\``);
   });
   await run("tar", ["-xf", "sources.tar"], { cwd: sources });
-  await compileWorker(sources, "the previous release's Worker", ["--no-opt"]);
+  await compileWorker(sources, "the previous release's Worker", ["--no-opt"], { RUN_TO_COMPLETION: "1" });
   cpSync(join(sources, "worker", "build"), `${PREVIOUS_BUILD}.new`, { recursive: true });
   renameSync(`${PREVIOUS_BUILD}.new`, PREVIOUS_BUILD);
   rmSync(sources, { recursive: true });

@@ -8,15 +8,14 @@ export const WORKER_BUILD = join(ROOT, "worker", "build");
 
 /** What worker-build's entry point does, but for starting the Wasm afresh after a panic. */
 const QUICK_ENTRY = `
+import { WorkerEntrypoint } from "cloudflare:workers";
 import { fetch as handle } from "./index.js";
 export { Pool } from "./index.js";
-export default {
-  fetch(request, env, context) {
-    const response = handle(request, env, context);
-    context.waitUntil(response);
-    return response;
-  },
-};`;
+export default class extends WorkerEntrypoint {
+  fetch(request) {
+    return handle(request, this.env, this.ctx);
+  }
+}`;
 
 /** @param {string} root */
 const compilerEnvironment = async (root) => ({
@@ -30,19 +29,23 @@ const compilerEnvironment = async (root) => ({
  * @param {string} root
  * @param {string} what
  * @param {string[]} [flags] For worker-build.
+ * @param {NodeJS.ProcessEnv} [more] For worker-build and cargo.
  */
-export async function compileWorker(root, what, flags = []) {
+export async function compileWorker(root, what, flags = [], more = {}) {
   const env = {
     ...(await compilerEnvironment(root)),
     WASM_BINDGEN_BIN: await bindgen(),
     WASM_OPT_BIN: npmBin("wasm-opt"),
     ESBUILD_BIN: npmBin("esbuild"),
-    // Without this, a client that leaves tears the handler down and its Wasm memory leaks.
-    RUN_TO_COMPLETION: "1",
+    ...more,
   };
   const command = await workerBuild();
   await step(`Building ${what}`, () => run(command, ["--release", ...flags], { cwd: join(root, "worker"), env }));
 }
+
+/** As one unit, which makes it smaller and quicker. The CLI would only take longer to build. */
+export const compileOptimised = () =>
+  compileWorker(ROOT, "the Worker", [], { CARGO_PROFILE_RELEASE_LTO: "fat", CARGO_PROFILE_RELEASE_CODEGEN_UNITS: "1" });
 
 /** Without worker-build, which takes longer to compile than the Worker does. */
 export async function compileQuickly() {

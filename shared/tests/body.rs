@@ -103,3 +103,19 @@ fn only_what_the_api_wrote_can_claim_a_file() {
     let made = created_in(reply.to_string().as_bytes());
     assert_eq!(made.iter().map(|resource| &resource.id).collect::<Vec<_>>(), ["file_made"]);
 }
+
+#[test]
+fn a_string_ends_where_serde_json_says_wherever_its_escapes_fall() {
+    let mut rng = fastrand::Rng::with_seed(2);
+    let mut whole = 0;
+    for _ in 0..20_000 {
+        let pieces = ["n", "nnnnnnn", "\\", "\\\\", "\\\"", "\\\\\\\\"];
+        let text: String = (0..rng.usize(..24)).map(|_| pieces[rng.usize(..pieces.len())]).collect();
+        for body in [format!(r#"{{"model":"m","a":"{text}"}}"#), format!(r#"{{"a":"{text}","model":"m"}}"#)] {
+            let is_json = serde_json::from_str::<Value>(&body).is_ok();
+            assert_eq!(Body::scan(body.as_bytes()).is_ok(), is_json, "{body}");
+            whole += usize::from(is_json);
+        }
+    }
+    assert!(whole > 10_000);
+}

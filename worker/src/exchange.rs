@@ -13,7 +13,8 @@ use tidegate_core::access::trust::workload::Workload;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
 use tidegate_core::wire::reply::Reply;
-use worker::{Context, Env};
+use worker::Env;
+use worker::worker_sys::Context;
 
 use crate::http::Incoming;
 use crate::pool::outbox;
@@ -124,7 +125,7 @@ fn report_soon(env: &Env, invocation: &Context, now: Millis) {
     }
     let (due, env) = (REPORTED.get().plus_secs(1).max(now), env.clone());
     REPORTED.set(due);
-    invocation.wait_until(async move {
+    js::wait_until(invocation, async move {
         js::pause(due.0 - now.0).await;
         let _only_counts = pool::call::<()>(&env, &Command::Flush).await;
     });

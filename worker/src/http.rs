@@ -1,6 +1,8 @@
 //! Converts between the runtime's requests and responses and the core's.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::task::Poll;
 use std::time::Duration;
 
 use js_sys::Uint8Array;
@@ -25,14 +27,16 @@ pub(crate) struct Incoming {
     pub(crate) headers: Headers,
     pub(crate) arrived: Millis,
     request: Request,
+    /// Its status, headers and body, from when they are known until the runtime has them.
+    response: Cell<Option<(u16, Headers, JsValue)>>,
 }
 
 impl Incoming {
     pub(crate) fn new(request: Request) -> Self {
         let (method, url, headers) = js::describe(&request);
         let arrived = js::now();
-        let id = IDS.with_borrow_mut(|ids| ids.next(arrived, || js::random().map_or(0, u64::from_be_bytes)));
-        Self { id, method, url, headers, arrived, request }
+        let id = IDS.with_borrow_mut(|ids| ids.next(arrived, random_number));
+        Self { id, method, url, headers, arrived, request, response: Cell::default() }
     }
 
     pub(crate) fn origin(&self) -> &str {
@@ -66,18 +70,38 @@ impl Incoming {
         js::read_small(&self.request, timeout).await
     }
 
-    pub(crate) fn respond(&self, Reply { status, headers, body }: Reply) -> worker::Result<Response> {
+    pub(crate) fn respond(&self, Reply { status, headers, body }: Reply) {
         // The runtime throws on a body with one of these statuses.
         let body = if matches!(status, 204 | 205 | 304) {
             JsValue::UNDEFINED
         } else {
             Uint8Array::from(body.as_slice()).into()
         };
-        self.respond_with(status, headers, &body)
+        self.respond_with(status, headers, body);
     }
 
-    pub(crate) fn respond_with(&self, status: u16, mut headers: Headers, body: &JsValue) -> worker::Result<Response> {
-        headers.insert(REQUEST_ID.into(), self.id.clone());
-        js::respond(status, &headers, body)
+    pub(crate) fn respond_with(&self, status: u16, headers: Headers, body: JsValue) {
+        self.response.set(Some((status, headers, body)));
     }
+
+    /// Waits for [`Self::respond`]. It needs no waking, if it is polled right after the work that calls that.
+    pub(crate) async fn response(&self, mut more: Headers) -> Result<Response, JsValue> {
+        let (status, mut headers, body) = poll_fn(|_| self.response.take().map_or(Poll::Pending, Poll::Ready)).await;
+        headers.append(&mut more);
+        headers.insert(REQUEST_ID.into(), self.id.clone());
+        js::respond(status, &headers, &body)
+    }
+}
+
+/// Asking the runtime for each would cost more than all else about an id.
+fn random_number() -> u64 {
+    thread_local! {
+        static DRAWN: RefCell<Vec<u64>> = const { RefCell::new(Vec::new()) };
+    }
+    DRAWN.with_borrow_mut(|drawn| {
+        if drawn.is_empty() {
+            drawn.extend(js::random::<512>().unwrap_or([0; _]).as_chunks().0.iter().copied().map(u64::from_be_bytes));
+        }
+        drawn.pop().unwrap_or_default()
+    })
 }

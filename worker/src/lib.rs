@@ -12,83 +12,105 @@ mod js;
 mod log;
 mod memory;
 mod pool;
+mod reaper;
 mod relay;
 mod request_body;
 mod routes;
 mod signing;
-mod task;
 mod throttle;
 mod token_server;
 mod upstream;
 
+use std::rc::Rc;
+
+use futures_util::future::{OptionFuture, join};
+use js_sys::Promise;
 use tidegate_core::base::error::ApiError;
+use tidegate_core::openai::api;
 use tidegate_core::telemetry::summary::Summary;
 use tidegate_core::wire::operation::Operation;
 use tidegate_core::wire::reply::Reply;
-use worker::web_sys::{Request, Response};
-use worker::{Context, Env, event};
+use wasm_bindgen::prelude::*;
+use worker::web_sys::Request;
+use worker::worker_sys::Context;
+use worker::{Env, event};
 
 use crate::http::Incoming;
+use crate::js::executor;
 use crate::pool::delivery;
 use crate::routes::AgentRoute;
+
+#[global_allocator]
+#[cfg(target_family = "wasm")]
+static ALLOCATOR: talc::wasm::WasmDynamicTalc = talc::wasm::new_wasm_dynamic_allocator();
 
 #[event(start)]
 fn start() {
     console_error_panic_hook::set_once();
 }
 
-#[event(fetch)]
-async fn fetch(request: Request, env: Env, context: Context) -> worker::Result<Response> {
-    let request = Incoming::new(request);
-    health::started(request.arrived);
-    if let Some(reaping) = task::reap(request.arrived) {
+/// One task gives the response and then runs on. It is under `waitUntil` from its start, or a client that left would
+/// end it.
+#[wasm_bindgen]
+pub fn fetch(request: Request, env: Env, context: Context) -> Promise {
+    let responding = executor::resolvers();
+    let (response, invocation) = (responding.promise(), context.clone().unchecked_into());
+    js::wait_until(&context, async move {
+        let mut request = Incoming::new(request);
+        health::started(request.arrived);
+        reap(&request, &env, &invocation);
+        let route = AgentRoute::of(&request.method, request.path());
+        if matches!(route, Some(AgentRoute::OpenAi(_))) {
+            api::pin_version(&mut request.headers);
+        }
+        let request = Rc::new(request);
+        let is_shared = route.is_some() && request.headers.contains_key("origin");
+        let handing_over = async {
+            let cors = OptionFuture::from(is_shared.then(|| Box::pin(cors::reply_headers(&request.headers, &env))));
+            responding.settle(request.response(cors.await.unwrap_or_default()).await.map(Into::into));
+        };
+        join(serve(route, &request, &env, &invocation), handing_over).await;
+    });
+    response
+}
+
+fn reap(request: &Incoming, env: &Env, invocation: &Context) {
+    if let Some(reaping) = reaper::reap(request.arrived) {
         let env = env.clone();
-        context.wait_until(async move {
+        js::wait_until(invocation, async move {
             reaping.await;
             delivery::send(&env, log::flush).await;
         });
     }
-    let is_from_page = request.headers.contains_key("origin");
-    match AgentRoute::of(&request.method, request.path()) {
-        Some(route) if is_from_page => {
-            let (headers, own_env) = (request.headers.clone(), env.clone());
-            Box::pin(cors::shared(&headers, &env, serve_agent(route, request, own_env, &context))).await
-        }
-        Some(route) => serve_agent(route, request, env, &context).await,
-        None => {
-            let (route, reply) = match (request.method.as_str(), request.path()) {
-                ("GET" | "HEAD", "/health") => ("health", Ok(health::health(&request, &env).await)),
-                ("GET", "/metrics") => ("metrics", health::metrics(&request, &env).await),
-                ("GET", path) if path == "/admin" || path == "/admin/" || path.starts_with("/admin/assets/") => {
-                    ("dashboard", dashboard::asset(path))
-                }
-                (_, path) if path.starts_with("/admin/") => ("admin", admin::serve(&request, &env).await),
-                ("OPTIONS", path) if is_from_page && AgentRoute::has_path(path) => {
-                    ("preflight", Box::pin(cors::preflight(&request.headers, &env)).await)
-                }
-                _ => ("unknown", Err(routes::unknown())),
-            };
-            respond(&request, route, reply)
-        }
-    }
 }
 
-async fn serve_agent(route: AgentRoute, request: Incoming, env: Env, context: &Context) -> worker::Result<Response> {
+async fn serve(route: Option<AgentRoute>, request: &Rc<Incoming>, env: &Env, invocation: &Context) {
     let (route, reply) = match route {
-        AgentRoute::Upstream(operation) => return gateway::serve((operation, None), request, env, context).await,
-        AgentRoute::OpenAi(api) => {
-            return gateway::serve((Operation::Messages, Some(api)), request, env, context).await;
-        }
-        AgentRoute::Balance => ("balance", gateway::balance(&request, &env).await),
-        AgentRoute::Token => ("token", Box::pin(exchange::serve(&request, &env, context)).await),
-        AgentRoute::Keys => ("keys", Box::pin(gateway::task_keys(&request, &env)).await),
+        Some(AgentRoute::Upstream(operation)) => return gateway::serve((operation, None), request, env).await,
+        Some(AgentRoute::OpenAi(api)) => return gateway::serve((Operation::Messages, Some(api)), request, env).await,
+        Some(AgentRoute::Balance) => ("balance", Box::pin(gateway::balance(request, env)).await),
+        Some(AgentRoute::Token) => ("token", Box::pin(exchange::serve(request, env, invocation)).await),
+        Some(AgentRoute::Keys) => ("keys", Box::pin(gateway::task_keys(request, env)).await),
+        None => Box::pin(serve_other(request, env)).await,
     };
-    respond(&request, route, reply)
-}
-
-fn respond(request: &Incoming, route: &str, reply: Result<Reply, ApiError>) -> worker::Result<Response> {
     let refused_key = reply.as_ref().err().and_then(|error| Some(error.refused_key.as_ref()?.id.clone()));
     let reply = reply.unwrap_or_else(Into::into);
     log::request(log::ended(Summary { key_id: refused_key, ..log::begun(request, route) }, reply.status), None);
-    request.respond(reply)
+    request.respond(reply);
+}
+
+/// What is not an agent's route. Also gives the route's name.
+async fn serve_other(request: &Incoming, env: &Env) -> (&'static str, Result<Reply, ApiError>) {
+    match (request.method.as_str(), request.path()) {
+        ("GET" | "HEAD", "/health") => ("health", Ok(health::health(request, env).await)),
+        ("GET", "/metrics") => ("metrics", health::metrics(request, env).await),
+        ("GET", path) if path == "/admin" || path == "/admin/" || path.starts_with("/admin/assets/") => {
+            ("dashboard", dashboard::asset(path))
+        }
+        (_, path) if path.starts_with("/admin/") => ("admin", admin::serve(request, env).await),
+        ("OPTIONS", path) if request.headers.contains_key("origin") && AgentRoute::has_path(path) => {
+            ("preflight", cors::preflight(&request.headers, env).await)
+        }
+        _ => ("unknown", Err(routes::unknown())),
+    }
 }

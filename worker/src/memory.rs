@@ -7,6 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::mem;
 use std::ops::Deref;
 
+use js_sys::Uint8Array;
 use tidegate_core::access::keys::Caller;
 use tidegate_core::access::memory_budget::{self, MAX_CLAIM_BYTES, MemoryBudget};
 use tidegate_core::base::error::ApiError;
@@ -65,6 +66,9 @@ pub(crate) struct Buffer {
     caller: Caller,
     /// Absent for the large buffer.
     claim: Option<Claim>,
+    /// The same bytes as the runtime has them, if they came in one piece. The first attempt takes them, so that they
+    /// are never held beside an edited copy.
+    pub(crate) original: Cell<Option<Uint8Array>>,
 }
 
 impl Buffer {
@@ -94,12 +98,12 @@ impl Buffer {
 
     fn take(caller: Caller, size: usize) -> Option<Self> {
         if let claim @ Some(_) = Claim::take(caller, size) {
-            return Some(Self { bytes: Vec::with_capacity(size), caller, claim });
+            return Some(Self { bytes: Vec::with_capacity(size), caller, claim, original: Cell::default() });
         }
         // A small body must not keep a large one out.
         let mut bytes = (size > MAX_CLAIM_BYTES / 4).then(|| LARGE.take()).flatten()?;
         bytes.reserve_exact(MAX_BYTES);
-        Some(Self { bytes, caller, claim: None })
+        Some(Self { bytes, caller, claim: None, original: Cell::default() })
     }
 }
 

@@ -30,8 +30,12 @@ pub(crate) async fn read(request: &Incoming, caller: Caller, limit: usize) -> Re
     }
     if coding == ContentEncoding::Identity {
         let mut buffer = Buffer::within_budget(caller, declared).await?;
-        each_piece(request, limit, |piece| buffer.grow(piece.length() as usize).map(|space| piece.copy_to(space)))
-            .await?;
+        let take = |piece: Uint8Array| {
+            piece.copy_to(buffer.grow(piece.length() as usize)?);
+            buffer.original.set(Some(piece).filter(|piece| piece.length() as usize == declared));
+            Ok(())
+        };
+        each_piece(request, limit, take).await?;
         return Ok(buffer);
     }
     // The runtime's own decoder would inflate a whole piece at once, whatever that comes to.
@@ -68,11 +72,11 @@ pub(crate) async fn read_json(request: &Incoming, caller: Caller, limit: usize) 
 async fn each_piece(
     request: &Incoming,
     limit: usize,
-    mut take: impl FnMut(&Uint8Array) -> Result<(), ApiError>,
+    mut take: impl FnMut(Uint8Array) -> Result<(), ApiError>,
 ) -> Result<(), ApiError> {
     let (declared, failed) = (request.declared_length(), |error| unreadable(error, limit));
     if declared.is_some_and(|length| length <= PIECE_BYTES) {
-        return take(&request.small_body(UPLOAD_IDLE_TIMEOUT).await.map_err(failed)?);
+        return take(request.small_body(UPLOAD_IDLE_TIMEOUT).await.map_err(failed)?);
     }
     let (reader, mut size) = (Reader::new(request.stream().as_ref()), 0);
     while let wanted @ 1.. = declared.unwrap_or(limit + 1).saturating_sub(size).min(PIECE_BYTES) {
@@ -84,7 +88,7 @@ async fn each_piece(
         if request.arrived.plus_secs(MAX_READ_SECS) < js::now() {
             return Err(failed(ReadError::Silent));
         }
-        take(&piece)?;
+        take(piece)?;
     }
     Ok(())
 }

@@ -98,7 +98,7 @@ impl Drop for OpenReply {
     }
 }
 
-/// `unread_body` is for a call whose body the core did not see.
+/// `unread_body` is for a call whose body goes as it came.
 pub(crate) async fn attempt(
     call: UpstreamCall<'_>,
     unread_body: Option<JsValue>,
@@ -164,7 +164,7 @@ async fn exchange(
         };
     }
     let body = fetch.collect(if status < 300 { MAX_BYTES } else { MAX_ERROR_BYTES }, options.idle_timeout).await?;
-    let mut reply = Reply { status, headers: headers.clone(), body };
+    let mut reply = Reply { status, headers: std::mem::take(headers), body };
     let verdict = options.provider.judge(&options.operation, &mut reply, js::now());
     Ok(UpstreamReply::Whole(reply, verdict))
 }

@@ -10,6 +10,7 @@ use core::iter;
 
 use serde::de::IgnoredAny;
 use serde_json::Value;
+use wide::u8x16;
 
 pub(crate) const MAX_DEPTH: usize = 1024;
 
@@ -69,12 +70,8 @@ impl<'a> Cursor<'a> {
 
     fn string(&mut self) -> Result<&'a str, Error> {
         self.require(b'"')?;
-        let (start, inside) = (self.at - 1, self.rest());
-        let is_escaped = |quote| {
-            inside.get(..quote).unwrap_or_default().iter().rev().take_while(|byte| **byte == b'\\').count() % 2 == 1
-        };
-        let end = memchr::memchr_iter(b'"', inside).find(|quote| !is_escaped(*quote));
-        self.at += end.ok_or(Error::Malformed(self.text.len()))? + 1;
+        let start = self.at - 1;
+        self.at += closing_quote(self.rest()).ok_or(Error::Malformed(self.text.len()))? + 1;
         Ok(self.since(start))
     }
 
@@ -133,6 +130,30 @@ impl<'a> Cursor<'a> {
         }
         self.peek().map_or(Ok(None), |_| Err(Error::Malformed(self.at)))
     }
+}
+
+/// Code and tool results are full of escaped quotes, so those after a single backslash are passed over 16 bytes at a
+/// time. Only the others are looked at.
+fn closing_quote(inside: &[u8]) -> Option<usize> {
+    let is_closing = |at: &usize| {
+        inside.get(..*at).unwrap_or_default().iter().rev().take_while(|byte| **byte == b'\\').count() % 2 == 0
+    };
+    let (blocks, tail) = inside.as_chunks::<16>();
+    // A bit for each byte of the block, and below those two for the bytes before it.
+    let mut backslashes = 0;
+    for (index, block) in blocks.iter().enumerate() {
+        let bits_of = |byte| u8x16::from_array(*block).simd_eq(u8x16::splat(byte)).to_bitmask();
+        backslashes = bits_of(b'\\') << 2 | backslashes >> 16;
+        let mut quotes = bits_of(b'"') & (!(backslashes >> 1) | backslashes);
+        while quotes != 0 {
+            let at = index * 16 + quotes.trailing_zeros() as usize;
+            if is_closing(&at) {
+                return Some(at);
+            }
+            quotes &= quotes - 1;
+        }
+    }
+    (inside.len() - tail.len()..).zip(tail).filter(|(_, byte)| **byte == b'"').map(|(at, _)| at).find(is_closing)
 }
 
 /// Any value but an object has no members: its shape is the upstream's to refuse.

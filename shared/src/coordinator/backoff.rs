@@ -90,9 +90,16 @@ pub struct PoolBackoff {
 }
 
 impl PoolBackoff {
+    /// Whether calls need take no turns.
+    pub fn is_answering(&self, now: Millis) -> bool {
+        self.outage.as_ref().is_none_or(|outage| outage.noticed.plus_secs(FORGOTTEN_SECS) < now)
+    }
+
     /// For a request that has wanted an answer `since` then.
     pub fn turn(&mut self, since: Millis, now: Millis) -> Permit {
-        self.outage.take_if(|outage| outage.noticed.plus_secs(FORGOTTEN_SECS) < now);
+        if self.is_answering(now) {
+            self.outage = None;
+        }
         if since.plus_secs(MAX_WAIT_SECS) < now {
             return Permit::GiveUp(self.outage.as_ref().map_or(PoolFailure::Unanswered, |outage| outage.failure));
         }

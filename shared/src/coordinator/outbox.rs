@@ -1,5 +1,5 @@
 //! One isolate's messages for the Pool. Those that bear on the next lease ride along with it, and the rest go in
-//! batches, so a busy isolate makes about one Pool call for each request. A bill stays until the Pool has stored it.
+//! batches, so they cost a busy isolate few calls of their own. A bill stays until the Pool has stored it.
 
 use alloc::collections::BTreeMap;
 use alloc::format;
@@ -39,6 +39,8 @@ pub enum Receipt {
     Unknown,
     /// An older Pool could not read the command or one of them, and so handled none.
     NotUnderstood,
+    /// The same, but the command was surely the cause.
+    Unhandled,
     /// The previous release's Pool gives no acknowledgement.
     Delivered(Option<Acknowledgement>),
 }
@@ -194,6 +196,12 @@ impl Outbox {
         self.up_to(mark).any(|entry| entry.carried_until <= now && entry.delivery != Delivery::Unreadable)
     }
 
+    /// Whether any of them bears on leases, and no call has taken it.
+    pub fn has_urgent(&self, mark: Watermark, now: Millis) -> bool {
+        self.up_to(mark)
+            .any(|entry| entry.bears_on_leases && entry.delivery == Delivery::Undelivered && entry.carried_until <= now)
+    }
+
     fn up_to(&self, Watermark(last): Watermark) -> impl Iterator<Item = &Entry> {
         self.entries.range(..=last).map(|(_, entry)| entry)
     }
@@ -263,6 +271,7 @@ impl Outbox {
                     entry.bears_on_leases = true;
                     entry.message.is_repeatable()
                 }
+                Receipt::Unhandled => true,
                 Receipt::NotUnderstood => entry.on_not_understood(),
                 Receipt::Delivered(Some(ack)) if ack.unread.contains(&position) => entry.give_up(),
                 Receipt::Delivered(_) if entry.durability == Durability::Expendable => false,

@@ -81,8 +81,8 @@ pub fn for_client(upstream: &Headers, account_id: &str) -> Headers {
         "anthropic-organization-id" | WORKSPACE => false,
         _ => name.starts_with("anthropic-"),
     };
-    let mut headers = upstream.clone();
-    headers.retain(|name, _| passes(name));
+    let mut headers = Headers::new();
+    headers.extend(upstream.iter().filter(|(name, _)| passes(name)).map(|(name, value)| (name.clone(), value.clone())));
     headers.extend(request_id(upstream).map(|id| ("request-id".into(), id.clone())));
     headers.insert(ACCOUNT.into(), account_id.into());
     headers

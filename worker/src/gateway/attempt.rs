@@ -14,8 +14,8 @@ use tidegate_core::wire::resources::Resource;
 use tidegate_core::wire::verdict::Verdict;
 
 use super::context::{ClientReply, RequestContext};
+use super::read::RequestBody;
 use super::settle::Unserved;
-use super::upload::Upload;
 use crate::js;
 use crate::upstream::{self, AttemptOptions, UpstreamReply};
 
@@ -24,7 +24,7 @@ impl RequestContext {
     pub(super) async fn attempt(
         &self,
         call: &mut Call<'_>,
-        upload: Option<&Upload>,
+        body: &RequestBody,
         lease: Box<Lease>,
         config: &Config,
         failover: &mut Failover,
@@ -44,7 +44,8 @@ impl RequestContext {
         let answer = match provider.shape(call, &lease, config, js::now()) {
             Ok(mut shaped) => {
                 headers::hide_client_address(call.headers, &mut shaped.headers);
-                self.renewing_hold(upstream::attempt(shaped, upload.map(|upload| upload.body.clone()), options)).await
+                let original = body.sent_as_it_came(&mut shaped);
+                self.renewing_hold(upstream::attempt(shaped, original, options)).await
             }
             Err(error) => UpstreamReply::Whole(error.into(), Verdict::Rejected),
         };

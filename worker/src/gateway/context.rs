@@ -18,13 +18,12 @@ use tidegate_core::wire::operation::Operation;
 use tidegate_core::wire::reply::Reply;
 use tidegate_core::wire::usage::Usage;
 use worker::Env;
-use worker::web_sys::Response;
 
 use crate::http::Incoming;
 use crate::memory::Claim;
-use crate::pool;
 use crate::pool::protocol::Command;
 use crate::upstream::{OpenReply, StreamCounts};
+use crate::{js, pool};
 
 pub(super) enum ClientReply {
     Whole(Reply),
@@ -56,7 +55,6 @@ pub(super) struct RequestContext {
     pub(super) may_wait: Cell<bool>,
     /// Since when a client that asked for a stream has waited for a byte.
     pub(super) silent_since: Cell<Option<Millis>>,
-    pub(super) response: Rc<Cell<Option<worker::Result<Response>>>>,
 }
 
 /// Whether the next lease depends on the settings that this isolate last heard of.
@@ -119,7 +117,6 @@ impl RequestContext {
             hold_kind: Cell::default(),
             may_wait: Cell::default(),
             silent_since: Cell::default(),
-            response: Rc::default(),
         }
     }
 
@@ -135,12 +132,10 @@ impl RequestContext {
 
     /// Waits out an outage of the Pool only while the client does.
     pub(super) async fn call_pool<T: DeserializeOwned>(&self, command: &Command) -> Result<T, ApiError> {
-        let on_unanswered = || {
-            // The Pool may have given a lease all the same.
-            if matches!(command, Command::Lease { .. }) {
-                self.hold_kind.set(HoldKind::Slot);
-            }
-        };
-        pool::call_while(&self.env, (command, None), || !self.request.signal().aborted(), on_unanswered).await
+        pool::call_while(&self.env, (command, None), js::now(), || self.has_client(), || ()).await
+    }
+
+    pub(super) fn has_client(&self) -> bool {
+        !self.request.signal().aborted()
     }
 }

@@ -16,11 +16,13 @@ use tidegate_core::settings::config::{Config, HOLD_SECS, PING_SECS, Rewrites};
 
 use super::context::{RequestContext, Rewritten};
 use crate::js;
-use crate::pool::protocol::{Command, Decision, Grant};
-use crate::pool::{self, delivery, outbox};
+use crate::pool::protocol::{Decision, Grant, LeaseOrder};
+use crate::pool::{self, coalescing, delivery, outbox};
 
 /// Time for several accounts' token servers to fall silent in turn.
 const MAX_REFRESH_WAIT_SECS: u64 = 120;
+/// All else in an order is small. A large one would hold up those that it shared a call with.
+const MAX_SHARED_NAMES: usize = 16;
 
 thread_local! {
     /// The settings and their version. Each lease checks the version, so they are never stale.
@@ -57,14 +59,19 @@ impl RequestContext {
     ) -> Result<(Option<Box<Lease>>, Rc<Config>), ApiError> {
         let began = js::now();
         let patience_ends = began.plus_secs(budget_queue::MAX_WAIT_SECS);
+        let mut is_refreshing = false;
         loop {
+            // While it waited to share a call, another could take its outcomes and be overtaken. And the Pool waits for a
+            // refresh only in a call that has one lease.
+            let may_share =
+                self.unreported.borrow().is_empty() && !is_refreshing && lease_request.names.len() <= MAX_SHARED_NAMES;
             // The outcomes so far ride along, so the Pool knows them before choosing.
             for outcome in self.unreported.take() {
                 outbox::put(Notification::Attempted(outcome.into()));
             }
             let known = CONFIG.with_borrow(Clone::clone);
             let may_wait_for_budget = self.may_wait.get() && js::now() < patience_ends;
-            let command = Command::Lease {
+            let order = || LeaseOrder {
                 key_hash: self.key_hash.clone(),
                 lease_request: LeaseRequest {
                     tried: failover.tried().clone(),
@@ -79,13 +86,17 @@ impl RequestContext {
                     None
                 },
             };
+            // The Pool may have given a lease all the same.
+            let on_unanswered = || self.hold_kind.set(HoldKind::Slot);
+            let asking = coalescing::lease(&self.env, order, may_share, || self.has_client(), on_unanswered);
             let Grant { hold_kind, config, leased, awaits_refresh, awaits_budget, is_outdated } =
-                self.call_pool(&command).await.inspect_err(|error| {
+                asking.await.inspect_err(|error| {
                     if error.status == 401 {
                         self.forget_key();
                     }
                 })?;
             self.hold_kind.set(hold_kind);
+            is_refreshing = awaits_refresh;
             let current = config.map(|(version, config)| (version, Rc::new(config))).inspect(|new @ (_, config)| {
                 REWRITES.set((Rc::new(config.rewrites()), config.rewrites_checksum()));
                 CONFIG.set(Some(new.clone()));
@@ -96,14 +107,14 @@ impl RequestContext {
             }
             let (_, config) = current.or(known).ok_or_else(|| ApiError::new(500, "the Pool sent no settings"))?;
             let pause = leased.as_ref().err().and_then(|refusal| pool::pause_for_late_completions(refusal, began));
-            if let Some(ms) = pause.filter(|_| !self.request.signal().aborted()) {
+            if let Some(ms) = pause.filter(|_| self.has_client()) {
                 js::pause(ms).await;
                 continue;
             }
             match leased? {
                 Decision::Ready(lease) => return Ok((Some(lease), config)),
                 Decision::PassThrough => return Ok((None, config)),
-                Decision::Wait(_) if self.request.signal().aborted() => {
+                Decision::Wait(_) if !self.has_client() => {
                     return Err(ApiError::new(499, "the client left"));
                 }
                 Decision::Wait(ms) if awaits_budget => {

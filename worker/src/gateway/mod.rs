@@ -17,15 +17,12 @@ mod settle;
 mod upload;
 
 use std::cell::RefCell;
-use std::future::poll_fn;
 use std::ops::ControlFlow;
-use std::pin::Pin;
 use std::rc::Rc;
-use std::task::Poll;
 
 use futures_util::future::join;
 use tidegate_core::base::error::ApiError;
-use tidegate_core::openai::api::{self, Api};
+use tidegate_core::openai::api::Api;
 use tidegate_core::openai::error::{not_in_passthrough, translated};
 use tidegate_core::openai::reply::Translator;
 use tidegate_core::provider::call::{Call, Content};
@@ -35,15 +32,13 @@ use tidegate_core::settings::config::Mode;
 use tidegate_core::wire::headers::ACCOUNT;
 use tidegate_core::wire::operation::{Action, Operation, ResourceKind};
 use tidegate_core::wire::reply::Reply;
-use worker::web_sys::Response;
-use worker::{Context, Env};
+use worker::Env;
 
 use self::context::{ClientReply, RequestContext, Rewritten};
 pub(crate) use self::own_keys::{balance, task_keys};
-use self::upload::Upload;
+use self::read::RequestBody;
 use crate::http::Incoming;
 use crate::pool::outbox;
-use crate::task::Task;
 use crate::{js, log};
 
 impl RequestContext {
@@ -73,15 +68,14 @@ impl RequestContext {
             Operation::Item { kind: ResourceKind::Batch, id, action: Action::Delete } => self.delete_batch(id).await,
             _ => {
                 let body = self.read(caller).await?;
-                self.with_rewrites(async |rewrites| self.forward(self.scan(&body, rewrites)?, body.upload()).await)
-                    .await
+                self.with_rewrites(async |rewrites| self.forward(self.scan(&body, rewrites)?, &body).await).await
             }
         }
     }
 
     /// Leases and attempts until an account's reply ends the request, or the Pool has no account left.
-    async fn forward(&self, mut call: Call<'_>, upload: Option<&Upload>) -> Result<ClientReply, ApiError> {
-        let mut failover = Failover::new(match upload {
+    async fn forward(&self, mut call: Call<'_>, body: &RequestBody) -> Result<ClientReply, ApiError> {
+        let mut failover = Failover::new(match body.upload() {
             Some(upload) => upload.retry_policy,
             None if call.operation.creates() => RetryPolicy::IfRefused,
             None => RetryPolicy::Freely,
@@ -93,7 +87,7 @@ impl RequestContext {
                 Ok((lease, config)) => (lease.ok_or_else(wrong_header)?, config),
                 Err(refusal) => return Ok(ClientReply::Whole(self.give_up(failover, refusal))),
             };
-            match self.attempt(&mut call, upload, lease, &config, &mut failover).await? {
+            match self.attempt(&mut call, body, lease, &config, &mut failover).await? {
                 ControlFlow::Break(reply) => return Ok(reply),
                 ControlFlow::Continue(pause_ms) => js::pause(pause_ms).await,
             }
@@ -111,17 +105,12 @@ impl RequestContext {
 }
 
 /// With an `api`, the operation's request and reply are translated.
-pub(crate) async fn serve(
-    (operation, api): (Operation, Option<Api>),
-    mut request: Incoming,
-    env: Env,
-    invocation: &Context,
-) -> worker::Result<Response> {
-    let (mut summary, arrived) = (log::begun(&request, api.map_or(operation.label(), Api::label)), request.arrived);
+pub(crate) async fn serve((operation, api): (Operation, Option<Api>), request: &Rc<Incoming>, env: &Env) {
+    let (mut summary, arrived) = (log::begun(request, api.map_or(operation.label(), Api::label)), request.arrived);
     let translator =
         api.map(|api| Ok::<_, ApiError>(Box::new(RefCell::new(Translator::new(api, js::random()?, arrived)))));
     let (key_hash, translator) =
-        match authenticate::key_hash(&request, &env).and_then(|hash| Ok((hash, translator.transpose()?))) {
+        match authenticate::key_hash(request, env).and_then(|hash| Ok((hash, translator.transpose()?))) {
             Ok(begun) => begun,
             Err(refusal) => {
                 outbox::count_refused(&request.method);
@@ -129,23 +118,8 @@ pub(crate) async fn serve(
                 return request.respond(if api.is_some() { translated(refusal.into()) } else { refusal.into() });
             }
         };
-    if api.is_some() {
-        api::pin_version(&mut request.headers);
-    }
     summary.read_headers(&request.headers);
-    let request = Rc::new(request);
-    let mut context = RequestContext::new(operation, Rc::clone(&request), env, key_hash, summary);
+    let mut context = RequestContext::new(operation, Rc::clone(request), env.clone(), key_hash, summary);
     context.translator = translator;
-    let response = Rc::clone(&context.response);
-    // The task runs here until it has a response, and then on under `waitUntil`.
-    let mut task = Task::new(async move { context.handle().await }, arrived);
-    let (response, is_done) = poll_fn(|waking| match (Pin::new(&mut task).poll(waking).is_ready(), response.take()) {
-        (false, None) => Poll::Pending,
-        (is_done, response) => Poll::Ready((response, is_done)),
-    })
-    .await;
-    if !is_done {
-        invocation.wait_until(task);
-    }
-    response.unwrap_or_else(|| request.respond(ApiError::new(500, "the request was cut off").into()))
+    context.handle().await;
 }

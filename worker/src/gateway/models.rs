@@ -7,6 +7,7 @@ use tidegate_core::wire::operation::Operation;
 use tidegate_core::wire::reply::Reply;
 
 use super::context::{ClientReply, RequestContext};
+use super::read::RequestBody;
 use crate::pool::protocol::Command;
 
 impl RequestContext {
@@ -20,7 +21,7 @@ impl RequestContext {
                 query: whole_list.as_deref().or(self.request.query()),
                 ..self.call(&operation, Content::Unread)
             };
-            self.forward(call, None).await.map(|reply| (operation, reply))
+            self.forward(call, &RequestBody::Absent).await.map(|reply| (operation, reply))
         });
         let (ref operation, reply) = asking.await?;
         let reply = match reply {

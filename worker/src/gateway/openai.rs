@@ -58,7 +58,7 @@ impl RequestContext {
             translator.borrow_mut().prepare(&mut translation);
             let content = translation.content().inspect_err(|_| self.forget_key())?;
             // A query is for OpenAI's API, as Azure's `api-version` is.
-            let reply = self.forward(Call { query: None, ..self.begin_call(content, body) }, None).await?;
+            let reply = self.forward(Call { query: None, ..self.begin_call(content, body) }, body).await?;
             let may_go_again = self.summary.borrow().attempts.len() < MAX_ATTEMPTS;
             let more = match &reply {
                 ClientReply::Whole(refusal) if may_go_again => {

@@ -1,11 +1,16 @@
 //! Takes a request's body in, and finds in it what routing needs.
 
+use std::ptr;
+
 use tidegate_core::access::keys::Caller;
 use tidegate_core::base::error::ApiError;
+use tidegate_core::base::splice::Parts;
 use tidegate_core::provider::call::{Call, Content};
 use tidegate_core::settings::config::Rewrites;
 use tidegate_core::wire::body::MAX_BYTES;
 use tidegate_core::wire::operation::Operation;
+use tidegate_core::wire::upstream_call::UpstreamCall;
+use wasm_bindgen::JsValue;
 
 use super::context::RequestContext;
 use super::upload::Upload;
@@ -25,6 +30,19 @@ impl RequestBody {
 
     pub(super) fn upload(&self) -> Option<&Upload> {
         if let Self::File(upload) = self { Some(upload) } else { None }
+    }
+
+    /// What the runtime can send for `call` with no copy out of Wasm: a file, or a body that nothing has changed.
+    pub(super) fn sent_as_it_came(&self, call: &mut UpstreamCall<'_>) -> Option<JsValue> {
+        match self {
+            Self::Absent => None,
+            Self::File(upload) => Some(upload.body.clone()),
+            Self::Json(buffer) => {
+                let original = buffer.original.take()?;
+                let is_whole = |parts: &mut Parts<'_>| matches!(&*parts.0, [only] if ptr::eq(&**only, &**buffer));
+                call.body.take_if(is_whole).map(|_| original.into())
+            }
+        }
     }
 }
 

@@ -46,7 +46,7 @@ impl RequestContext {
                     reply = translator.borrow_mut().whole(reply, js::now());
                 }
                 let status = reply.status;
-                self.response.set(Some(self.request.respond(reply)));
+                self.request.respond(reply);
                 (status, Remainder::Nothing)
             }
             (ClientReply::Whole(reply), Some(client)) => {
@@ -69,7 +69,7 @@ impl RequestContext {
 
     pub(super) fn begin_reply(&self, headers: Headers) -> Writer {
         let client = Writer::new(None, Some(&self.request.signal()));
-        self.response.set(Some(self.request.respond_with(200, headers, &client.readable())));
+        self.request.respond_with(200, headers, client.readable().into());
         client
     }
 

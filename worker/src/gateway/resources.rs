@@ -11,6 +11,7 @@ use tidegate_core::wire::reply::Reply;
 use tidegate_core::wire::resources::{Page, PageQuery, Resource, has_ended};
 
 use super::context::{ClientReply, RequestContext};
+use super::read::RequestBody;
 use crate::js;
 use crate::pool::outbox;
 use crate::pool::protocol::{Command, Reconciliation};
@@ -40,7 +41,10 @@ impl RequestContext {
     /// A batch's results go with it, so the Pool first has to have its usage.
     pub(super) async fn delete_batch(&self, id: &str) -> Result<ClientReply, ApiError> {
         let describing = Operation::Item { kind: ResourceKind::Batch, id: id.into(), action: Action::Get };
-        match self.forward(Call { query: None, ..self.call(&describing, Content::Unread) }, None).await? {
+        match self
+            .forward(Call { query: None, ..self.call(&describing, Content::Unread) }, &RequestBody::Absent)
+            .await?
+        {
             ClientReply::Whole(reply) if reply.status == 200 && has_ended(&reply.body) => {
                 self.reconcile_batch(id).await?
             }
@@ -50,7 +54,7 @@ impl RequestContext {
             }
             refusal => return Ok(refusal),
         }
-        self.forward(self.call(&self.operation, Content::Unread), None).await
+        self.forward(self.call(&self.operation, Content::Unread), &RequestBody::Absent).await
     }
 
     async fn reconcile_batch(&self, id: &str) -> Result<(), ApiError> {
@@ -85,7 +89,7 @@ impl RequestContext {
     async fn refresh(&self, resource: &mut Resource) {
         let operation = Operation::Item { kind: resource.kind, id: resource.id.clone(), action: Action::Get };
         let call = Call { query: None, ..self.call(&operation, Content::Unread) };
-        if let Ok(ClientReply::Whole(reply)) = self.forward(call, None).await
+        if let Ok(ClientReply::Whole(reply)) = self.forward(call, &RequestBody::Absent).await
             && let Some(fresh) = Resource::in_reply(&operation, false, &reply).pop()
         {
             *resource = fresh;

@@ -143,7 +143,7 @@ impl RequestContext {
         // Another request, in any isolate, may be waiting for the slot or about to meet the same failure.
         if self.hold_kind.get() == HoldKind::Slot || summary.attempts.iter().any(|attempt| attempt.verdict.fails_over())
         {
-            return delivery::send(&self.env, || log::request(summary, usage)).await;
+            return Box::pin(delivery::send_urgently(&self.env, || log::request(summary, usage))).await;
         }
         log::defer(summary, usage);
         delivery::send_soon(&self.env).await;

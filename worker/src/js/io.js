@@ -15,10 +15,6 @@ const DELTA = new TextEncoder().encode("event: content_block_delta\n");
 const LINE_FEED = 10;
 const SMALL_REPLY_BYTES = 64 << 10;
 
-// Rust's executor calls this at every wake-up, and the runtime's own is slow. A panic must still be reported,
-// since that is what rebuilds the Wasm instance.
-globalThis.queueMicrotask = (task) => void Promise.resolve().then(task).catch(reportError);
-
 /** @template T @param {number} ms @param {Promise<T>} work @returns {Promise<T>} */
 function within(ms, work) {
   return new Promise((resolve, reject) => {
@@ -30,57 +26,18 @@ function within(ms, work) {
   });
 }
 
-/** Headers cross as one text, a `name:value` on each line. @param {Headers} headers */
+/** Headers enter Wasm as one text, a `name:value` on each line, and leave it as a JSON object. @param {Headers} headers */
 function toLines(headers) {
   let lines = "";
   headers.forEach((value, name) => (lines += `\n${name}:${value}`));
   return lines;
 }
 
-/** The runtime reads an object much faster than a list of pairs. @param {string} lines */
-function fromLines(lines) {
-  /** @type {Record<string, string>} */
-  const headers = {};
-  for (const line of lines ? lines.split("\n") : [])
-    headers[line.slice(0, line.indexOf(":"))] = line.slice(line.indexOf(":") + 1);
-  return headers;
-}
-
 /** @param {Request} request */
 export const describe = (request) => `${request.method} ${request.url}${toLines(request.headers)}`;
 
 /** @param {number} status @param {string} headers @param {BodyInit | undefined} body */
-export const respond = (status, headers, body) => new Response(body, { status, headers: fromLines(headers) });
-
-export class Timer {
-  /** @type {Promise<void>} */
-  done;
-  /** Settles `done` too: Rust frees what waits on a promise only then. */
-  stop = () => {};
-
-  /** @param {number} ms */
-  constructor(ms) {
-    this.done = new Promise((resolve) => {
-      const timer = setTimeout(resolve, ms);
-      this.stop = () => resolve(clearTimeout(timer));
-    });
-  }
-}
-
-/** Shows that a request still runs: the runtime ends its timers along with it. */
-export class Heartbeat {
-  last = Date.now();
-  #timer;
-
-  /** @param {number} ms */
-  constructor(ms) {
-    this.#timer = setInterval(() => (this.last = Date.now()), ms);
-  }
-
-  stop() {
-    clearInterval(this.#timer);
-  }
-}
+export const respond = (status, headers, body) => new Response(body, { status, headers: JSON.parse(headers) });
 
 /** @type {object | undefined} */
 let poolId;
@@ -89,23 +46,11 @@ let poolId;
  * A stub that has thrown may stay broken, so each call has its own.
  * @param {{TIDEGATE_LOCATION_HINT?: string, POOL: {idFromName(name: string): object, get(id: object, options: object):
  *   {fetch: typeof fetch}}}} env
- * @param {string} body @param {number} ms
+ * @param {string} body
  */
-export async function callPool(env, body, ms) {
+export async function callPool(env, body) {
   const pool = env.POOL.get((poolId ??= env.POOL.idFromName("pool")), { locationHint: env.TIDEGATE_LOCATION_HINT });
-  return within(
-    ms,
-    pool.fetch("https://pool/", { method: "POST", body }).then((reply) => reply.text()),
-  );
-}
-
-/**
- * For a body that is known to be small: the runtime reads it with no stream in between.
- * @param {Body} message
- * @param {number} ms
- */
-export async function readSmall(message, ms) {
-  return new Uint8Array(await within(ms, message.arrayBuffer()));
+  return (await pool.fetch("https://pool/", { method: "POST", body })).arrayBuffer();
 }
 
 class Bytes {
@@ -139,6 +84,7 @@ class Burst extends Bytes {
   /** Nothing more may be added. */
   isOver = false;
   #client;
+  #stopWaiting = () => {};
 
   /** @param {Writer} client */
   constructor(client) {
@@ -153,9 +99,23 @@ class Burst extends Bytes {
     if (!this.writing) (this.writing = this.#write()).catch(() => {});
   }
 
+  /** What is left goes at once, since no more will join it. */
+  end() {
+    this.isOver = true;
+    this.#stopWaiting();
+  }
+
+  /** @returns {Promise<void>} */
+  #waitForMore() {
+    return new Promise((resolve) => {
+      const timer = setTimeout(resolve, BURST_MS);
+      this.#stopWaiting = () => resolve(clearTimeout(timer));
+    });
+  }
+
   async #write() {
     while (this.size) {
-      if (Date.now() - this.sentAt <= BURST_MS) await new Timer(BURST_MS).done;
+      if (!this.isOver && Date.now() - this.sentAt <= BURST_MS) await this.#waitForMore();
       await this.#client.writer.write(this.take());
       this.sentAt = Date.now();
     }
@@ -254,7 +214,7 @@ export class Reader {
     try {
       return await within(ms, Reader.#forward(this, burst, most));
     } finally {
-      burst.isOver = true;
+      burst.end();
       if (burst.writing) await client.taken(burst.writing, patienceMs);
       this.forwardedAt = burst.sentAt;
     }
@@ -406,33 +366,24 @@ export class Fetch {
    * @param {string} url
    * @param {string} headers
    * @param {BodyInit | undefined} body
-   * @param {number} ms
    * @param {boolean} collects False if the reply has to stay a stream.
    */
-  async send(method, url, headers, body, ms, collects) {
-    // Cloudflare's cache goes by the URL alone, and accounts share URLs.
-    const cache = method === "GET" ? "no-store" : undefined;
-    // A timer is costly, so one covers the headers and a small body.
-    return within(
-      ms,
-      fetch(url, {
-        method,
-        headers: fromLines(headers),
-        body,
-        cache,
-        redirect: "manual",
-        signal: this.#controller.signal,
-      }).then(async (reply) => {
-        this.#reply = reply;
-        const lines = toLines(reply.headers);
-        const isSmall =
-          Number(lines.match(/\ncontent-length:(\d+)/)?.[1]) <= SMALL_REPLY_BYTES &&
-          !lines.includes("\ncontent-encoding:");
-        if (collects && isSmall && lines.includes("\ncontent-type:application/json"))
-          this.small = new Uint8Array(await reply.arrayBuffer());
-        return reply.status + lines;
-      }),
-    );
+  async send(method, url, headers, body, collects) {
+    const reply = (this.#reply = await fetch(url, {
+      method,
+      headers: JSON.parse(headers),
+      body,
+      // Cloudflare's cache goes by the URL alone, and accounts share URLs.
+      cache: method === "GET" ? "no-store" : undefined,
+      redirect: "manual",
+      signal: this.#controller.signal,
+    }));
+    const lines = toLines(reply.headers);
+    const isSmall =
+      Number(lines.match(/\ncontent-length:(\d+)/)?.[1]) <= SMALL_REPLY_BYTES && !lines.includes("\ncontent-encoding:");
+    if (collects && isSmall && lines.includes("\ncontent-type:application/json"))
+      this.small = new Uint8Array(await reply.arrayBuffer());
+    return reply.status + lines;
   }
 
   get reader() {

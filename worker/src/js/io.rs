@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::pin::pin;
 use std::time::Duration;
 
-use futures_util::future::{Either, select};
+use futures_util::future::{Either, FutureExt, select};
 use js_sys::{Promise, Reflect, Uint8Array};
 use tidegate_core::base::time::Millis;
 use tidegate_core::coordinator::backoff::PoolFailure;
@@ -12,8 +12,10 @@ use tidegate_core::wire::headers::Headers;
 use tidegate_core::wire::upstream_call::UpstreamCall;
 use wasm_bindgen::prelude::*;
 use worker::Env;
-use worker::wasm_bindgen_futures::JsFuture;
 use worker::web_sys::{AbortSignal, ReadableStream, Request, Response};
+use worker::worker_sys::Context;
+
+use super::executor::{pause, settling, spawn_with_heartbeat};
 
 #[wasm_bindgen(module = "/src/js/io.js")]
 extern "C" {
@@ -22,26 +24,7 @@ extern "C" {
     #[wasm_bindgen(catch, js_name = respond)]
     fn js_respond(status: u16, headers: &str, body: &JsValue) -> Result<Response, JsValue>;
     #[wasm_bindgen(js_name = callPool)]
-    fn js_call_pool(env: &Env, body: &str, ms: f64) -> Promise;
-
-    #[wasm_bindgen(js_name = readSmall)]
-    fn js_read_small(request: &Request, ms: f64) -> Promise;
-
-    type Timer;
-    #[wasm_bindgen(constructor)]
-    fn new(ms: u32) -> Timer;
-    #[wasm_bindgen(method, getter)]
-    fn done(this: &Timer) -> Promise;
-    #[wasm_bindgen(method)]
-    fn stop(this: &Timer);
-
-    pub(crate) type Heartbeat;
-    #[wasm_bindgen(constructor)]
-    pub(crate) fn new(ms: u32) -> Heartbeat;
-    #[wasm_bindgen(method, getter, js_name = last)]
-    fn js_last(this: &Heartbeat) -> f64;
-    #[wasm_bindgen(method)]
-    pub(crate) fn stop(this: &Heartbeat);
+    fn js_call_pool(env: &Env, body: &str) -> Promise;
 
     pub(crate) type Reader;
     #[wasm_bindgen(constructor)]
@@ -78,8 +61,7 @@ extern "C" {
     #[wasm_bindgen(constructor, js_class = Fetch)]
     fn new(client: Option<&AbortSignal>, linger_ms: f64) -> JsFetch;
     #[wasm_bindgen(method, js_class = Fetch)]
-    fn send(this: &JsFetch, method: &str, url: &str, headers: &str, body: &JsValue, ms: f64, collects: bool)
-    -> Promise;
+    fn send(this: &JsFetch, method: &str, url: &str, headers: &str, body: &JsValue, collects: bool) -> Promise;
     #[wasm_bindgen(method, getter, js_class = Fetch)]
     fn reader(this: &JsFetch) -> Reader;
     #[wasm_bindgen(method, getter, js_class = Fetch)]
@@ -104,8 +86,8 @@ thread_local! {
     static DISOWNING: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Drops what belonged to a request that the runtime has ended. Its timers and calls ended with it, and must not be
-/// touched from another request: a call would throw, and a timer's number may be one of this request's own.
+/// Drops what belonged to a request that the runtime has ended. Its calls ended with it, and would throw if
+/// another request touched them.
 pub(crate) fn disown<T>(leftover: T) {
     DISOWNING.set(true);
     drop(leftover);
@@ -113,7 +95,7 @@ pub(crate) fn disown<T>(leftover: T) {
 }
 
 async fn settled(promise: Promise) -> Result<JsValue, ReadError> {
-    JsFuture::from(promise).await.map_err(|reason| match reason.as_string().as_deref() {
+    settling(&promise).await.map_err(|reason| match reason.as_string().as_deref() {
         Some("silent") => ReadError::Silent,
         Some("large") => ReadError::TooLarge,
         Some("left") => ReadError::ClientLeft,
@@ -129,18 +111,17 @@ fn ms(duration: Duration) -> f64 {
     duration.as_millis() as f64
 }
 
-fn to_lines(headers: &Headers) -> String {
-    // No source of headers lets a line break through; one that did must not add a header.
-    let lines =
-        headers.iter().filter(|(_, value)| !value.contains('\n')).map(|(name, value)| format!("{name}:{value}"));
-    lines.collect::<Vec<_>>().join("\n")
+/// The runtime throws on a line break in a value, so none can add a header.
+fn to_json(headers: &Headers) -> String {
+    serde_json::to_string(headers).unwrap_or_default()
 }
 
 /// The first line, and the headers on the others.
 fn from_lines(text: &str) -> (&str, Headers) {
-    let mut lines = text.split('\n');
+    let (mut lines, mut headers) = (text.split('\n'), Headers::new());
     let first = lines.next().unwrap_or_default();
-    (first, lines.filter_map(|line| line.split_once(':')).map(|(name, value)| (name.into(), value.into())).collect())
+    headers.extend(lines.filter_map(|line| line.split_once(':')).map(|(name, value)| (name.into(), value.into())));
+    (first, headers)
 }
 
 /// The method, the URL and the headers.
@@ -151,24 +132,13 @@ pub(crate) fn describe(request: &Request) -> (String, String, Headers) {
     (method.into(), url.into(), headers)
 }
 
-pub(crate) fn respond(status: u16, headers: &Headers, body: &JsValue) -> worker::Result<Response> {
-    Ok(js_respond(status, &to_lines(headers), body)?)
+pub(crate) fn respond(status: u16, headers: &Headers, body: &JsValue) -> Result<Response, JsValue> {
+    js_respond(status, &to_json(headers), body)
 }
 
-/// It may be dropped before its time.
-pub(crate) async fn pause(ms: u64) {
-    struct Running(Timer);
-    impl Drop for Running {
-        fn drop(&mut self) {
-            if !DISOWNING.get() {
-                self.0.stop();
-            }
-        }
-    }
-    if ms > 0 {
-        let timer = Running(Timer::new(ms as u32));
-        let _never_rejected = JsFuture::from(timer.0.done()).await;
-    }
+/// Runs `work`, for up to 30 s after the request has ended.
+pub(crate) fn wait_until(invocation: &Context, work: impl Future<Output = ()> + 'static) {
+    let _runs_all_the_same = invocation.wait_until(&spawn_with_heartbeat(work.map(|()| Ok(JsValue::UNDEFINED))));
 }
 
 /// Gives `None` if `work` takes longer, and drops it.
@@ -188,23 +158,23 @@ pub(crate) async fn alongside<T>(work: impl Future<Output = T> + Unpin, side: im
 }
 
 /// An error comes with the runtime's words for it.
-pub(crate) async fn call_pool(env: &Env, body: &str, deadline_ms: u64) -> Result<String, (PoolFailure, String)> {
-    let answer = JsFuture::from(js_call_pool(env, body, deadline_ms as f64)).await;
-    answer.map(|text| text.as_string().unwrap_or_default()).map_err(|error| {
+pub(crate) async fn call_pool(env: &Env, body: &str, deadline_ms: u64) -> Result<Vec<u8>, (PoolFailure, String)> {
+    let answer = within(deadline_ms, settling(&js_call_pool(env, body))).await;
+    let answer = answer.ok_or_else(|| (PoolFailure::Unanswered, "no answer in time".into()))?;
+    answer.map(|bytes| Uint8Array::new(&bytes).to_vec()).map_err(|error| {
         let member = |name: &str| Reflect::get(&error, &name.into()).unwrap_or_default();
         let failure = if member("overloaded").is_truthy() { PoolFailure::Overloaded } else { PoolFailure::Unanswered };
-        (failure, member("message").as_string().unwrap_or_else(|| "no answer in time".into()))
+        (failure, member("message").as_string().unwrap_or_else(|| "the call failed".into()))
     })
 }
 
-impl Heartbeat {
-    pub(crate) fn last(&self) -> Millis {
-        Millis(self.js_last() as u64)
-    }
+/// For a body that is known to be small: the runtime reads it with no stream in between.
+pub(crate) async fn body_of(request: &Request) -> Result<Uint8Array, JsValue> {
+    Ok(Uint8Array::new(&settling(&request.array_buffer()?).await?))
 }
 
 pub(crate) async fn read_small(request: &Request, limit: Duration) -> Result<Uint8Array, ReadError> {
-    Ok(settled(js_read_small(request, ms(limit))).await?.unchecked_into())
+    within(ms(limit) as u64, body_of(request)).await.ok_or(ReadError::Silent)?.map_err(|_| ReadError::Broken)
 }
 
 impl Reader {
@@ -285,15 +255,8 @@ impl Fetch {
         body: &JsValue,
         limit: Duration,
     ) -> Result<(u16, Headers), ReadError> {
-        let head = settled(self.call.send(
-            call.method,
-            &call.url,
-            &to_lines(&call.headers),
-            body,
-            ms(limit),
-            !self.is_download,
-        ))
-        .await?;
+        let sending = self.call.send(call.method, &call.url, &to_json(&call.headers), body, !self.is_download);
+        let head = within(ms(limit) as u64, settled(sending)).await.ok_or(ReadError::Silent)??;
         let head = head.as_string().unwrap_or_default();
         let (status, headers) = from_lines(&head);
         Ok((status.parse().map_err(|_| ReadError::Broken)?, headers))

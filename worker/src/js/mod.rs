@@ -1,5 +1,6 @@
 //! The runtime's clock, randomness and secrets.
 
+pub(crate) mod executor;
 mod io;
 pub(crate) mod storage;
 
@@ -8,12 +9,12 @@ use tidegate_core::access::signer::Signer;
 use tidegate_core::accounts::vault::{MASTER_KEY, PREVIOUS_MASTER_KEY, VaultError};
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::secret::Secret;
-use tidegate_core::base::time::Millis;
 use wasm_bindgen::prelude::*;
 use worker::Env;
 
+pub(crate) use self::executor::{now, pause};
 pub(crate) use self::io::{
-    Fetch, Heartbeat, ReadError, Reader, Writer, alongside, call_pool, describe, disown, pause, read_small, respond,
+    Fetch, ReadError, Reader, Writer, alongside, body_of, call_pool, describe, disown, read_small, respond, wait_until,
     within,
 };
 
@@ -21,10 +22,6 @@ pub(crate) use self::io::{
 extern "C" {
     #[wasm_bindgen(catch, js_namespace = crypto, js_name = getRandomValues)]
     fn get_random_values(bytes: &Uint8Array) -> Result<(), JsValue>;
-}
-
-pub(crate) fn now() -> Millis {
-    Millis(js_sys::Date::now() as u64)
 }
 
 pub(crate) fn random<const N: usize>() -> Result<[u8; N], ApiError> {

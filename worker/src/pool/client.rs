@@ -12,7 +12,7 @@ use tidegate_core::telemetry::audit::Actor;
 use worker::Env;
 
 use super::outbox::InTransit;
-use super::protocol::{Command, Envelope};
+use super::protocol::{Command, Envelope, LeaseOrder};
 use super::{unavailable, upgrading};
 use crate::{js, log};
 
@@ -23,7 +23,7 @@ thread_local! {
     static BACKOFF: RefCell<PoolBackoff> = RefCell::default();
 }
 
-enum Failure {
+pub(super) enum Failure {
     /// The command may have been carried out, or not.
     Unanswered(PoolFailure),
     /// An older Pool did nothing, because of the command or, if it `had_messages`, maybe one of those.
@@ -49,12 +49,12 @@ impl Command {
 
     fn for_previous_release(&self) -> Option<Self> {
         match self {
-            Self::Lease { key_hash, lease_request, config_version, .. } => Some(Self::Lease {
-                key_hash: key_hash.clone(),
-                lease_request: lease_request.for_previous_release()?.into(),
-                config_version: *config_version,
+            Self::Lease(order) => Some(Self::Lease(LeaseOrder {
+                key_hash: order.key_hash.clone(),
+                lease_request: order.lease_request.for_previous_release()?.into(),
+                config_version: order.config_version,
                 rewrites_checksum: None,
-            }),
+            })),
             Self::ReconcileBatch { .. } => Some(Self::Flush),
             _ => None,
         }
@@ -62,23 +62,23 @@ impl Command {
 }
 
 pub(crate) async fn call<T: DeserializeOwned>(env: &Env, command: &Command) -> Result<T, ApiError> {
-    call_while(env, (command, None), || true, || ()).await
+    call_while(env, (command, None), js::now(), || true, || ()).await
 }
 
 /// For a command that the audit log may record.
 pub(crate) async fn call_for<T: DeserializeOwned>(actor: &Actor, env: &Env, command: &Command) -> Result<T, ApiError> {
-    call_while(env, (command, Some(actor)), || true, || ()).await
+    call_while(env, (command, Some(actor)), js::now(), || true, || ()).await
 }
 
-/// Waits out a short outage while the answer `is_wanted`.
+/// Waits out a short outage while the answer `is_wanted`, as it has been since `began`.
 pub(crate) async fn call_while<T: DeserializeOwned>(
     env: &Env,
     (command, actor): (&Command, Option<&Actor>),
+    began: Millis,
     is_wanted: impl Fn() -> bool,
     on_unanswered: impl Fn(),
 ) -> Result<T, ApiError> {
-    let began = js::now();
-    let (mut now, mut older, mut takes_messages) = (began, None, true);
+    let (mut now, mut older, mut takes_messages) = (js::now(), None, true);
     loop {
         let command = older.as_ref().unwrap_or(command);
         let turn = BACKOFF.with_borrow_mut(|backoff| match command.is_operators() {
@@ -120,6 +120,15 @@ pub(super) async fn flush(env: &Env) -> bool {
     matches!(exchange(env, (&Command::Flush, None), true, call).await, Ok(()) | Err(Failure::NotUnderstood { .. }))
 }
 
+/// False in an outage, when each request takes its own turn.
+pub(super) fn is_answering() -> bool {
+    BACKOFF.with_borrow(|backoff| backoff.is_answering(js::now()))
+}
+
+pub(super) async fn call_once<T: DeserializeOwned>(env: &Env, command: &Command) -> Result<T, Failure> {
+    exchange(env, (command, None), true, BACKOFF.with_borrow_mut(|backoff| backoff.bypass(js::now()))).await
+}
+
 async fn exchange<T: DeserializeOwned>(
     env: &Env,
     (command, actor): (&Command, Option<&Actor>),
@@ -128,7 +137,7 @@ async fn exchange<T: DeserializeOwned>(
 ) -> Result<T, Failure> {
     let mut in_transit = takes_messages.then(|| {
         InTransit::take(match command {
-            Command::Lease { .. } => CallKind::Lease,
+            Command::Lease(_) | Command::Leases(_) => CallKind::Lease,
             Command::Flush => CallKind::Flush,
             _ => CallKind::Other,
         })
@@ -144,12 +153,12 @@ async fn exchange<T: DeserializeOwned>(
         BACKOFF.with_borrow_mut(|backoff| backoff.failed(call, failure, random, js::now()));
         Failure::Unanswered(failure)
     };
-    let text = js::call_pool(env, &body, deadline).await.map_err(|(failure, cause)| {
+    let answered = js::call_pool(env, &body, deadline).await.map_err(|(failure, cause)| {
         log::failure("the Pool", &cause);
         failed(failure)
     })?;
-    let (answer, acknowledgement) =
-        text.split_once('\n').map_or((text.as_str(), None), |(first, second)| (first, Some(second)));
+    let text = str::from_utf8(&answered).unwrap_or_default();
+    let (answer, acknowledgement) = text.split_once('\n').map_or((text, None), |(first, second)| (first, Some(second)));
     let (receipt, result) = match serde_json::from_str::<Result<Result<T, ApiError>, ApiError>>(answer) {
         Ok(Ok(result)) => {
             let receipt =
@@ -157,7 +166,9 @@ async fn exchange<T: DeserializeOwned>(
             (receipt, result.map_err(Failure::Refused))
         }
         Ok(Err(error)) if error.status == 400 => {
-            (Receipt::NotUnderstood, Err(Failure::NotUnderstood { had_messages, error }))
+            let receipt =
+                if matches!(command, Command::Leases(_)) { Receipt::Unhandled } else { Receipt::NotUnderstood };
+            (receipt, Err(Failure::NotUnderstood { had_messages, error }))
         }
         Ok(Err(error)) if error.status == 503 && !command.is_operators() => {
             return Err(failed(PoolFailure::Unanswered));

@@ -11,7 +11,7 @@ use tidegate_core::coordinator::outbox::{Outbox, Watermark};
 use worker::Env;
 
 use super::outbox::OUTBOX;
-use super::{client, parked};
+use super::{client, coalescing, parked};
 use crate::{js, log};
 
 /// How long a message waits for a lease to carry it, or for others to go with.
@@ -56,6 +56,19 @@ pub(crate) async fn send(env: &Env, then: impl FnOnce()) {
         js::pause(KV_WRITE_GAP_MS).await;
         let _already_logged = Box::pin(js::within(CALL_DEADLINE_MS, parked::delete(env, &needless))).await;
     }
+}
+
+/// [`send`], for what another request may be waiting on. A busy isolate first gives its next call a moment to take that along.
+pub(crate) async fn send_urgently(env: &Env, then: impl FnOnce()) {
+    if coalescing::is_busy() {
+        let mark = OUTBOX.with_borrow(Outbox::mark);
+        js::pause(coalescing::GATHER_MS).await;
+        if !OUTBOX.with_borrow(|outbox| outbox.has_urgent(mark, js::now())) {
+            then();
+            return send_soon(env).await;
+        }
+    }
+    send(env, then).await;
 }
 
 /// Makes a call, or waits a little for another's. False if the Pool is in trouble.

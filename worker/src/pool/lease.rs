@@ -7,26 +7,18 @@ use tidegate_core::coordinator::backoff::POOL_WAIT_MS;
 use tidegate_core::provider::failover::MAX_ATTEMPTS;
 use tidegate_core::routing::lease::{AttemptHistory, Lease, Leased};
 use tidegate_core::routing::placement::Placement;
-use tidegate_core::routing::request::LeaseRequest;
 use tidegate_core::wire::lane::Lane;
 
-use super::protocol::Grant;
+use super::protocol::{Grant, LeaseOrder};
 use super::runtime::Runtime;
 use super::unavailable;
 use crate::js;
 
 impl Runtime {
-    pub(super) async fn lease(
-        self: &Rc<Self>,
-        key_hash: &str,
-        request: &LeaseRequest,
-        config_version: Option<u64>,
-        rewrites_checksum: Option<u32>,
-    ) -> Result<Grant, ApiError> {
+    pub(super) async fn lease(self: &Rc<Self>, order: &LeaseOrder) -> Result<Grant, ApiError> {
         let began = js::now();
         for _ in 0..=MAX_ATTEMPTS {
-            let (grant, to_refresh) =
-                self.with(|state| state.grant(key_hash, request, config_version, rewrites_checksum))?;
+            let (grant, to_refresh) = self.with(|state| state.grant(order))?;
             let Some(account_id) = to_refresh else {
                 self.watch_for_parking(grant.hold_kind, began);
                 return Ok(grant);
@@ -38,6 +30,18 @@ impl Runtime {
             }
         }
         Err(unavailable("token refresh", &"too many accounts needed one"))
+    }
+
+    /// No order waits for a refresh here, since the others would wait with it. Its request asks again, alone. So does one
+    /// that lacks the settings, which may be large.
+    pub(super) fn lease_each(self: &Rc<Self>, orders: &[LeaseOrder]) -> Vec<Option<Result<Grant, ApiError>>> {
+        let has_settings = |order: &LeaseOrder| self.peek(|state| order.config_version == Some(state.config_version));
+        let grant = |order| {
+            let (grant, _) = self.with(|state| state.grant(order))?;
+            self.watch_for_parking(grant.hold_kind, js::now());
+            Ok(grant)
+        };
+        orders.iter().map(|order| has_settings(order).then(|| grant(order))).collect()
     }
 
     /// A lease for Tidegate's own use of one account.

@@ -1,4 +1,4 @@
-//! The Pool Durable Object, and the Worker's side of calling it: `client`, `outbox` and `delivery`.
+//! The Pool Durable Object, and the Worker's side of calling it: `client`, `coalescing`, `outbox` and `delivery`.
 
 mod admin;
 mod alarm;
@@ -6,6 +6,7 @@ mod alerts;
 mod audit;
 mod backup;
 mod client;
+pub(crate) mod coalescing;
 pub(crate) mod delivery;
 mod federation;
 mod groups;

@@ -2,66 +2,60 @@
 
 use std::rc::Rc;
 
+use js_sys::{Error, Promise};
 use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 use tidegate_core::access::tasks;
 use tidegate_core::base::error::ApiError;
 use tidegate_core::coordinator::message::Message;
+use tidegate_core::coordinator::notification::Notification;
 use tidegate_core::coordinator::outbox::Acknowledgement;
 use tidegate_core::telemetry::audit::Actor;
-use worker::{DurableObject, Env, Request, Response, Result, State, durable_object};
+use wasm_bindgen::prelude::*;
+use worker::Env;
+use worker::web_sys::{Request, Response};
+use worker::worker_sys::DurableObjectState;
 
 use super::protocol::{Admin, Command, Envelope};
 use super::runtime::Runtime;
 use super::{unavailable, upgrading};
-use crate::{js, log};
+use crate::js::{self, executor};
+use crate::log;
 
 type Answer = Result<Box<RawValue>, ApiError>;
 
-#[durable_object(alarm)]
+/// A call's messages and command, as far as they could be read.
+type Received = Envelope<Vec<Option<Message>>, Result<Command, ApiError>, Actor>;
+
+#[wasm_bindgen]
+#[derive(Clone)]
 pub struct Pool {
     runtime: Rc<Runtime>,
     incarnation: u64,
 }
 
-impl DurableObject for Pool {
-    fn new(state: State, env: Env) -> Self {
+#[wasm_bindgen]
+impl Pool {
+    #[wasm_bindgen(constructor)]
+    pub fn new(state: DurableObjectState, env: Env) -> Self {
         let incarnation = js::random().map_or(js::now().0, u64::from_be_bytes);
         Self { runtime: Rc::new(Runtime::new(state, env)), incarnation }
     }
 
-    async fn fetch(&self, mut request: Request) -> Result<Response> {
-        let text = request.text().await?;
-        let Envelope::<Vec<&RawValue>, &RawValue, Actor> { messages, command, takes_acknowledgement, actor } =
-            serde_json::from_str(&text)?;
-        let mut unread = Vec::new();
-        let answer: Result<Answer, ApiError> = async {
-            unread = self.handle_messages(&messages).await?;
-            match serde_json::from_str(command.get()) {
-                Ok(Command::Flush) => self.runtime.buffer_stored().await.map(|()| answer(&())),
-                Ok(command) => Ok(self.execute(command, actor).await),
-                Err(error) if error.to_string().starts_with("recursion limit") => {
-                    Ok(Err(ApiError::new(400, "the body is nested too deeply")))
-                }
-                Err(_) => Ok(Err(upgrading())),
-            }
-        }
-        .await;
-        self.runtime.after_change();
-        self.runtime.export_soon();
-        self.runtime.probe_soon();
-        self.runtime.reconcile_soon();
-        let mut body = serde_json::to_vec(&answer)?;
-        if takes_acknowledgement {
-            body.push(b'\n');
-            serde_json::to_writer(&mut body, &Acknowledgement::new(self.incarnation, unread))?;
-        }
-        Ok(Response::builder().fixed(body))
+    pub fn fetch(&self, request: Request) -> Promise {
+        let pool = self.clone();
+        executor::spawn(async move {
+            let body = js::body_of(&request).await?.to_vec();
+            let body = pool.serve(body).await.map_err(|_| Error::new("a call or its answer is not JSON"))?;
+            Ok(Response::new_with_opt_str(Some(&body))?.into())
+        })
     }
 
-    async fn alarm(&self) -> Result<Response> {
-        self.runtime.on_alarm().await.map_err(|error| error.message)?;
-        Response::empty()
+    pub fn alarm(&self) -> Promise {
+        let runtime = Rc::clone(&self.runtime);
+        executor::spawn(async move {
+            runtime.on_alarm().await.map(|()| JsValue::UNDEFINED).map_err(|error| Error::new(&error.message).into())
+        })
     }
 }
 
@@ -69,24 +63,58 @@ fn answer(value: &impl Serialize) -> Answer {
     to_raw_value(value).map_err(|error| unavailable("the Pool", &error))
 }
 
+/// Nearly every call is read in one pass. Another is taken apart, so that one part which is not understood fails no other.
+fn read(body: Vec<u8>) -> serde_json::Result<Received> {
+    let text = str::from_utf8(&body).unwrap_or_default();
+    if let Ok(envelope) = serde_json::from_str::<Envelope<Vec<Notification>, Command, Actor>>(text) {
+        return Ok(envelope.map(|notification| Some(Message::Notification(notification)), Ok));
+    }
+    let command = |command: &RawValue| {
+        serde_json::from_str(command.get()).map_err(|error| match error.to_string().starts_with("recursion limit") {
+            true => ApiError::new(400, "the body is nested too deeply"),
+            false => upgrading(),
+        })
+    };
+    let envelope: Envelope<Vec<&RawValue>, &RawValue, Actor> = serde_json::from_str(text)?;
+    Ok(envelope.map(|message| Message::read(message.get()), command))
+}
+
 impl Pool {
+    async fn serve(&self, body: Vec<u8>) -> serde_json::Result<String> {
+        let Envelope { messages, command, takes_acknowledgement, actor } = read(body)?;
+        let mut unread = Vec::new();
+        let answer: Result<Answer, ApiError> = async {
+            unread = self.handle_messages(messages).await?;
+            match command {
+                Ok(Command::Flush) => self.runtime.buffer_stored().await.map(|()| answer(&())),
+                Ok(command) => Ok(self.execute(command, actor).await),
+                Err(error) => Ok(Err(error)),
+            }
+        }
+        .await;
+        self.runtime.after_change();
+        self.runtime.export_soon();
+        self.runtime.probe_soon();
+        self.runtime.reconcile_soon();
+        let mut body = serde_json::to_string(&answer)?;
+        if takes_acknowledgement {
+            body.extend(["\n", &serde_json::to_string(&Acknowledgement::new(self.incarnation, unread))?]);
+        }
+        Ok(body)
+    }
+
     /// Gives the positions of the messages that it could not take. They fail nothing else.
-    async fn handle_messages(&self, messages: &[&RawValue]) -> Result<Vec<usize>, ApiError> {
+    async fn handle_messages(&self, messages: Vec<Option<Message>>) -> Result<Vec<usize>, ApiError> {
         self.runtime.ensure_loaded().await?;
         self.runtime.collect_soon();
+        let count = messages.len();
         let unread: Vec<usize> = self.runtime.with(|state| {
             state.coordinator.books.stats.pool_calls += 1;
-            let mut takes =
-                |message: &RawValue| Message::read(message.get()).is_some_and(|message| state.handle(message).is_ok());
-            Ok(messages
-                .iter()
-                .enumerate()
-                .filter(|(_, message)| !takes(message))
-                .map(|(position, _)| position)
-                .collect())
+            let mut takes = |message: Option<Message>| message.is_some_and(|message| state.handle(message).is_ok());
+            Ok((0..).zip(messages).filter_map(|(position, message)| (!takes(message)).then_some(position)).collect())
         })?;
         if !unread.is_empty() {
-            log::failure("reading messages", &format!("{} of {} were passed over", unread.len(), messages.len()));
+            log::failure("reading messages", &format!("{} of {count} were passed over", unread.len()));
         }
         Ok(unread)
     }
@@ -101,9 +129,8 @@ impl Pool {
             Command::Authorize { key_hash } => {
                 runtime.with(|state| answer(&(&state.lineage(&key_hash)?.key.id, state.coordinator.pool.config.mode)))
             }
-            Command::Lease { key_hash, lease_request, config_version, rewrites_checksum } => {
-                answer(&runtime.lease(&key_hash, &lease_request, config_version, rewrites_checksum).await?)
-            }
+            Command::Lease(order) => answer(&runtime.lease(&order).await?),
+            Command::Leases(orders) => answer(&runtime.lease_each(&orders)),
             Command::LeaseOf { account_id, lane } => {
                 let lease = runtime.lease_of(&account_id, &lane).await?;
                 runtime.with(|state| answer(&(lease, &state.coordinator.pool.config)))

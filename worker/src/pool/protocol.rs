@@ -33,6 +33,29 @@ pub(super) struct Envelope<M, C, A> {
     pub(super) actor: Option<A>,
 }
 
+impl<M, C, A> Envelope<Vec<M>, C, A> {
+    pub(super) fn map<N, D>(self, message: impl Fn(M) -> N, command: impl Fn(C) -> D) -> Envelope<Vec<N>, D, A> {
+        Envelope {
+            messages: self.messages.into_iter().map(message).collect(),
+            command: command(self.command),
+            takes_acknowledgement: self.takes_acknowledgement,
+            actor: self.actor,
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LeaseOrder {
+    pub(crate) key_hash: String,
+    #[serde(rename = "ask")]
+    pub(crate) lease_request: Box<LeaseRequest>,
+    /// Of the settings that the Worker has already.
+    pub(crate) config_version: Option<u64>,
+    /// Of the settings by which the Worker has rewritten the body, if it can do so again.
+    #[serde(default)]
+    pub(crate) rewrites_checksum: Option<u32>,
+}
+
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Command {
     /// Only carries messages, and is answered once they are stored.
@@ -42,16 +65,10 @@ pub(crate) enum Command {
     Authorize {
         key_hash: String,
     },
-    Lease {
-        key_hash: String,
-        #[serde(rename = "ask")]
-        lease_request: Box<LeaseRequest>,
-        /// Of the settings that the Worker has already.
-        config_version: Option<u64>,
-        /// Of the settings by which the Worker has rewritten the body, if it can do so again.
-        #[serde(default)]
-        rewrites_checksum: Option<u32>,
-    },
+    /// Answered with a [`Grant`].
+    Lease(LeaseOrder),
+    /// Of several requests. Answered at once, with a result for each, or null where it has to be asked for alone.
+    Leases(Vec<LeaseOrder>),
     /// Of one account, for the operator's check of it. Answered with the settings too.
     LeaseOf {
         account_id: String,

@@ -10,13 +10,14 @@ use js_sys::Promise;
 use tidegate_core::accounts::vault::{MASTER_KEY, PREVIOUS_MASTER_KEY, Vault, VaultError};
 use tidegate_core::base::error::ApiError;
 use tidegate_core::base::time::Millis;
-use worker::wasm_bindgen_futures::{JsFuture, future_to_promise};
+use wasm_bindgen::JsCast;
+use worker::worker_sys::DurableObjectState;
 use worker::{Env, State};
 
 use super::state::PoolState;
 use super::store::Store;
 use super::{mirror, unavailable};
-use crate::js;
+use crate::js::{self, executor};
 
 /// Work of which one runs at a time, for all that need it.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,6 +38,8 @@ pub(super) enum SingleFlight {
 
 pub(super) struct Runtime {
     pub(super) object: State,
+    /// The same object, whose `waitUntil` takes a promise.
+    raw_object: DurableObjectState,
     pub(super) env: Env,
     state: RefCell<Option<PoolState>>,
     mirroring: Cell<bool>,
@@ -54,9 +57,10 @@ pub(super) struct Runtime {
 }
 
 impl Runtime {
-    pub(super) fn new(object: State, env: Env) -> Self {
+    pub(super) fn new(object: DurableObjectState, env: Env) -> Self {
         Self {
-            object,
+            object: object.clone().unchecked_into::<DurableObjectState>().into(),
+            raw_object: object,
             env,
             state: RefCell::default(),
             mirroring: Cell::default(),
@@ -102,7 +106,7 @@ impl Runtime {
     /// Runs `work` on after the answer has gone.
     pub(super) fn spawn(self: &Rc<Self>, work: impl AsyncFnOnce(Rc<Self>) + 'static) {
         let runtime = Rc::clone(self);
-        self.object.wait_until(async move { work(runtime).await });
+        let _not_awaited = self.kept_alive(async move { work(runtime).map(|()| true).await });
     }
 
     /// Starts `work` unless the flight is under way. It runs on even if every caller leaves.
@@ -141,9 +145,8 @@ impl Runtime {
     }
 
     fn kept_alive(&self, work: impl Future<Output = bool> + 'static) -> Promise {
-        let promise = future_to_promise(async move { Ok(work.await.into()) });
-        let ending = succeeds(promise.clone());
-        self.object.wait_until(ending.map(drop));
+        let promise = executor::spawn(work.map(|succeeded| Ok(succeeded.into())));
+        let _runs_all_the_same = self.raw_object.wait_until(&promise);
         promise
     }
 
@@ -189,5 +192,5 @@ impl Runtime {
 }
 
 async fn succeeds(promise: Promise) -> bool {
-    JsFuture::from(promise).await.is_ok_and(|value| value.is_truthy())
+    executor::settling(&promise).await.is_ok_and(|value| value.is_truthy())
 }

@@ -21,12 +21,11 @@ use tidegate_core::coordinator::write_buffer::WriteBuffer;
 use tidegate_core::routing::lease::Leased;
 use tidegate_core::routing::member::Member;
 use tidegate_core::routing::pool::{Pool, Rotation};
-use tidegate_core::routing::request::LeaseRequest;
 use tidegate_core::settings::config::Config;
 use tidegate_core::telemetry::alerts::Webhook;
 
 use super::mirror::record_name;
-use super::protocol::{Decision, Grant, Report};
+use super::protocol::{Decision, Grant, LeaseOrder, Report};
 use super::store::{HashOwner, Store};
 use crate::js;
 
@@ -177,13 +176,8 @@ impl PoolState {
     }
 
     /// Also gives the account whose token has to be refreshed first, if any. The grant then says to ask again.
-    pub(super) fn grant(
-        &mut self,
-        key_hash: &str,
-        request: &LeaseRequest,
-        config_version: Option<u64>,
-        rewrites_checksum: Option<u32>,
-    ) -> Result<(Grant, Option<String>), ApiError> {
+    pub(super) fn grant(&mut self, order: &LeaseOrder) -> Result<(Grant, Option<String>), ApiError> {
+        let LeaseOrder { key_hash, lease_request: request, config_version, rewrites_checksum } = order;
         let (lineage, mut to_refresh, now) = (self.lineage(key_hash)?, None, js::now());
         let is_outdated = rewrites_checksum.is_some_and(|used| self.coordinator.is_outdated(request, used, now));
         let leased = if is_outdated {
@@ -203,7 +197,7 @@ impl PoolState {
         let grant = Grant {
             leased,
             hold_kind: self.coordinator.hold_kind(&lineage),
-            config: (config_version != Some(self.config_version))
+            config: (*config_version != Some(self.config_version))
                 .then(|| (self.config_version, self.coordinator.pool.config.clone())),
             awaits_refresh: to_refresh.is_some(),
             awaits_budget: self.coordinator.books.is_waiting(request.id, now),

@@ -188,7 +188,9 @@ impl<'a> Body<'a> {
 }
 
 pub(crate) fn utf8(bytes: &[u8]) -> Result<&str, BodyError> {
-    simdutf8::compat::from_utf8(bytes).map_err(|error| BodyError::NotUtf8(error.valid_up_to()))
+    // The quicker check does not say where it failed.
+    (simdutf8::basic::from_utf8(bytes).or_else(|_| str::from_utf8(bytes)))
+        .map_err(|error| BodyError::NotUtf8(error.valid_up_to()))
 }
 
 fn once<'a>(slot: &mut Option<Member<'a>>, member: Member<'a>) -> Result<(), BodyError> {

@@ -5,9 +5,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tidegate_core::base::error::ApiError;
 use wasm_bindgen::JsValue;
-use worker::wasm_bindgen_futures::JsFuture;
 
 use super::{Store, decode, failed, text};
+use crate::js::executor::{Settling, settling};
 use crate::js::storage;
 
 const SNAPSHOT_KEY: &str = "books";
@@ -24,8 +24,8 @@ impl Store {
         storage::put_text(&self.storage, SNAPSHOT_KEY, &text(snapshot)?).map_err(thrown)
     }
 
-    pub(crate) fn put_snapshot_unconfirmed<T: Serialize>(&self, snapshot: &T) -> Result<JsFuture, ApiError> {
-        Ok(storage::put_text_unconfirmed(&self.storage, SNAPSHOT_KEY, &text(snapshot)?).into())
+    pub(crate) fn put_snapshot_unconfirmed<T: Serialize>(&self, snapshot: &T) -> Result<Settling, ApiError> {
+        Ok(settling(&storage::put_text_unconfirmed(&self.storage, SNAPSHOT_KEY, &text(snapshot)?)))
     }
 
     /// Before format 4 they were in `meta`.
