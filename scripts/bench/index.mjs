@@ -3,15 +3,17 @@ import { cpus } from "node:os";
 import { parseArgs } from "node:util";
 import { buildWorker } from "../lib/build.mjs";
 
+/** Each has a flag, and a file that exports it. */
+const OTHERS = ["growth", "history", "memory", "pool", "startup", "tasks"];
+
 const flag = /** @type {const} */ ({ type: "boolean", default: false });
-const { values } = parseArgs({ options: { litellm: flag, growth: flag, history: flag, memory: flag, tasks: flag } });
+const { values } = parseArgs({
+  options: Object.fromEntries(["limits", "bare", "litellm", ...OTHERS].map((name) => [name, flag])),
+});
 await buildWorker();
 console.log(`${cpus().length} cores of ${cpus()[0].model}, Node ${process.version}`);
-if (values.growth) await (await import("./growth.mjs")).growth();
-if (values.history) await (await import("./history.mjs")).history();
-if (values.memory) await (await import("./memory.mjs")).memory();
-if (values.tasks) await (await import("./tasks.mjs")).tasks();
-if (!values.growth && !values.history && !values.memory && !values.tasks)
-  await (await import("./speed.mjs")).speed(values.litellm);
+const chosen = OTHERS.filter((name) => values[name]);
+for (const name of chosen) await (await import(`./${name}.mjs`))[name]();
+if (!chosen.length) await (await import("./speed.mjs")).speed(values);
 // The servers that it started would keep it running.
 process.exit(0);

@@ -35,31 +35,46 @@ export async function upstream() {
   return { name: "upstream", url: `http://127.0.0.1:${Number(port)}`, headers: {} };
 }
 
-/** @param {string} name @param {NodeJS.ProcessEnv} env @param {{config?: string, flags?: string[]}} options */
+/**
+ * @param {string} name @param {NodeJS.ProcessEnv} env
+ * @param {{config?: string, hasStorage?: boolean, flags?: string[]}} options
+ */
 async function workerd(name, env, options) {
-  const { child, url } = startWorkerd({
-    host: "127.0.0.1",
-    port: 0,
-    data: mkdtempSync(join(folder, "data-")),
-    env,
-    output: log,
-    ...options,
-  });
-  children.push(child);
-  return { name, url: await url, pid: child.pid, headers: {} };
+  const data = mkdtempSync(join(folder, "data-"));
+  const launch = () => {
+    const launched = startWorkerd({ host: "127.0.0.1", port: 0, data, env, output: log, ...options });
+    children.push(launched.child);
+    return launched;
+  };
+  let running = launch();
+  const stop = () => running.child.kill("SIGKILL") && once(running.child, "exit");
+  /** On the same data. Gives the new URL. */
+  const startAgain = () => (running = launch()).url;
+  return { name, url: await running.url, pid: running.child.pid, headers: {}, stop, startAgain };
 }
 
 /** @param {Target} behind */
 export const floor = (behind) => workerd("floor", { UPSTREAM: behind.url }, { config: join(HERE, "floor.capnp") });
 
+/** @param {Target} behind @param {"fetch" | "RPC"} by How it calls its object. */
+export const bare = (behind, by) =>
+  workerd(`bare, by ${by}`, { UPSTREAM: behind.url, BY: by }, { config: join(HERE, "bare.capnp") });
+
 /** @param {Target} behind */
-export async function tidegate(behind, { accounts = 4, keys = 1, limits = {}, inspected = false } = {}) {
+export async function tidegate(
+  behind,
+  { accounts = 4, keys = 1, limits = {}, inspected = false, counted = false } = {},
+) {
   const env = {
     TIDEGATE_ADMIN_TOKEN: randomBytes(24).toString("hex"),
     TIDEGATE_MASTER_KEY: randomBytes(32).toString("base64"),
   };
   const inspector = `127.0.0.1:${await freePort(0)}`;
-  const target = await workerd("Tidegate", env, { flags: inspected ? [`--inspector-addr=${inspector}`] : [] });
+  const target = await workerd("Tidegate", env, {
+    flags: inspected ? [`--inspector-addr=${inspector}`] : [],
+    config: counted ? join(HERE, "counted.capnp") : undefined,
+    hasStorage: true,
+  });
   /** @param {string} method @param {string} path @param {object} [sent] @returns {Promise<any>} */
   async function admin(method, path, sent) {
     const reply = await fetch(`${target.url}/admin/${path}`, {

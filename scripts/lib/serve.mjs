@@ -12,12 +12,12 @@ const FOLDERS = ["pool", "kv"];
 
 /**
  * @param {{host: string, port: number, data: string, env: NodeJS.ProcessEnv, output: "inherit" | "pipe" | number,
- *   config?: string, flags?: string[]}} options Another `config` than the gateway's gets no folders.
+ *   config?: string, hasStorage?: boolean, flags?: string[]}} options With `hasStorage`, it gets the gateway's folders.
  * @returns {{child: import("node:child_process").ChildProcess, url: Promise<string>, holdOpen: () => Promise<unknown>}}
  */
-export function startWorkerd({ host, port, data, env, output, config, flags = [] }) {
+export function startWorkerd({ host, port, data, env, output, config, hasStorage = !config, flags = [] }) {
   refuseQuickWorker();
-  const folders = (config ? [] : FOLDERS).map((name) => {
+  const folders = (hasStorage ? FOLDERS : []).map((name) => {
     mkdirSync(join(data, name), { recursive: true, mode: 0o700 });
     return `--directory-path=${name}-disk=${join(data, name)}`;
   });
