@@ -61,9 +61,15 @@ impl Drop for InFlight {
     }
 }
 
+fn open_gathering() -> Option<Rc<Gathering>> {
+    let gathering = GATHERING.with_borrow(Clone::clone)?;
+    let is_open = gathering.orders.borrow().len() < MAX_ORDERS && js::now().0 < gathering.began.0 + LEADER_LATE_MS;
+    is_open.then_some(gathering)
+}
+
 /// Whether a lease is on its way, so that more are likely to follow.
 pub(super) fn is_busy() -> bool {
-    IN_FLIGHT.get() > 0 || GATHERING.with_borrow(Option::is_some)
+    IN_FLIGHT.get() > 0 || open_gathering().is_some()
 }
 
 /// As [`client::call_while`]. If a shared call fails, each request goes on alone.
@@ -76,9 +82,7 @@ pub(crate) async fn lease(
 ) -> Result<Grant, ApiError> {
     let began = js::now();
     if may_share && UNSUPPORTED_UNTIL.get() <= began && client::is_answering() {
-        let is_open =
-            |open: &Rc<Gathering>| open.orders.borrow().len() < MAX_ORDERS && began.0 < open.began.0 + LEADER_LATE_MS;
-        let shared = match GATHERING.with_borrow(|gathering| gathering.clone().filter(is_open)) {
+        let shared = match open_gathering() {
             Some(gathering) => follow(gathering, order()).await,
             None if IN_FLIGHT.get() > 0 => Box::pin(lead(env, order())).await,
             None => Shared::Unhandled,
