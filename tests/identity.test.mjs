@@ -415,7 +415,10 @@ test("forged and dead tokens are throttled, and stalled exchanges take no memory
   await gateway.admin("DELETE", "/admin/trust/ci");
   const [began, before] = [Date.now(), await gateway.metric("pool_calls_total")];
   await inParallel(1200, 8, async (i) => assert.equal(await gateway.statusWith(i % 2 ? dead : `${dead}${i}`), 401));
-  assert.ok((await gateway.metric("pool_calls_total")) - before <= 135 + (Date.now() - began) / 500);
+  // Each call that the Pool was asked about has a record, and those go to it in batches, 25 ms apart at the least.
+  const [asked, ms] = [(await gateway.requests("limit=1")).last_seq, Date.now() - began];
+  const calls = (await gateway.metric("pool_calls_total")) - before;
+  assert.ok(asked <= 135 + ms / 500 && calls <= asked + 10 + ms / 25, `${asked} asked, ${calls} calls in ${ms} ms`);
 
   const stalled = Array.from({ length: 450 }, () => connect(new URL(gateway.url).port, "127.0.0.1"));
   t.after(() => stalled.forEach((socket) => socket.destroy()));
