@@ -141,12 +141,15 @@ impl RequestContext {
     pub(super) async fn settle(&self, status: u16) {
         let Some((summary, usage)) = self.queue_completion(status) else { return };
         // Another request, in any isolate, may be waiting for the slot or about to meet the same failure.
-        if self.hold_kind.get() == HoldKind::Slot || summary.attempts.iter().any(|attempt| attempt.verdict.fails_over())
-        {
-            return Box::pin(delivery::send_urgently(&self.env, || log::request(summary, usage))).await;
-        }
+        let is_urgent = self.hold_kind.get() == HoldKind::Slot
+            || summary.attempts.iter().any(|attempt| attempt.verdict.fails_over());
+        // From here the line outlasts this request, which the runtime may cut off while it delivers.
         log::defer(summary, usage);
-        delivery::send_soon(&self.env).await;
+        if is_urgent {
+            Box::pin(delivery::send_urgently(&self.env)).await;
+        } else {
+            delivery::send_soon(&self.env).await;
+        }
     }
 
     /// Gives what to log, if there is a completion to send.

@@ -58,17 +58,17 @@ pub(crate) async fn send(env: &Env, then: impl FnOnce()) {
     }
 }
 
-/// [`send`], for what another request may be waiting on. A busy isolate first gives its next call a moment to take that along.
-pub(crate) async fn send_urgently(env: &Env, then: impl FnOnce()) {
+/// Sends the outbox and flushes the log, for what another request may be waiting on. A busy isolate first gives its next
+/// call a moment to take that along.
+pub(crate) async fn send_urgently(env: &Env) {
     if coalescing::is_busy() {
         let mark = OUTBOX.with_borrow(Outbox::mark);
         js::pause(coalescing::GATHER_MS).await;
         if !OUTBOX.with_borrow(|outbox| outbox.has_urgent(mark, js::now())) {
-            then();
             return send_soon(env).await;
         }
     }
-    send(env, then).await;
+    send(env, log::flush).await;
 }
 
 /// Makes a call, or waits a little for another's. False if the Pool is in trouble.
