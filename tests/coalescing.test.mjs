@@ -13,8 +13,6 @@ const statusOf = async (calling) => {
   await reply.arrayBuffer();
   return reply.status;
 };
-const billed = (platform, requests) =>
-  until(async () => (await platform.settled()).requests === requests, `${requests} bills`);
 
 /** The isolate stands still while the calls are sent, so that it finds them all at once. */
 async function burst(platform, count, call) {
@@ -90,7 +88,7 @@ test("each key in a shared call gets its own answer, a revoked one is refused at
     slow: { 200: 3, 429: 27 },
   });
   assert.ok(shared.some((orders) => new Set(orders.map(({ key_hash }) => key_hash)).size > 1));
-  await billed(platform, names.length + 1 + 63);
+  await platform.billed(names.length + 1 + 63);
   assert.doesNotMatch(platform.log, /"failure"|different request/);
 });
 
@@ -106,7 +104,7 @@ for (const fault of ["unreachable", "overloaded", "reset", "swallowed"]) {
     );
     await release();
     assert.ok(shared.length > 0);
-    await billed(platform, 62);
+    await platform.billed(62);
     assert.equal(platform.attempts.length, 62);
   });
 }
@@ -167,7 +165,7 @@ test("the previous release's Pool is asked for one lease at a time, once it has 
   await burst(platform, 60, () => platform.servedBy());
   await release();
   assert.ok(tried > 0 && shared.length === tried);
-  await billed(platform, 122);
+  await platform.billed(122);
 });
 
 test("a lease goes alone after a failed attempt, when it names many files, and when it lacks the settings", async (t) => {

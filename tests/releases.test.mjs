@@ -11,8 +11,6 @@ import { platformWith } from "./support/platform.mjs";
 import { STREAM } from "./support/streams.mjs";
 
 const batchOf = (platform) => platform.sdk().messages.batches.create({ requests: [{ custom_id: "a", params: ask() }] });
-const billed = (platform, requests) =>
-  until(async () => (await platform.settled()).requests === requests, `${requests} bills`);
 
 for (const [who, builds] of [
   ["Pool", { poolBuild: PREVIOUS_BUILD }],
@@ -24,12 +22,12 @@ for (const [who, builds] of [
     platform.key = (await platform.newKey({ max_concurrent: 1, budget_usd: 5 })).key;
     for (const body of [ask(), STREAM, ask({ tools: [{ type: "web_search_20260209", name: "web_search" }] })])
       assert.equal(await platform.servedBy(body), "c");
-    await billed(platform, 3);
+    await platform.billed(3);
     const [unread, deleted] = [await batchOf(platform), await batchOf(platform)];
     platform.upstream.workspaceOf(platform.upstreamKeys.c).endBatches();
     await Array.fromAsync(await platform.sdk().messages.batches.results(deleted.id));
     await platform.sdk().messages.batches.delete(deleted.id);
-    await billed(platform, 4);
+    await platform.billed(4);
     // The previous release stores its books a little after it has answered.
     await sleep(300);
 
@@ -37,7 +35,7 @@ for (const [who, builds] of [
     await platform.restartIsolate(0, WORKER_BUILD);
     await platform.servedBy();
     await platform.sdk().messages.batches.delete(unread.id);
-    await billed(platform, 6);
+    await platform.billed(6);
   });
 }
 
@@ -58,7 +56,7 @@ test("the upgrade of a busy Pool loses no bill, and counts none twice that was p
     await platform.servedBy();
   });
   await upgrade;
-  await billed(platform, 601);
+  await platform.billed(601);
 });
 
 test("what the previous release's Pool does not know gets a retryable 503, and a region is never ignored", async (t) => {
@@ -84,7 +82,7 @@ for (const [which, poolBuild] of [
     platform.link.rewrite = (body) => body.replaceAll('"verdict":"fault"', '"verdict":"novel"');
     for (let calls = 1; calls <= 3; calls++) {
       await platform.servedBy();
-      await billed(platform, calls);
+      await platform.billed(calls);
     }
   });
 
@@ -102,7 +100,7 @@ for (const [which, poolBuild] of [
       "the parking",
     );
     await platform.restartPool(WORKER_BUILD);
-    await billed(platform, 3);
+    await platform.billed(3);
   });
 }
 

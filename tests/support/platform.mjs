@@ -76,6 +76,10 @@ class Platform extends Gateway {
     await until(async () => (await this.metric("proxy_requests_in_flight")) === 0, "every hold to be freed", ms);
     return (await this.usage()).total;
   }
+
+  billed(requests) {
+    return until(async () => (await this.settled()).requests === requests, `${requests} bills`);
+  }
 }
 
 export const platformWith = (t, accounts, options = {}) => gatewayWith(t, accounts, new Platform(options));
